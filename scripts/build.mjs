@@ -1,0 +1,36 @@
+// Builds dist/. Plain JavaScript, because npm runs it when the package is installed from git.
+import { execFileSync } from 'node:child_process'
+import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { createRequire } from 'node:module'
+import { fileURLToPath } from 'node:url'
+import { buildSync } from 'esbuild'
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)))
+const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
+
+rmSync('dist', { recursive: true, force: true })
+execFileSync(process.execPath, [tsc, '-p', 'tsconfig.build.json'], { stdio: 'inherit' })
+
+const bundles = [
+  // Commands run where the app's BullMQ is not, and as a dependency it would double our size.
+  {
+    entryPoints: ['src/queues/bullmq/library.ts'],
+    outfile: 'dist/src/queues/bullmq/library.js',
+    platform: 'node',
+    mainFields: ['module', 'main'],
+    external: ['ioredis', 'pg', 'redis', 'msgpackr-extract'],
+    keepNames: true,
+  },
+  { entryPoints: ['src/dashboard/page/main.ts', 'src/dashboard/page/style.css'], outdir: 'dist/src/dashboard/page' },
+]
+const inputs = bundles.flatMap((bundle) =>
+  Object.keys(buildSync({ bundle: true, minify: true, metafile: true, logLevel: 'error', ...bundle }).metafile.inputs),
+)
+copyFileSync('src/dashboard/page/index.html', 'dist/src/dashboard/page/index.html')
+
+const folders = new Set(inputs.flatMap((file) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(file)?.[0] ?? []))
+const notices = [...folders].sort().map((folder) => {
+  const licence = readdirSync(folder).find((name) => /^licen[cs]e/i.test(name))
+  return `${folder.split('node_modules/').pop()}\n\n${readFileSync(`${folder}/${licence}`, 'utf8')}`
+})
+writeFileSync('dist/BUNDLED-LICENSES.txt', notices.join('\n\n'))

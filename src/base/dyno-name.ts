@@ -1,0 +1,26 @@
+const FIR_OR_POD = /^(.+)-[a-z0-9]{5,10}-[a-z0-9]{5}$/
+const ONE_OFF_TYPES = new Set(['run', 'scheduler', 'advanced-scheduler', 'release'])
+
+/** `worker.1` on Cedar, and `worker-12a34bcd56-7efgh` on Fir or Kubernetes, are both of the type `worker`. */
+export function typeOf(dyno: string): string {
+  return /^(.+)\.\d+$/.exec(dyno)?.[1] ?? FIR_OR_POD.exec(dyno)?.[1] ?? dyno
+}
+
+/** On Fir and Kubernetes a replacement has a new name. */
+export function isRenamedOnRestart(dyno: string): boolean {
+  return FIR_OR_POD.test(dyno)
+}
+
+export function isOneOff(dyno: string): boolean {
+  return ONE_OFF_TYPES.has(typeOf(dyno)) || /^(run|release|scheduler)-[a-z0-9]{5}$/.test(dyno)
+}
+
+export function isDynoName(text: string): boolean {
+  return /^[A-Za-z0-9][\w.-]{0,252}$/.test(text)
+}
+
+/** Sorts `worker.2` before `worker.10`. */
+export function compareNames(a: string, b: string): number {
+  const pad = (name: string): string => name.replace(/\.(\d+)$/, (_, digits: string) => `.${digits.padStart(9, '0')}`)
+  return a === b ? 0 : pad(a) < pad(b) ? -1 : 1
+}

@@ -1,0 +1,47 @@
+import { destination, pino } from 'pino'
+
+export type Level = 'info' | 'warn' | 'error'
+
+/** pino, bunyan, winston and `console` all fit. */
+// biome-ignore lint/suspicious/noExplicitAny: loggers declare many overloads
+export type Logger = Record<Level, (...line: any[]) => unknown>
+
+export interface Log {
+  write(level: Level, fields: object, message: string): void
+  /** Present when we write a file. */
+  reopen?(): void
+}
+
+export function openLog(logger: Logger | undefined, file: string | undefined): Log {
+  if (logger) return { write: writerFor(logger) }
+  let unwritable: unknown
+  let stream: ReturnType<typeof destination> | undefined
+  try {
+    if (file) stream = destination({ dest: file, sync: true, mkdir: true })
+  } catch (error) {
+    unwritable = (error as NodeJS.ErrnoException).code
+  }
+  const reopen = stream?.reopen.bind(stream)
+  // Synchronous, because our last lines come just before an exit.
+  stream ??= destination({ dest: 1, sync: true })
+  stream.on('error', () => {})
+  const options = {
+    base: { name: 'heroku-jobs', pid: process.pid },
+    formatters: { level: (level: string) => ({ level }) },
+  }
+  const write = writerFor(pino(options, stream))
+  if (unwritable) write('error', {}, `Cannot write JOBS_LOG_FILE ${file} (${unwritable}). Logging to stdout.`)
+  return { write, reopen }
+}
+
+function writerFor(logger: Logger): Log['write'] {
+  const isWinston = 'transports' in logger
+  return (level, fields, message) => {
+    try {
+      if (isWinston) logger[level](message, fields)
+      else logger[level](fields, message)
+    } catch {
+      // A broken logger leaves nowhere to report it, and must not fail a job.
+    }
+  }
+}

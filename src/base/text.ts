@@ -1,0 +1,51 @@
+export const KB = 1024
+export const MB = 1024 * KB
+export const GB = 1024 * MB
+
+export function formatBytes(bytes: number): string {
+  const size = Math.abs(bytes)
+  if (size >= 10 * GB) return `${Math.round(bytes / GB)} GB`
+  if (size >= 10 * MB) return `${Math.round(bytes / MB)} MB`
+  if (size >= MB) return `${Number((bytes / MB).toFixed(1))} MB`
+  if (size >= KB) return `${Math.round(bytes / KB)} KB`
+  return `${Math.round(bytes)} B`
+}
+
+export function formatDuration(ms: number): string {
+  if (ms < 1000) return `${Math.max(0, Math.round(ms))} ms`
+  if (ms <= 300_000) return `${Math.round(ms / 1000)} s`
+  if (ms < 2 * 3_600_000) return `${Math.round(ms / 60_000)} min`
+  if (ms < 48 * 3_600_000) return `${Math.round(ms / 3_600_000)} h`
+  return `${Math.round(ms / 86_400_000)} days`
+}
+
+export function count(n: number, one: string, many = `${one}s`): string {
+  return `${n.toLocaleString('en-US')} ${n === 1 ? one : many}`
+}
+
+export function clip(text: string, length: number): string {
+  return text.length > length ? `${text.slice(0, length - 1).replace(/[\ud800-\udbff]$/, '')}…` : text
+}
+
+/** Shows control and direction characters as escapes, so that users' text cannot drive a terminal. */
+export function plain(text: string): string {
+  return text.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (character) =>
+    character === '\n' ? '\\n' : `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  )
+}
+
+/** An error's message, without the passwords and tokens that other people's errors may quote. */
+export function messageOf(error: unknown): string {
+  const text = error instanceof Error ? error.message || (error as { code?: string }).code || error.name : String(error)
+  return text.replace(/(\w+:\/\/)\S*@/g, '$1***@').replace(/HRKU-[\w-]+/g, 'HRKU-***')
+}
+
+/** For data that another release, or another program, may have written. */
+export function parseObject<T>(text: unknown): T | undefined {
+  try {
+    const value: unknown = JSON.parse(text as string)
+    return value && typeof value === 'object' ? (value as T) : undefined
+  } catch {
+    return undefined
+  }
+}

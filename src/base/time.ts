@@ -1,0 +1,108 @@
+// Every timer here is unreferenced: our waiting never keeps a finished process alive.
+
+export const TIMED_OUT: unique symbol = Symbol('timed out')
+
+/** Node fires a longer timer at once. */
+const LONGEST_TIMER_MS = 2 ** 31 - 1
+
+export function after(ms: number, act: () => void): NodeJS.Timeout {
+  return setTimeout(act, Math.max(0, Math.min(ms, LONGEST_TIMER_MS))).unref()
+}
+
+export function every(ms: number, act: () => void): NodeJS.Timeout {
+  return setInterval(act, Math.min(ms, LONGEST_TIMER_MS)).unref()
+}
+
+/** Keeps the process alive until the returned function is called. */
+export function stayAlive(): () => void {
+  const timer = setInterval(() => {}, LONGEST_TIMER_MS)
+  return () => clearInterval(timer)
+}
+
+/** Rejects with the signal's reason when it aborts. */
+export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
+  return new Promise((resolve, reject) => {
+    signal?.throwIfAborted()
+    const abort = (): void => {
+      clearTimeout(timer)
+      reject(signal?.reason)
+    }
+    const timer = after(ms, () => {
+      signal?.removeEventListener('abort', abort)
+      resolve()
+    })
+    signal?.addEventListener('abort', abort, { once: true })
+  })
+}
+
+/** The result of `work`, or TIMED_OUT. The work goes on, and its late failure is dropped. */
+export function within<T>(ms: number, work: T | Promise<T>): Promise<T | typeof TIMED_OUT> {
+  return new Promise((resolve, reject) => {
+    const timer = after(ms, () => resolve(TIMED_OUT))
+    Promise.resolve(work)
+      .then(resolve, reject)
+      .finally(() => clearTimeout(timer))
+  })
+}
+
+/** For work that we can do without: its result, or undefined if it throws or is late. */
+export async function tryWithin<T>(ms: number, work: () => T | Promise<T>): Promise<T | undefined> {
+  try {
+    const result = await within(ms, work())
+    return result === TIMED_OUT ? undefined : result
+  } catch {
+    return undefined
+  }
+}
+
+export interface Wait {
+  timeoutMs?: number
+  everyMs?: number
+  signal?: AbortSignal
+}
+
+/** True once the condition holds, false at the deadline. */
+export async function until(holds: () => boolean | Promise<boolean>, wait: Wait = {}): Promise<boolean> {
+  const deadline = performance.now() + (wait.timeoutMs ?? Number.POSITIVE_INFINITY)
+  for (;;) {
+    wait.signal?.throwIfAborted()
+    if (await holds()) return true
+    const leftMs = deadline - performance.now()
+    if (leftMs <= 0) return false
+    await sleep(Math.min(wait.everyMs ?? 10, leftMs), wait.signal)
+  }
+}
+
+/** Calls that arrive while `work` runs share one more run of it, so no caller sees a result older than its call. */
+export function coalesce(work: () => Promise<void>): () => Promise<void> {
+  let running: Promise<void> | undefined
+  let next: Promise<void> | undefined
+  const run = (): Promise<void> => {
+    if (!running) {
+      running = work().finally(() => {
+        running = undefined
+      })
+      return running
+    }
+    next ??= running.catch(ignore).then(() => {
+      next = undefined
+      return run()
+    })
+    return next
+  }
+  return run
+}
+
+/** Reads again only when the last result is `ms` old. */
+export function keptFor<T>(ms: number, read: () => T): () => T {
+  let last: { at: number; result: T } | undefined
+  return () => {
+    if (!last || performance.now() - last.at > ms) last = { at: performance.now(), result: read() }
+    return last.result
+  }
+}
+
+/** Marks a failure that has no consequence, such as a beat that the next beat repeats. */
+export function ignore(): undefined {
+  return undefined
+}

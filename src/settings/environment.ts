@@ -1,0 +1,35 @@
+// Variables that are not settings: what the machine, the Heroku CLI and our own manager tell a process.
+import { hostname, tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { parseObject } from '../base/text.js'
+import type { Variables } from './read.js'
+
+export function variables(): Variables {
+  return process.env
+}
+
+export function instanceName(): string {
+  return process.env.HOSTNAME || hostname()
+}
+
+export function nodeFlags(): string[] {
+  return [...(process.env.NODE_OPTIONS ?? '').split(/\s+/), ...process.execArgv]
+}
+
+export function variablesForChild(briefing: { index: number }): Variables {
+  return {
+    JOBS_MANAGER: JSON.stringify(briefing),
+    JOBS_PROCESS_INDEX: String(briefing.index),
+    // Node 22.1 and later then compile each module once for all children. Earlier versions ignore it.
+    NODE_COMPILE_CACHE: process.env.NODE_COMPILE_CACHE ?? join(tmpdir(), 'node-compile-cache'),
+  }
+}
+
+/** Set in a direct child of `heroku-jobs run`. The variable is then removed, since our own children have no manager. */
+export function briefingFromManager<Briefing>(): Briefing | undefined {
+  briefing ??= process.send ? parseObject(process.env.JOBS_MANAGER) : undefined
+  delete process.env.JOBS_MANAGER
+  return briefing as Briefing | undefined
+}
+
+let briefing: object | undefined

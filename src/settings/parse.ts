@@ -1,0 +1,130 @@
+// Each parser takes a value as people type it. Its error finishes a sentence that starts "NAME=value ".
+import { formatBytes, GB, KB, MB } from '../base/text.js'
+
+export type Limit = { bytes: number } | { percent: number }
+export type Share = { dynos: number } | { percent: number }
+
+/** Drops stray spaces, a trailing CR and one pair of quotes. */
+export function tidy(value: unknown): string {
+  const text = String(value).trim()
+  return /^(["'“‘]).*["'”’]$/s.test(text) ? text.slice(1, -1).trim() : text
+}
+
+const NUMBER_AND_UNIT = /^(\d+(?:\.\d+)?|\.\d+)\s*([a-z%]*)$/i
+const BYTES: Record<string, number> = { '': KB, b: 1, k: KB, m: MB, g: GB }
+const SMALLEST_LIMIT_BYTES = 10 * MB
+
+function split(value: unknown, example: string): [number, string] {
+  const text = tidy(value)
+  const match = NUMBER_AND_UNIT.exec(text)
+  if (match) return [Number(match[1]), (match[2] ?? '').toLowerCase()]
+  if (/^\d+,\d{1,2}\s*[a-z%]*$/i.test(text)) throw new Error(`has a comma. Did you mean ${text.replace(',', '.')}?`)
+  throw new Error(`is not ${example}.`)
+}
+
+function percent(amount: number): { percent: number } {
+  if (amount > 100) throw new Error('is more than 100%. Use a share such as 85%.')
+  return { percent: amount }
+}
+
+export function limit(value: string | number): Limit | undefined {
+  if (/^(off|false|none)$/i.test(tidy(value))) return undefined
+  const example = 'a size. Use one such as 450MB, 1.5GB or 85%'
+  const [amount, unit] = split(value, example)
+  if (amount === 0) return undefined
+  if (unit === '%') return percent(amount)
+  const factor = Object.entries(BYTES).find(([name]) => name === unit.replace(/^([kmg])i?b?$/, '$1'))?.[1]
+  if (!factor) throw new Error(`is not ${example}.`)
+  const bytes = Math.round(amount * factor)
+  if (bytes >= SMALLEST_LIMIT_BYTES) return { bytes }
+  const guess = amount < 10 ? `${amount}GB` : `${amount}MB`
+  throw new Error(
+    `means ${unit ? formatBytes(bytes) : `${amount} KB`}, less than any Node process. Did you mean ${guess}?`,
+  )
+}
+
+const MILLISECONDS: [RegExp, number][] = [
+  [/^ms$/, 1],
+  [/^(s|secs?|seconds?|)$/, 1000],
+  [/^(m|mins?|minutes?)$/, 60_000],
+  [/^(h|hrs?|hours?)$/, 3_600_000],
+]
+
+/** A bare number is seconds. */
+export function duration(value: string | number): number {
+  const example = 'a duration. Use seconds, or a unit as in 500ms or 2m'
+  const [amount, unit] = split(value, example)
+  const factor = MILLISECONDS.find(([name]) => name.test(unit))?.[1]
+  if (!factor) throw new Error(`is not ${example}.`)
+  return Math.round(amount * factor)
+}
+
+export function interval(value: string | number): number {
+  const ms = duration(value)
+  if (ms < 10) throw new Error('is too short. Use 10ms or more.')
+  return ms
+}
+
+export function integer(least: number, most: number): (value: string | number) => number {
+  return (value) => {
+    const n = /^-?\d+$/.test(tidy(value)) ? Number(tidy(value)) : Number.NaN
+    if (n >= least && n <= most) return n
+    throw new Error(`is not a whole number from ${least} to ${most}.`)
+  }
+}
+
+export function share(value: string | number): Share {
+  const example = 'a count or a share. Use one such as 2 or 25%'
+  const [amount, unit] = split(value, example)
+  if (unit === '%') return percent(amount)
+  if (unit || amount < 1 || !Number.isInteger(amount)) throw new Error(`is not ${example}.`)
+  return { dynos: amount }
+}
+
+export function flag(value: boolean | string): boolean {
+  if (/^(1|true|yes|on)$/i.test(tidy(value))) return true
+  if (/^(0|false|no|off)$/i.test(tidy(value))) return false
+  throw new Error('is neither on nor off. Use true or false.')
+}
+
+export function text(value: string): string {
+  if (typeof value !== 'string') throw new Error('is not text. Use a string.')
+  return tidy(value)
+}
+
+export function path(value: string): string {
+  if (/^\/[\w./-]*$/.test(text(value))) return text(value)
+  throw new Error('is not a URL path. Use one such as /health.')
+}
+
+export function list(value: string | readonly string[]): string[] {
+  const items = Array.isArray(value) ? value.map(text) : text(value as string).split(';')
+  return items.map((item) => item.trim()).filter(Boolean)
+}
+
+/** `3`, `3;import=10` or `{ '*': 3, import: 10 }`. The key `*` stands for every other job name. */
+export function interruptions(value: string | number | Record<string, number>): Map<string, number> {
+  const pairs =
+    typeof value === 'object'
+      ? Object.entries(value)
+      : list(String(value)).map((item) => /^(.*)=([^=]*)$/.exec(item)?.slice(1) ?? ['*', item])
+  const limits = new Map([['*', 3]])
+  for (const [name, most] of pairs) {
+    if (!/^(-1|[1-9]\d*)$/.test(tidy(most)))
+      throw new Error('is not a limit. Use 1 or more, -1 for none, or 3;import=10.')
+    limits.set(String(name).trim(), Number(most) < 0 ? Number.POSITIVE_INFINITY : Number(most))
+  }
+  return limits
+}
+
+export function redisUrl(value: string): string {
+  if (/^rediss?:\/\/./i.test(text(value)) && URL.canParse(text(value))) return text(value)
+  throw new Error('is not a Redis URL. It starts with redis:// or rediss://.')
+}
+
+/** As in the Heroku CLI: a URL as it stands, or a host whose `api.` is meant. */
+export function herokuHost(value: string): string {
+  const url = /^https?:\/\//.test(text(value)) ? text(value) : `https://api.${text(value)}`
+  // Falling back to Heroku's own API would send the token where the user said not to, so a bad host just fails there.
+  return url.replace(/\/+$/, '')
+}

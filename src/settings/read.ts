@@ -1,0 +1,68 @@
+import { clip, plain } from '../base/text.js'
+import { tidy } from './parse.js'
+import { SECRETS, type SettingOptions, type Settings, TABLE } from './table.js'
+
+export type Variables = Record<string, string | undefined>
+
+export interface ReadSettings {
+  settings: Settings
+  /** One message for each wrong variable. */
+  problems: string[]
+}
+
+/** Heroku kills at 30 s, and handing jobs back needs the rest. */
+const LONGEST_HEROKU_SHUTDOWN_MS = 27_000
+
+/** A wrong option throws. A wrong variable falls back to its default and is listed as a problem. */
+export function readSettings(options: SettingOptions = {}, variables: Variables = process.env): ReadSettings {
+  rejectUnknown(options)
+  const problems: string[] = []
+  const values: Record<string, unknown> = {}
+  for (const [key, setting] of Object.entries(TABLE)) {
+    const parse = setting.parse as (input: unknown) => unknown
+    const fault = (name: string, value: unknown, error: unknown): string =>
+      `${name}${SECRETS.has(key) ? '' : `=${clip(plain(tidy(value)), 60)}`} ${(error as Error).message}`
+    values[key] = setting.fallback === undefined ? undefined : parse(setting.fallback)
+
+    const option = options[setting.option]
+    const name = setting.variables.map((n) => provided(n, variables)).find((n) => tidy(variables[n] ?? '') !== '')
+    try {
+      if (option !== undefined) values[key] = parse(option)
+      else if (name) values[key] = parse(variables[name])
+    } catch (error) {
+      if (option !== undefined) throw new TypeError(`heroku-jobs: the option ${fault(setting.option, option, error)}`)
+      const instead = setting.fallback ? `Using ${setting.fallback}.` : 'It is ignored.'
+      problems.push(
+        `${fault(name ?? key, variables[name ?? key], error)} ${key === 'maxRss' ? 'The memory limit is off.' : instead}`,
+      )
+    }
+  }
+
+  const settings = values as Settings
+  if (settings.dyno && settings.shutdownMs > LONGEST_HEROKU_SHUTDOWN_MS) {
+    problems.push(
+      `JOBS_SHUTDOWN_TIMEOUT (${settings.shutdownMs / 1000} s) leaves no time to hand jobs back before Heroku kills the dyno at 30 s. Using 27.`,
+    )
+    settings.shutdownMs = LONGEST_HEROKU_SHUTDOWN_MS
+  }
+  if (!settings.redisUrl && variables.REDIS_PROVIDER && !variables[provided('REDIS_URL', variables)]) {
+    problems.push('REDIS_PROVIDER names no variable that is set. It takes a name such as REDISCLOUD_URL, not a URL.')
+  }
+  return { settings, problems }
+}
+
+function provided(name: string, variables: Variables): string {
+  return (name === 'REDIS_URL' && tidy(variables.REDIS_PROVIDER ?? '')) || name
+}
+
+function rejectUnknown(options: object): void {
+  const known: string[] = Object.values(TABLE).map((setting) => setting.option)
+  const simplify = (name: string): string => name.toLowerCase().replace(/^jobs_|_/g, '')
+  for (const name of Object.keys(options)) {
+    if (known.includes(name)) continue
+    const near = known.find((option) => simplify(option) === simplify(name))
+    throw new TypeError(
+      `heroku-jobs: unknown option "${name}". ${near ? `Did you mean ${near}?` : 'See docs/settings.md.'}`,
+    )
+  }
+}
