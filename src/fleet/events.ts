@@ -1,0 +1,29 @@
+import { clip, parseObject } from '../base/text.js'
+import type { Store } from './store.js'
+
+export interface FleetEvent {
+  at: number
+  kind: string
+  dyno?: string
+  message: string
+  /** The decision's numbers, such as `bytes` and `limitBytes`. */
+  [field: string]: unknown
+}
+
+export const KEPT_EVENTS = 1000
+const KEPT_MS = 30 * 86_400_000
+
+export async function recordEvent(store: Store, event: FleetEvent): Promise<void> {
+  const key = store.keys.events
+  await store.redis
+    .multi()
+    .lpush(key, JSON.stringify({ ...event, message: clip(event.message, 1000) }))
+    .ltrim(key, 0, KEPT_EVENTS - 1)
+    .pexpire(key, KEPT_MS)
+    .exec()
+}
+
+/** Newest first. */
+export async function readEvents(store: Store): Promise<FleetEvent[]> {
+  return (await store.redis.lrange(store.keys.events, 0, -1)).flatMap((json) => parseObject<FleetEvent>(json) ?? [])
+}

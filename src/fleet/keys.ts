@@ -1,0 +1,43 @@
+// Every key and channel that we use. docs/architecture.md describes the format; a snapshot test pins it.
+
+export const FORMAT_VERSION = 1
+
+export type Keys = ReturnType<typeof keysFor>
+
+export function keysFor(app: string | undefined) {
+  // Parts are encoded so that no name can reach into another's key. The braces keep a cluster's keys in one slot.
+  const prefix = `heroku-jobs:v${FORMAT_VERSION}:{${encode(app || '_')}}`
+  const key = (...parts: string[]): string => [prefix, ...parts.map(encode)].join(':')
+  return {
+    processes: key('processes'),
+    beats: key('beats'),
+    members: (boot: string) => key('members', boot),
+    dynos: (type: string) => key('dynos', type),
+    orders: (boot: string) => key('orders', boot),
+    lock: (name: string, subject: string) => key('lock', name, subject),
+    turns: (type: string) => key('turns', type),
+    quick: (slot: string) => key('quick', slot),
+    ended: (dyno: string) => key('ended', dyno),
+    events: key('events'),
+    queues: key('queues'),
+    interrupted: key('interrupted'),
+    interruptedJobs: key('interrupted', 'jobs'),
+    histories: key('histories'),
+    timeline: (process: string) => key('timeline', process),
+    windows: (process: string) => key('windows', process),
+    quarantine: key('quarantine'),
+    bisect: key('bisect'),
+    channels: {
+      orders: (boot: string) => key('to-boot', boot),
+      siblings: (boot: string) => key('from-boot', boot),
+      process: (id: string) => key('to-process', id),
+      answers: (nonce: string) => key('answers', nonce),
+      changes: key('changes'),
+      quarantine: key('quarantine-changed'),
+    },
+  }
+}
+
+function encode(part: string): string {
+  return part.replace(/[^\w./-]/g, (character) => `%${character.charCodeAt(0).toString(16).padStart(2, '0')}`)
+}

@@ -1,0 +1,77 @@
+// An order is stored for one boot and then announced. A process reads the stored orders on every announcement,
+// beat and reconnect, so one that it missed still arrives.
+import { randomUUID } from 'node:crypto'
+import { script } from './script.js'
+import type { Store } from './store.js'
+
+export interface Cause {
+  kind: 'memory' | 'heap' | 'log' | 'liveness' | 'blocked' | 'operator'
+  /** A clause that follows the dyno's name: "uses 468 MB, over MAX_RSS (450 MB)". */
+  text: string
+  bytes?: number
+  limitBytes?: number
+}
+
+export interface Order {
+  id: string
+  /**
+   * `quiet` lasts until `resume`. `drain` lasts while its sender renews it. `restart` starts the usual restart.
+   * `exit` drains and exits.
+   */
+  kind: 'quiet' | 'resume' | 'drain' | 'restart' | 'exit'
+  /** The processes that the sender saw. */
+  targets: string[]
+  cause?: Cause
+  /** The process that leads a restart, for its siblings to take over from. */
+  leaderPid?: number
+}
+
+export interface LiveOrder extends Order {
+  /** Undefined for an order that lasts; zero or less for one that has run out. */
+  leftMs?: number
+}
+
+/** An order that nobody picks up in this time is void. */
+export const PICK_UP_MS = 60_000
+const KEPT_MS = 3_600_000
+
+export function newOrder(kind: Order['kind'], targets: string[], more: Partial<Order> = {}): Order {
+  return { id: randomUUID(), kind, targets, ...more }
+}
+
+/** A later quiet or resume replaces an earlier one. Drains from several senders stand side by side. */
+function slotOf({ kind, id }: Order): string {
+  return kind === 'drain' ? id : kind === 'resume' ? 'quiet' : kind
+}
+
+const SEND = script<null>(`
+local order = ARGV[2]
+if ARGV[3] ~= '0' then order = '{"expiresAt":' .. string.format('%d', now + ARGV[3]) .. ',' .. string.sub(order, 2) end
+local stored = redis.call('HGETALL', KEYS[1])
+for i = 1, #stored, 2 do
+  local expiresAt = string.match(stored[i + 1], '^{"expiresAt":(%d+)')
+  if expiresAt and tonumber(expiresAt) < now - 60000 then redis.call('HDEL', KEYS[1], stored[i]) end
+end
+redis.call('HSET', KEYS[1], ARGV[1], order)
+redis.call('PEXPIRE', KEYS[1], ARGV[4])
+redis.call('PUBLISH', ARGV[5], '')
+`)
+
+/** Sending the same order again renews it. */
+export async function sendOrder(store: Store, boot: string, order: Order, lastsMs = 0): Promise<void> {
+  const { keys } = store
+  await SEND(
+    store,
+    [keys.orders(boot)],
+    slotOf(order),
+    JSON.stringify(order),
+    lastsMs,
+    KEPT_MS,
+    keys.channels.orders(boot),
+  )
+}
+
+export async function withdrawOrder(store: Store, boot: string, order: Order): Promise<void> {
+  const { keys, redis } = store
+  await Promise.all([redis.hdel(keys.orders(boot), slotOf(order)), redis.publish(keys.channels.orders(boot), '')])
+}

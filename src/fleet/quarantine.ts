@@ -1,0 +1,54 @@
+// The operator's changes to the list in JOBS_QUARANTINE, and the state of a halving search.
+import { parseObject } from '../base/text.js'
+import type { Store } from './store.js'
+
+const MOST_NAMES = 2000
+const BISECT_KEPT_MS = 30 * 86_400_000
+
+/** `fromSettings` with the operator's additions and removals. */
+export async function readQuarantine(store: Store, fromSettings: string[]): Promise<Set<string>> {
+  const names = new Set(fromSettings)
+  for (const json of await store.redis.hvals(store.keys.quarantine)) {
+    const change = parseObject<{ name: string; added: boolean }>(json)
+    if (change?.added) names.add(change.name)
+    else if (change) names.delete(change.name)
+  }
+  return names
+}
+
+export async function changeQuarantine(
+  store: Store,
+  names: string[],
+  added: boolean,
+  fromSettings: string[],
+): Promise<void> {
+  const key = store.keys.quarantine
+  if (added && (await store.redis.hlen(key)) + names.length > MOST_NAMES) {
+    throw new Error(`The quarantine list holds at most ${MOST_NAMES} names. Remove some first.`)
+  }
+  const changes = store.redis.multi()
+  for (const name of names) {
+    // A removal is kept only to overrule the variable.
+    if (added || fromSettings.includes(name)) changes.hset(key, name, JSON.stringify({ name, added }))
+    else changes.hdel(key, name)
+  }
+  await changes.publish(store.keys.channels.quarantine, '').exec()
+}
+
+export interface Bisect {
+  /** The names that may still be the leak. */
+  candidates: string[]
+  /** The half of them that is in quarantine now. */
+  testing: string[]
+  round: number
+  since: number
+}
+
+export async function readBisect(store: Store): Promise<Bisect | undefined> {
+  return parseObject<Bisect>(await store.redis.get(store.keys.bisect))
+}
+
+export async function writeBisect(store: Store, bisect: Bisect | undefined): Promise<void> {
+  if (bisect) await store.redis.set(store.keys.bisect, JSON.stringify(bisect), 'PX', BISECT_KEPT_MS)
+  else await store.redis.del(store.keys.bisect)
+}

@@ -1,0 +1,34 @@
+// A dyno that keeps restarting soon after boot has a limit that is too low. The count outlives each boot.
+import { isRenamedOnRestart } from '../base/dyno-name.js'
+import type { Store } from './store.js'
+
+const TOLERATED = 3
+const LONGEST_BACKOFF = 32
+const KEPT_MS = 2 * 3_600_000
+
+/** The uptime that the next restart must wait for. */
+export function backoffMs(quickInARow: number, quickMs: number): number {
+  return quickInARow < TOLERATED ? 0 : quickMs * Math.min(LONGEST_BACKOFF, 2 ** (quickInARow - TOLERATED))
+}
+
+interface Slot {
+  dyno: string
+  type: string
+}
+
+// Where replacements get new names, the whole process type shares a count.
+function keyOf(store: Store, { dyno, type }: Slot): string {
+  return store.keys.quick(isRenamedOnRestart(dyno) ? type : dyno)
+}
+
+export async function quickRestarts(store: Store, slot: Slot): Promise<number> {
+  const quick = Number(await store.redis.get(keyOf(store, slot)))
+  if (!isRenamedOnRestart(slot.dyno)) return quick
+  return Math.floor(quick / Math.max(1, await store.redis.zcard(store.keys.dynos(slot.type))))
+}
+
+export async function countRestart(store: Store, slot: Slot, wasQuick: boolean): Promise<void> {
+  const key = keyOf(store, slot)
+  if (wasQuick) await store.redis.multi().incr(key).pexpire(key, KEPT_MS).exec()
+  else await store.redis.del(key)
+}

@@ -1,0 +1,154 @@
+// Who is running: each guarded process writes a record of itself on every beat.
+import { parseObject } from '../base/text.js'
+import type { LiveOrder } from './orders.js'
+import { script } from './script.js'
+import type { Store } from './store.js'
+
+export const BEAT_MS = 5000
+/** A connected process that has missed three beats has a blocked event loop. */
+const UNRESPONSIVE_MS = 3 * BEAT_MS
+/** A process with no connection is listed this long, in case it is only reconnecting. */
+const DISCONNECTED_MS = 4 * BEAT_MS
+const KEPT_MS = 3_600_000
+
+export type State = 'working' | 'quiet' | 'draining' | 'stopping'
+
+export interface RunningJob {
+  name: string
+  id?: string
+  queue?: string
+  ageMs: number
+}
+
+export interface ProcessRecord {
+  id: string
+  dyno: string
+  type: string
+  /** One boot of the dyno. Orders and locks are addressed to it. */
+  boot: string
+  /** False where the boot is only a host name, which a replacement may share. */
+  bootIsExact: boolean
+  onHeroku: boolean
+  pid: number
+  ppid: number
+  release?: string
+  startedAt: number
+  state: State
+  /** False until its servers listen. */
+  ready: boolean
+  /** It takes no jobs and has none. Requests do not count. */
+  idle: boolean
+  /** The orders that it has carried out. */
+  obeys: string[]
+  busy: number
+  concurrency: number
+  jobs: RunningJob[]
+  /** What is guarded, such as `bullmq:mail` or `http`. */
+  guards: string[]
+  takesJobs: boolean
+  servesRequests: boolean
+  rssBytes: number
+  bootBytes: number
+  limitBytes?: number
+  quotaBytes?: number
+  /** Wrong settings, each with its fix. */
+  problems: string[]
+  /** What its queue libraries cannot do. */
+  limits: string[]
+}
+
+export interface ListedProcess extends ProcessRecord {
+  beatAt: number
+  health: 'ok' | 'unresponsive' | 'disconnected'
+}
+
+type Named = Pick<ProcessRecord, 'id' | 'dyno' | 'type' | 'boot'>
+
+const BEAT = script<[number, string[], string[]]>(`
+local processes, beats, members, dynos, orders = unpack(KEYS)
+local id, dyno, json, keptMs, liveMs = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5])
+local record = '{"beatAt":' .. string.format('%d', now) .. ',' .. string.sub(json, 2)
+redis.call('HSET', processes, id, record)
+redis.call('ZADD', beats, now, id)
+redis.call('SADD', members, id)
+redis.call('ZADD', dynos, now, dyno)
+redis.call('ZREMRANGEBYSCORE', dynos, 0, now - liveMs)
+for _, old in ipairs(redis.call('ZRANGEBYSCORE', beats, 0, now - keptMs, 'LIMIT', 0, 10)) do
+  redis.call('ZREM', beats, old)
+  redis.call('HDEL', processes, old)
+end
+for _, key in ipairs(KEYS) do redis.call('PEXPIRE', key, keptMs) end
+for i = 6, #ARGV do redis.call('PUBLISH', ARGV[i], record) end
+local siblings = {}
+for _, member in ipairs(redis.call('SMEMBERS', members)) do
+  local sibling = redis.call('HGET', processes, member)
+  if not sibling then redis.call('SREM', members, member)
+  elseif member ~= id then table.insert(siblings, sibling) end
+end
+return { now, redis.call('HVALS', orders), siblings }
+`)
+
+export interface Beat {
+  orders: LiveOrder[]
+  siblings: ProcessRecord[]
+}
+
+/** Writes the record and reads what concerns this boot. `announce` also pushes it to whoever waits on it. */
+export async function beat(store: Store, record: ProcessRecord, announce: boolean): Promise<Beat> {
+  const { keys } = store
+  const [now, orders, siblings] = await BEAT(
+    store,
+    [keys.processes, keys.beats, keys.members(record.boot), keys.dynos(record.type), keys.orders(record.boot)],
+    record.id,
+    record.dyno,
+    JSON.stringify(record),
+    KEPT_MS,
+    DISCONNECTED_MS,
+    ...(announce ? [keys.channels.changes, keys.channels.siblings(record.boot)] : []),
+  )
+  return {
+    orders: orders
+      .flatMap((json) => parseObject<LiveOrder & { expiresAt?: number }>(json) ?? [])
+      .map(({ expiresAt, ...order }) => ({ ...order, leftMs: expiresAt === undefined ? undefined : expiresAt - now })),
+    siblings: siblings.flatMap((json) => parseObject<ProcessRecord>(json) ?? []),
+  }
+}
+
+const LEAVE = script<null>(`
+local processes, beats, members, ended = unpack(KEYS)
+redis.call('HDEL', processes, ARGV[1])
+redis.call('ZREM', beats, ARGV[1])
+redis.call('SREM', members, ARGV[1])
+if ARGV[3] == 'last' and redis.call('SCARD', members) == 0 then redis.call('SET', ended, now, 'PX', ARGV[4]) end
+redis.call('PUBLISH', ARGV[2], cjson.encode({ left = ARGV[1] }))
+`)
+
+/** `noteEnd` keeps the time at which the boot's last process left, to tell its log lines from its replacement's. */
+export async function leave(store: Store, { id, boot, dyno }: Named, noteEnd = false): Promise<void> {
+  const { keys } = store
+  const names = [keys.processes, keys.beats, keys.members(boot), keys.ended(dyno)]
+  await LEAVE(store, names, id, keys.channels.changes, noteEnd ? 'last' : '', KEPT_MS)
+}
+
+export async function lastEnded(store: Store, dyno: string): Promise<number> {
+  return Number(await store.redis.get(store.keys.ended(dyno)))
+}
+
+const LIST = script<[number, string[]]>(`return { now, redis.call('HVALS', KEYS[1]) }`)
+
+/** Each process subscribes to a channel of its own, so Redis itself tells a blocked process from a dead one. */
+export async function listProcesses(store: Store): Promise<ListedProcess[]> {
+  const [now, values] = await LIST(store, [store.keys.processes])
+  const records = values.flatMap((json) => parseObject<ListedProcess>(json) ?? []).filter((record) => record.id)
+  if (records.length === 0) return []
+  const channels = records.map(({ id }) => store.keys.channels.process(id))
+  const subscribers = (await store.redis.call('PUBSUB', ['NUMSUB', ...channels])) as unknown[]
+  for (const [index, record] of records.entries()) {
+    const isConnected = Number(subscribers[2 * index + 1]) > 0
+    record.health = !isConnected ? 'disconnected' : now - record.beatAt > UNRESPONSIVE_MS ? 'unresponsive' : 'ok'
+  }
+  const isGone = (record: ListedProcess): boolean =>
+    record.health === 'disconnected' && (record.state === 'stopping' || now - record.beatAt > DISCONNECTED_MS)
+  await Promise.all(records.filter(isGone).map((record) => leave(store, record)))
+  return records.filter((record) => !isGone(record))
+}

@@ -1,0 +1,79 @@
+// Dynos of one process type take turns to be out of work.
+import { isRenamedOnRestart } from '../base/dyno-name.js'
+import { LEASE_MS } from './locks.js'
+import type { ProcessRecord } from './registry.js'
+import { script } from './script.js'
+import type { Store } from './store.js'
+
+/** After the API call, the turn waits this long at most for the replacement. */
+const REPLACEMENT_MS = 180_000
+
+type Holder = Pick<ProcessRecord, 'dyno' | 'type' | 'boot'>
+
+const TAKE = script<number>(`
+local dyno, boot, percent, most = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
+local others, turns = 0, redis.call('HGETALL', KEYS[1])
+for i = 1, #turns, 2 do
+  if cjson.decode(turns[i + 1]).expiresAt < now then redis.call('HDEL', KEYS[1], turns[i])
+  elseif turns[i] ~= dyno then others = others + 1 end
+end
+if percent > 0 then
+  local fleet = math.max(tonumber(ARGV[8]), redis.call('ZCARD', KEYS[2]))
+  most = math.floor(fleet * percent / 100)
+end
+if ARGV[7] ~= 'force' and others >= math.max(1, most) then return 0 end
+redis.call('HSET', KEYS[1], dyno, cjson.encode({ boot = boot, called = ARGV[6] == 'called', expiresAt = now + ARGV[5] }))
+redis.call('PEXPIRE', KEYS[1], ${REPLACEMENT_MS})
+return 1
+`)
+
+const FREE = script<null>(`
+local turn = redis.call('HGET', KEYS[1], ARGV[1])
+if turn and cjson.decode(turn).boot == ARGV[2] then redis.call('HDEL', KEYS[1], ARGV[1]) end
+`)
+
+export interface Turn {
+  /** `fleetSize` counts dynos that have no guard, and so are not in the registry. */
+  take(most: { dynos?: number; percent?: number }, fleetSize?: number): Promise<boolean>
+  /** Takes or renews it whatever the others do. */
+  keep(): Promise<void>
+  /** Leaves it for the replacement to free. */
+  leaveForReplacement(): Promise<void>
+  free(): Promise<void>
+}
+
+export function turn(store: Store, { dyno, type, boot }: Holder): Turn {
+  const keys = [store.keys.turns(type), store.keys.dynos(type)]
+  const force = async (lastsMs: number, phase: string): Promise<void> =>
+    void (await TAKE(store, keys, dyno, boot, 0, 0, lastsMs, phase, 'force', 0))
+  return {
+    take: async ({ dynos = 0, percent = 0 }, fleetSize = 0) =>
+      (await TAKE(store, keys, dyno, boot, percent, dynos, LEASE_MS, '', '', fleetSize)) === 1,
+    keep: () => force(LEASE_MS, ''),
+    leaveForReplacement: () => force(REPLACEMENT_MS, 'called'),
+    free: async () => void (await FREE(store, keys, dyno, boot)),
+  }
+}
+
+const ARRIVE = script<null>(`
+local dyno, boot, exact, renamed = ARGV[1], ARGV[2], ARGV[3] == 'true', ARGV[4] == 'true'
+local own = redis.call('HGET', KEYS[1], dyno)
+if own then
+  own = cjson.decode(own)
+  if own.boot ~= boot or (own.called and not exact) then redis.call('HDEL', KEYS[1], dyno) end
+elseif renamed and redis.call('SET', KEYS[3], 1, 'NX', 'PX', ${REPLACEMENT_MS}) then
+  local turns = redis.call('HGETALL', KEYS[1])
+  for i = 1, #turns, 2 do
+    if cjson.decode(turns[i + 1]).called then
+      redis.call('ZREM', KEYS[2], turns[i])
+      return redis.call('HDEL', KEYS[1], turns[i])
+    end
+  end
+end
+`)
+
+/** A new process reports in, which frees the turn of the dyno that it replaces. */
+export async function arrive(store: Store, me: Holder & Pick<ProcessRecord, 'bootIsExact'>): Promise<void> {
+  const keys = [store.keys.turns(me.type), store.keys.dynos(me.type), store.keys.lock('arrived', me.boot)]
+  await ARRIVE(store, keys, me.dyno, me.boot, String(me.bootIsExact), String(isRenamedOnRestart(me.dyno)))
+}
