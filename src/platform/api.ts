@@ -1,0 +1,105 @@
+import { clip, messageOf } from '../base/text.js'
+import { sleep, TIMED_OUT, within } from '../base/time.js'
+
+export interface Credentials {
+  apiUrl: string
+  token: string
+}
+
+const REQUEST_TIMEOUT_MS = 10_000
+/** Requests that we leave for the account's other users, and for dynos that restart themselves. */
+const RESERVE = 200
+/** Heroku refills about 75 requests a minute. */
+const REFILL_MS = 850
+const MOST_IN_FLIGHT = 8
+const NEVER_SENT = /ECONNREFUSED|ENOTFOUND|EAI_AGAIN|ENETUNREACH|EHOSTUNREACH/
+
+export class ApiError extends Error {
+  constructor(
+    message: string,
+    /** Undefined when no reply came. */
+    readonly status: number | undefined,
+    /** Heroku may have carried out the request all the same. */
+    readonly mayHaveActed: boolean,
+  ) {
+    super(message)
+  }
+
+  get isTemporary(): boolean {
+    return this.status === undefined || this.status === 429 || this.status >= 500
+  }
+}
+
+/** One request is one attempt, with a timeout, paced to stay inside the account's rate limit. */
+export class Api {
+  readonly #credentials: Credentials
+  readonly #waiting: (() => void)[] = []
+  #inFlight = 0
+  #remaining = Number.POSITIVE_INFINITY
+  #nextSlotAt = 0
+
+  constructor(credentials: Credentials) {
+    this.#credentials = credentials
+  }
+
+  async request<Body>(method: string, path: string, body?: object, timeoutMs = REQUEST_TIMEOUT_MS): Promise<Body> {
+    if (this.#inFlight >= MOST_IN_FLIGHT) await new Promise<void>((go) => this.#waiting.push(go))
+    else this.#inFlight++
+    try {
+      await this.#pace()
+      const reply = await within(timeoutMs, this.#send(method, path, body, timeoutMs))
+      if (reply === TIMED_OUT) throw new Error(`no reply in ${timeoutMs / 1000} s`)
+      return reply as Body
+    } catch (error) {
+      throw this.#explain(error)
+    } finally {
+      const next = this.#waiting.shift()
+      if (next) next()
+      else this.#inFlight--
+    }
+  }
+
+  async #pace(): Promise<void> {
+    if (this.#remaining > RESERVE) return
+    const waitMs = Math.max(0, this.#nextSlotAt - Date.now())
+    this.#nextSlotAt = Date.now() + waitMs + REFILL_MS
+    await sleep(waitMs)
+  }
+
+  async #send(method: string, path: string, body: object | undefined, timeout: number): Promise<unknown> {
+    const { default: Request } = await import('heroku-client/lib/request.js')
+    const request = new Request({
+      host: this.#credentials.apiUrl,
+      token: this.#credentials.token,
+      method,
+      path,
+      body,
+      timeout,
+      headers: {},
+      userAgent: 'heroku-jobs',
+      middleware: (response, next) => {
+        this.#remaining = Number(response.headers['ratelimit-remaining'] ?? this.#remaining)
+        response.setEncoding('utf8')
+        next()
+      },
+    })
+    // heroku-client repeats a request after a network error, a DELETE too. This tells it that it already has.
+    request.retries = 4
+    return request.request()
+  }
+
+  #explain(error: unknown): ApiError {
+    const { statusCode, body, code } = error as { statusCode?: number; body?: { message?: string }; code?: string }
+    const hide = (text: string): string => clip(messageOf(text.replaceAll(this.#credentials.token, '***')), 300)
+    if (!statusCode) {
+      return new ApiError(
+        `Heroku's API is out of reach (${hide(messageOf(error))})`,
+        undefined,
+        !NEVER_SENT.test(code ?? ''),
+      )
+    }
+    const detail = typeof body?.message === 'string' ? ` (${hide(body.message)})` : ''
+    const what = statusCode === 401 || statusCode === 403 ? 'refused the token with' : 'answered'
+    return new ApiError(`Heroku's API ${what} ${statusCode}${detail}`, statusCode, statusCode >= 500)
+  }
+}

@@ -1,0 +1,61 @@
+// What processes on one machine can know of each other with no Redis.
+import { createHash } from 'node:crypto'
+import { readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+
+export function isRunning(pid: number): boolean {
+  try {
+    process.kill(pid, 0)
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === 'EPERM'
+  }
+  try {
+    // In a container with no init, a dead process lingers as a zombie.
+    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, 'latin1'))
+  } catch {
+    return true
+  }
+}
+
+export interface FileLock {
+  take(): boolean
+  free(): void
+}
+
+/** A lock among the processes of this machine. It falls free when its owner dies, or after `lastsMs`. */
+export function fileLock(name: string, lastsMs: number): FileLock {
+  const file = join(tmpdir(), `heroku-jobs-${createHash('sha256').update(name).digest('hex').slice(0, 16)}.lock`)
+  let isOwn = false
+  const create = (): boolean => {
+    try {
+      writeFileSync(file, String(process.pid), { flag: 'wx' })
+      isOwn = true
+      return true
+    } catch (error) {
+      // A read-only disk must not stop a restart.
+      return (error as NodeJS.ErrnoException).code !== 'EEXIST'
+    }
+  }
+  return {
+    take() {
+      if (isOwn || create()) return true
+      try {
+        const owner = Number(readFileSync(file, 'latin1'))
+        if (Date.now() - statSync(file).mtimeMs < lastsMs && (!owner || isRunning(owner))) return false
+        rmSync(file)
+      } catch {
+        // Its owner has just freed it.
+      }
+      return create()
+    },
+    free() {
+      try {
+        if (isOwn) rmSync(file)
+      } catch {
+        // It is gone already.
+      }
+      isOwn = false
+    },
+  }
+}
