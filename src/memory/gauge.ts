@@ -1,0 +1,33 @@
+import { getHeapStatistics } from 'node:v8'
+import { type Beyond, readBeyondRss } from './processes.js'
+
+export interface Reading {
+  /** RSS and swap, with all child processes. */
+  bytes: number
+  heapBytes: number
+  /** Buffers and other memory that JavaScript objects own outside the heap. */
+  bufferBytes: number
+}
+
+/** RSS is cheap and read each time. Swap and children cost more, and are as old as the last `refresh`. */
+export class Gauge {
+  #beyond: Beyond = { swapBytes: 0, childBytes: 0 }
+
+  get hasChildren(): boolean {
+    return this.#beyond.childBytes > 0
+  }
+
+  read(): Reading {
+    const heap = getHeapStatistics()
+    return {
+      bytes: process.memoryUsage.rss() + this.#beyond.swapBytes + this.#beyond.childBytes,
+      heapBytes: heap.used_heap_size,
+      bufferBytes: heap.external_memory,
+    }
+  }
+
+  async refresh(): Promise<Reading> {
+    this.#beyond = await readBeyondRss()
+    return this.read()
+  }
+}
