@@ -1,0 +1,78 @@
+import type { InterruptedJob } from '../fleet/interrupted.js'
+import type { QueueAddress } from '../fleet/queues.js'
+
+/** Teaches `guard` one queue library. Pass your own in the `adapters` option. */
+export interface QueueAdapter<Target = unknown> {
+  /** The library's name, as logs and `jobs:ps` show it. */
+  name: string
+  matches(target: unknown): boolean
+  attach(target: Target, jobs: JobRunner): Attachment
+}
+
+export interface JobRunner {
+  /**
+   * Runs one job under the guard, and settles as `work` does. After a hand-back it rejects with the job's
+   * `handedBackError`, or else never settles, so that the library records no result.
+   */
+  run<Result>(job: GuardedJob, work: () => Result | Promise<Result>): Promise<Result>
+}
+
+export interface GuardedJob {
+  name: string
+  id?: string
+  queue?: string
+  /** Fires the job's abort signal. */
+  abort?(): void
+  /** Puts the job back at the head of its queue, with its attempts untouched. */
+  handBack?(): Promise<unknown>
+  handedBackError?(): Error
+  /** @internal A request, which a quiet process goes on serving. */
+  isRequest?: boolean
+}
+
+/** One guarded worker, queue or server. */
+export interface Attachment {
+  /** The queue's name. */
+  queue?: string
+  concurrency(): number
+  /** From this call on, no job may start. */
+  quiet(): void
+  resume(): void
+  /** True while the library is fetching a job or recording a result. */
+  isSettling?(): boolean
+  /** Called once no job runs. `force` is set when some were handed back, or never ended. */
+  close(force: boolean): Promise<unknown>
+  /** What the library cannot do, a sentence each. Commands show these. */
+  limits?: string[]
+  /** @internal */
+  isClosed?(): boolean
+  /** @internal For a server: true once it listens. */
+  isListening?(): boolean
+  /** @internal For a server: stop accepting, and let requests end. */
+  beginShutdown?(): void
+  /** @internal */
+  address?(): Promise<QueueAddress>
+  /** @internal Sizes of its sets. */
+  counts?(): Promise<Record<string, number | undefined>>
+  /** @internal Sends a job through a queue of this name and works it. */
+  probe?(prefix: string, instance: string): Promise<void>
+  /** @internal Why it cannot take a job, if it has been so for `patienceMs`. */
+  diagnose?(patienceMs: number): Promise<string | undefined>
+}
+
+/** @internal What the guard offers its own adapters. */
+export interface Services extends JobRunner {
+  dyno(): string
+  maxInterruptions(jobName: string): number
+  /** Waits until the process has no other job, and takes none until the result is called. Undefined if it cannot. */
+  reserveProcess(): Promise<(() => void) | undefined>
+  onSetAside(job: InterruptedJob): Promise<void>
+  /** A job that was set aside is running again, whoever retried it. */
+  onRetried(job: Pick<InterruptedJob, 'queue' | 'id'>): void
+  onExhausted(job: { queue: string; id: string; name: string; attempts: number; error: Error }): void
+  onError(what: string, error: unknown): void
+}
+
+export function hasMethods(target: unknown, ...names: string[]): boolean {
+  return names.every((name) => typeof (target as Record<string, unknown> | undefined)?.[name] === 'function')
+}

@@ -1,0 +1,9 @@
+import type { QueueAdapter } from './adapter.js'
+import { beeQueue } from './bee-queue.js'
+import { bull } from './bull.js'
+import { bullmq } from './bullmq/adapter.js'
+import { httpServer } from './http-server.js'
+import { pgBoss } from './pg-boss.js'
+
+/** Each knows its target by shape, so no queue library is ever imported. */
+export const ADAPTERS = [bullmq, bull, beeQueue, pgBoss, httpServer] as QueueAdapter[]

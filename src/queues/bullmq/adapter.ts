@@ -1,0 +1,133 @@
+import { ignore, tryWithin } from '../../base/time.js'
+import { type Attachment, type GuardedJob, hasMethods, type QueueAdapter, type Services } from '../adapter.js'
+import { InFlight } from '../gate.js'
+import { Fetching } from './fetching.js'
+import { probe, stuckCheck } from './health.js'
+import { clientOf, isControlFlow, type Job, moveToHead, namedError, type Worker } from './internals.js'
+import { Interruptions, mayBeInterrupted } from './interruptions.js'
+import { addressOf, readField, SET_ASIDE, writeField } from './notes.js'
+import { retryDelayMs, usesPreset } from './retries.js'
+
+const STALLED_TOO_OFTEN = 'job stalled more than allowable limit'
+const SANDBOX_DIED = /^Unexpected exit code: /
+const FAILURES = 'heroku-jobs:v1:failures'
+
+export const bullmq: QueueAdapter<Worker> = {
+  name: 'bullmq',
+  matches: (target) => hasMethods(target, 'callProcessJob', 'processJob', 'moveToActive'),
+  attach: (worker, jobs) => attach(worker, jobs as Services),
+}
+
+/** A class, so that a job costs one small object and no closures. */
+class RunningJob implements GuardedJob {
+  readonly name: string
+  readonly id: string | undefined
+  readonly queue: string
+
+  constructor(
+    private readonly worker: Worker,
+    private readonly interruptions: Interruptions,
+    private readonly job: Job,
+    private readonly token: string,
+  ) {
+    this.name = job.name
+    this.id = job.id
+    this.queue = worker.name
+  }
+
+  abort(): void {
+    this.worker.cancelJob?.(this.id ?? '', 'the process is shutting down')
+  }
+
+  handBack(): Promise<void> {
+    return this.interruptions.handBack(this.job, this.token, 'handed back')
+  }
+
+  handedBackError(): Error {
+    return namedError('WaitingError')
+  }
+}
+
+function attach(worker: Worker, services: Services): Attachment {
+  const { processJob, callProcessJob } = worker
+  const fetching = new Fetching(worker)
+  const interruptions = new Interruptions(worker, services, () => fetching.isQuiet)
+  const processing = new InFlight()
+  let started = 0
+
+  // We count kills ourselves. An app that set 0 wants no second run, and keeps that.
+  const countsKills = worker.opts.maxStalledCount !== 0
+  if (countsKills) worker.opts.maxStalledCount = 2 ** 31 - 1
+
+  worker.processJob = (job, token, ...rest) => {
+    started++
+    // Finishing a job fetches the next in the same call, so one can arrive just after we went quiet.
+    if (fetching.isQuiet)
+      return processing.add(moveToHead(job, token).then(ignore, (error) => services.onError('return a job', error)))
+    // A worker with no guard may have run the stall check.
+    if (countsKills && job.deferredFailure === STALLED_TOO_OFTEN) job.deferredFailure = ''
+    return processing.add(processJob.call(worker, job, token, ...rest))
+  }
+
+  const run = (job: Job, token: string, signal?: AbortSignal): Promise<unknown> =>
+    services
+      .run(new RunningJob(worker, interruptions, job, token), () => callProcessJob.call(worker, job, token, signal))
+      .catch((error: unknown) => beforeFailure(job, token, error))
+
+  worker.callProcessJob = (job, token, signal) =>
+    mayBeInterrupted(job) ? interruptions.admit(job, token, () => run(job, token, signal)) : run(job, token, signal)
+
+  async function beforeFailure(job: Job, token: string, error: unknown): Promise<never> {
+    if (isControlFlow(error)) throw error
+    if (countsKills && worker.childPool && SANDBOX_DIED.test((error as Error)?.message)) {
+      await interruptions.handBack(job, token, 'crashed').catch((cause) => services.onError('hand back a job', cause))
+      throw namedError('WaitingError')
+    }
+    // Only this copy of the options changes.
+    if (usesPreset(job.opts.backoff)) job.opts.backoff = { type: 'fixed', delay: retryDelayMs(job.attemptsMade) }
+    await tryWithin(1000, async () => {
+      const earlier = job.attemptsMade > 0 ? await readField(worker, job.id ?? '', FAILURES) : undefined
+      await writeField(worker, job.id ?? '', FAILURES, { firstAt: earlier?.firstAt ?? Date.now(), lastAt: Date.now() })
+    })
+    throw error
+  }
+
+  worker.on('failed', (job: Job | undefined, error: Error) => {
+    if (!job?.finishedOn || job.failedReason?.startsWith(SET_ASIDE)) return
+    services.onExhausted({ queue: worker.name, id: job.id ?? '', name: job.name, attempts: job.attemptsMade, error })
+  })
+
+  const isStuck = stuckCheck(
+    worker,
+    () => started + fetching.answered,
+    () => fetching.isQuiet || processing.count >= worker.concurrency,
+  )
+  return {
+    queue: worker.name,
+    concurrency: () => worker.concurrency,
+    quiet: () => fetching.quiet(),
+    resume: () => fetching.resume(),
+    // The lock manager also knows jobs that started before the guard did.
+    isSettling: () => fetching.isInFlight || processing.count > 0 || (worker.lockManager?.getActiveJobCount() ?? 0) > 0,
+    isClosed: () => worker.closing !== undefined && processing.count === 0,
+    close(force) {
+      // A sandbox would finish its job first, which by now may be running elsewhere.
+      if (force)
+        for (const child of Object.values(worker.childPool?.retained ?? {})) child.childProcess?.kill('SIGKILL')
+      return worker.close(true)
+    },
+    address: () => addressOf(worker),
+    async counts() {
+      const client = await clientOf(worker)
+      return {
+        delayed: await client?.zcard(worker.toKey('delayed')),
+        failed: await client?.zcard(worker.toKey('failed')),
+      }
+    },
+    probe: (prefix, instance) => probe(worker, prefix, instance),
+    async diagnose(patienceMs) {
+      const hasEnded = fetching.hasStarted && !fetching.isQuiet && !worker.paused && !worker.isRunning()
+      return hasEnded ? `the worker for "${worker.name}" has stopped` : isStuck(patienceMs)
+    },
+  }
+}

@@ -1,0 +1,79 @@
+// Can this worker still take a job?
+import { count } from '../../base/text.js'
+import { ignore, TIMED_OUT, within } from '../../base/time.js'
+import { clientOf, type Worker } from './internals.js'
+
+const PROBE_TIMEOUT_MS = 5000
+/** A probe queue older than this was left by a crash. */
+const ABANDONED_MS = 60_000
+/** BullMQ looks at the queue at least this often while it is blocked or rate limited. */
+const LONGEST_BLOCK_MS = 45_000
+
+/** Sends one job through a queue of this instance alone. The queue exists only while it does so. */
+export async function probe(worker: Worker, prefix: string, instance: string): Promise<void> {
+  const name = `${prefix}-${instance}`.replaceAll(':', '-')
+  const options = { connection: worker.opts.connection, prefix: worker.opts.prefix, autorun: false }
+  const prober = new (baseClassOf(worker))(name, null, options)
+  prober.on('error', ignore)
+  try {
+    if ((await within(PROBE_TIMEOUT_MS, roundTrip(worker, prober, prefix))) === TIMED_OUT)
+      throw new Error('Redis did not answer')
+  } finally {
+    prober.close(true).catch(ignore)
+  }
+}
+
+type WorkerClass = new (name: string, processor: null, options: object) => Worker
+
+/** An app's subclass may have a constructor of its own. */
+function baseClassOf(worker: Worker): WorkerClass {
+  let base: object = Object.getPrototypeOf(worker)
+  while ('callProcessJob' in Object.getPrototypeOf(base)) base = Object.getPrototypeOf(base)
+  return base.constructor as WorkerClass
+}
+
+async function roundTrip(worker: Worker, prober: Worker, prefix: string): Promise<void> {
+  const client = await clientOf(worker)
+  const base = prober.toKey('')
+  const index = `${worker.opts.prefix ?? 'bull'}:${prefix}`
+  const remove = async (queue: string): Promise<void> => {
+    const types = [...Object.keys(prober.keys).filter(Boolean), 'probe', 'probe:lock']
+    await client?.del(...types.map((type) => queue + type))
+    await client?.zrem?.(index, queue)
+  }
+  for (const abandoned of (await client?.zrangebyscore?.(index, 0, Date.now() - ABANDONED_MS)) ?? [])
+    await remove(abandoned)
+  await remove(base)
+  await client?.zadd?.(index, Date.now(), base)
+  try {
+    await prober.Job.create(prober, 'probe', {}, { jobId: 'probe', removeOnComplete: true })
+    const job = await prober.getNextJob('probe', { block: false })
+    if (!job) throw new Error('the probe job did not come back')
+    await job.moveToCompleted(null, 'probe', false)
+  } finally {
+    await remove(base)
+  }
+}
+
+/** Notices a worker that has free slots and waiting jobs, but no longer fetches. */
+export function stuckCheck(
+  worker: Worker,
+  activity: () => number,
+  isFull: () => boolean,
+): (patienceMs: number) => Promise<string | undefined> {
+  let seen = { activity: -1, at: 0 }
+  return async (patienceMs) => {
+    if (activity() !== seen.activity || isFull()) seen = { activity: activity(), at: Date.now() }
+    const isBlocked = !worker.paused && (worker.waiting !== null || worker.limitUntil > 0)
+    const allowedMs = isBlocked
+      ? Math.max(patienceMs, LONGEST_BLOCK_MS + (worker.opts.drainDelay ?? 0) * 1000)
+      : patienceMs
+    if (Date.now() - seen.at < allowedMs) return undefined
+    const client = await clientOf(worker)
+    if (!client) return undefined
+    const waiting = (await client.llen(worker.toKey('wait'))) + (await client.zcard(worker.toKey('prioritized')))
+    return waiting > 0
+      ? `the worker for "${worker.name}" has stopped fetching, with ${count(waiting, 'job')} waiting`
+      : undefined
+  }
+}

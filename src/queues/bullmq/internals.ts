@@ -1,0 +1,75 @@
+// The parts of BullMQ 5 and 6 that we rely on, some of them protected. The conformance suite runs both versions.
+import type { EventEmitter } from 'node:events'
+import type { Job } from 'bullmq'
+
+export type { Job }
+
+export interface Client {
+  options?: { host?: string; port?: number; db?: number }
+  hget(key: string, field: string): Promise<string | null>
+  hset(key: string, fields: Record<string, string>): Promise<unknown>
+  del(...keys: string[]): Promise<unknown>
+  llen(key: string): Promise<number>
+  zcard(key: string): Promise<number>
+  // Only ioredis has these.
+  zadd?(key: string, score: number, member: string): Promise<unknown>
+  zrem?(key: string, member: string): Promise<unknown>
+  zrangebyscore?(key: string, least: number, most: number): Promise<string[]>
+}
+
+export interface Connected {
+  name: string
+  opts: { prefix?: string; connection?: unknown }
+  /** Version 5. */
+  client?: Promise<Client>
+  /** Version 6. On Postgres it has no client. */
+  backend?: { client?: Promise<Client> }
+  toKey(type: string): string
+}
+
+export interface Worker extends Connected, EventEmitter {
+  opts: Connected['opts'] & { maxStalledCount?: number; drainDelay?: number }
+  keys: Record<string, string>
+  concurrency: number
+  paused?: boolean
+  drained: boolean
+  limitUntil: number
+  waiting: Promise<number> | null
+  closing?: Promise<void>
+  Job: { create(queue: Worker, name: string, data: object, options: object): Promise<Job> }
+  lockManager?: { getActiveJobCount(): number }
+  childPool?: { retained: Record<string, { childProcess?: { kill(signal: string): void } }> }
+  run(): Promise<void>
+  isRunning(): boolean
+  pause(doNotWait?: boolean): Promise<void>
+  resume(): unknown
+  close(force?: boolean): Promise<void>
+  cancelJob?(id: string, reason: string): unknown
+  getNextJob(token: string, options: { block: boolean }): Promise<Job | undefined>
+  waitForJob(...all: unknown[]): Promise<number>
+  moveToActive(...all: unknown[]): Promise<Job | undefined>
+  processJob(job: Job, token: string, ...rest: unknown[]): Promise<unknown>
+  callProcessJob(job: Job, token: string, signal?: AbortSignal): Promise<unknown>
+}
+
+export async function clientOf(queue: Connected): Promise<Client | undefined> {
+  return queue.backend ? queue.backend.client : queue.client
+}
+
+/** BullMQ knows its control-flow errors by name, so we need not import its classes. */
+export function namedError(
+  name: 'WaitingError' | 'DelayedError' | 'UnrecoverableError',
+  message: string = name,
+): Error {
+  return Object.assign(new Error(message), { name })
+}
+
+export function isControlFlow(error: unknown): boolean {
+  const { name, message } = (error ?? {}) as Partial<Error>
+  return /^(Delayed|Waiting|WaitingChildren)Error$/.test(name ?? '') || message === 'bullmq:rateLimitExceeded'
+}
+
+export function moveToHead(job: Job, token: string): Promise<unknown> {
+  // Early releases of version 5 have no moveToWait.
+  return job.moveToWait ? job.moveToWait(token) : job.moveToDelayed(Date.now(), token)
+}

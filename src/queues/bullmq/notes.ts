@@ -1,0 +1,60 @@
+// What we remember about a job is kept in fields of its own hash, so that it goes wherever the job goes.
+import { parseObject } from '../../base/text.js'
+import type { InterruptedRun } from '../../fleet/interrupted.js'
+import type { QueueAddress } from '../../fleet/queues.js'
+import { type Connected, clientOf } from './internals.js'
+
+export interface Notes {
+  runs: InterruptedRun[]
+  /** BullMQ's stall count when these notes were written. It has no reset. */
+  stalls: number
+  /** The dyno of the run that started last, and whether it ran alone. */
+  started?: { dyno: string; alone: boolean }
+  /** It was waiting for the process to empty, so a kill then cut no run short. */
+  waiting?: boolean
+  wasSetAside?: boolean
+  /** Set for a child in a flow, which is set aside as a delayed job. */
+  parkedUntil?: number
+}
+
+export interface Failures {
+  firstAt: number
+  lastAt: number
+}
+
+interface Fields {
+  'heroku-jobs:v1:notes': Notes
+  'heroku-jobs:v1:failures': Failures
+}
+
+export async function readField<Name extends keyof Fields>(
+  queue: Connected,
+  id: string,
+  name: Name,
+): Promise<Fields[Name] | undefined> {
+  return parseObject(await (await clientOf(queue))?.hget(queue.toKey(id), name))
+}
+
+/** Only for a job whose lock we hold: on a removed job it would leave a stray key. */
+export async function writeField<Name extends keyof Fields>(
+  queue: Connected,
+  id: string,
+  name: Name,
+  value: Fields[Name],
+): Promise<void> {
+  await (await clientOf(queue))?.hset(queue.toKey(id), { [name]: JSON.stringify(value) })
+}
+
+export async function addressOf(queue: Connected): Promise<QueueAddress> {
+  const client = await clientOf(queue)
+  const { host, port, db = 0 } = client?.options ?? {}
+  return {
+    library: client ? 'bullmq' : 'bullmq on Postgres',
+    name: queue.name,
+    prefix: queue.opts.prefix ?? 'bull',
+    redis: host && port ? { host, port: Number(port), db: Number(db) } : undefined,
+  }
+}
+
+/** How a job that we set aside is told from a dead one. */
+export const SET_ASIDE = 'heroku-jobs set this job aside'

@@ -1,0 +1,46 @@
+// Routes jobs by name to a second queue, where they are added.
+import type { JobsOptions, Queue } from 'bullmq'
+import { ignore } from '../../base/time.js'
+
+export function quarantineName(queue: string): string {
+  return `${queue}-quarantine`
+}
+
+/** A flow's child and a repeating job are tied to their queue. */
+export function canMove(options: JobsOptions | undefined): boolean {
+  return !options?.parent && !(options && 'repeat' in options && options.repeat)
+}
+
+/** Makes `add` and `addBulk` send the listed names to the quarantine queue. */
+export function routeByName(queue: Queue, listed: () => Promise<ReadonlySet<string>>, onClose: () => void): void {
+  const [add, addBulk, close] = [queue.add.bind(queue), queue.addBulk.bind(queue), queue.close.bind(queue)]
+  let second: Queue | undefined
+  const quarantined = (): Queue => {
+    if (second) return second
+    // An app's subclass may have a constructor of its own.
+    let base: object = Object.getPrototypeOf(queue)
+    while ('addBulk' in Object.getPrototypeOf(base)) base = Object.getPrototypeOf(base)
+    second = new (base.constructor as typeof Queue)(quarantineName(queue.name), queue.opts)
+    // The same Redis serves both, so the app hears of its errors from its own queue.
+    return second.on('error', ignore)
+  }
+
+  queue.add = async (name, data, options) =>
+    (await listed()).has(name) && canMove(options) ? quarantined().add(name, data, options) : add(name, data, options)
+
+  queue.addBulk = async (jobs) => {
+    const names = await listed()
+    const moves = jobs.map((job) => names.has(job.name) && canMove(job.opts))
+    if (!moves.includes(true)) return addBulk(jobs)
+    const [stayed, moved] = await Promise.all([
+      addBulk(jobs.filter((_, index) => !moves[index])),
+      quarantined().addBulk(jobs.filter((_, index) => moves[index])),
+    ])
+    return moves.flatMap((isMoved) => (isMoved ? moved : stayed).shift() ?? [])
+  }
+
+  queue.close = async () => {
+    onClose()
+    await Promise.all([close(), second?.close()])
+  }
+}

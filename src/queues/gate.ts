@@ -1,0 +1,38 @@
+/** Holds a library's fetch loop while the process is quiet, for libraries with no pause that is safe to use. */
+export class Gate {
+  #opened: Promise<void> | undefined
+  #open: (() => void) | undefined
+
+  get isShut(): boolean {
+    return this.#opened !== undefined
+  }
+
+  shut(): void {
+    this.#opened ??= new Promise((open) => {
+      this.#open = open
+    })
+  }
+
+  open(): void {
+    this.#opened = undefined
+    this.#open?.()
+  }
+
+  async pass(): Promise<void> {
+    while (this.#opened) await this.#opened
+  }
+}
+
+/** Counts a library's work in flight. */
+export class InFlight {
+  count = 0
+  readonly #done = (): void => {
+    this.count--
+  }
+
+  add<Result>(work: Promise<Result>): Promise<Result> {
+    this.count++
+    work.then(this.#done, this.#done)
+    return work
+  }
+}
