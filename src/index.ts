@@ -1,0 +1,7 @@
+export type { Logger } from './base/log.js'
+export type { State } from './fleet/registry.js'
+export type { Attachment, GuardedJob, JobRunner, QueueAdapter } from './queues/adapter.js'
+export { retries } from './queues/bullmq/retries.js'
+export { guard } from './worker/guard.js'
+export type { Guard, GuardEvents, GuardOptions, Restart } from './worker/handle.js'
+export { quarantine } from './worker/quarantine.js'

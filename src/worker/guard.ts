@@ -1,0 +1,96 @@
+// `guard()`: checks what it is given, and finds the process's one guard.
+import { hasMethods, type QueueAdapter } from '../queues/adapter.js'
+import { ADAPTERS } from '../queues/adapters.js'
+import { readSettings } from '../settings/read.js'
+import type { SettingOptions } from '../settings/table.js'
+import { HOOK_NAMES } from './app-code.js'
+import type { Guard, GuardOptions } from './handle.js'
+import { ProcessGuard } from './process-guard.js'
+
+/** Shared by every copy of the package in the process. */
+const SLOT = Symbol.for('heroku-jobs.guard.v1')
+const slots = globalThis as { [SLOT]?: ProcessGuard }
+
+export function processGuard(): ProcessGuard {
+  slots[SLOT] ??= new ProcessGuard(() => {
+    slots[SLOT] = undefined
+  })
+  return slots[SLOT]
+}
+
+/**
+ * Guards a BullMQ worker, a Bull or Bee-Queue queue, a pg-boss instance or an HTTP server. With no target it guards
+ * the process, for use with `wrap`. A process has one guard, however often this is called.
+ */
+export function guard(options?: GuardOptions): Guard
+export function guard(target: object, options?: GuardOptions): Guard
+export function guard(first?: object, second?: GuardOptions): Guard {
+  const isOptions =
+    second === undefined &&
+    first != null &&
+    Object.getPrototypeOf(first) === Object.prototype &&
+    !findAdapter(first, [])
+  const [target, options] = isOptions ? [undefined, first as GuardOptions] : [first, second ?? {}]
+  const settings = checked(options)
+  const adapter = target === undefined ? undefined : findAdapter(target, options.adapters ?? [])
+  if (target !== undefined && !adapter) {
+    throw new TypeError(
+      `heroku-jobs: cannot guard ${target?.constructor?.name ?? String(target)}. Pass a BullMQ Worker (not its Queue), a Bull or Bee-Queue queue, ` +
+        'a pg-boss instance or an HTTP server (in Express, what listen() returns). For anything else, use guard().wrap().',
+    )
+  }
+  if (readSettings(settings).settings.disabled) return disabledGuard()
+
+  const running = processGuard()
+  running.host.configure(settings)
+  running.host.logger = options.logger ?? running.host.logger
+  running.host.app.addHooks(options)
+  if (target && adapter) running.attach(target, adapter)
+  running.start()
+  return running
+}
+
+function findAdapter(target: unknown, own: QueueAdapter[]): QueueAdapter | undefined {
+  return [...own, ...ADAPTERS].find((adapter) => adapter.matches(target))
+}
+
+/** The options that are settings. Throws if any of the others is wrong. */
+function checked(options: GuardOptions): SettingOptions {
+  const refuse = (problem: string): never => {
+    throw new TypeError(`heroku-jobs: ${problem}.`)
+  }
+  if (typeof options !== 'object') refuse("options are an object, as in { maxRss: '450MB' }")
+  const { logger, adapters, ...rest } = options
+  if (logger && !hasMethods(logger, 'info', 'warn', 'error')) {
+    refuse('the option logger needs the methods info, warn and error')
+  }
+  if (
+    adapters &&
+    !(Array.isArray(adapters) && adapters.every((adapter) => adapter?.name && hasMethods(adapter, 'matches', 'attach')))
+  ) {
+    refuse('the option adapters is a list of { name, matches, attach }')
+  }
+  for (const name of HOOK_NAMES) {
+    if (rest[name] !== undefined && typeof rest[name] !== 'function') refuse(`the option ${name} must be a function`)
+    delete rest[name]
+  }
+  return rest
+}
+
+function disabledGuard(): Guard {
+  const handle: Guard = {
+    state: 'working',
+    quiet: async () => {},
+    resume: () => {},
+    close: async () => {},
+    mayTakeJob: async () => true,
+    wrap: (_name, handler) =>
+      async function (this: unknown, ...all): Promise<Awaited<ReturnType<typeof handler>>> {
+        return await handler.apply(this, all)
+      },
+    on: () => handle,
+    once: () => handle,
+    off: () => handle,
+  }
+  return handle
+}

@@ -1,0 +1,70 @@
+// What an app sees of the guard: its options, its handle and its events.
+import type { Logger } from '../base/log.js'
+import type { Cause } from '../fleet/orders.js'
+import type { State } from '../fleet/registry.js'
+import type { QueueAdapter } from '../queues/adapter.js'
+import type { SettingOptions } from '../settings/table.js'
+
+export interface Restart {
+  dyno: string
+  cause: Cause['kind']
+  /** As in the log: "uses 468 MB, over MAX_RSS (450 MB)". */
+  reason: string
+  bytes?: number
+  limitBytes?: number
+  /** The job name that most likely leaks, if the evidence names one. */
+  suspect?: string
+}
+
+/** A hook that throws or hangs is logged and passed over. */
+export interface Hooks {
+  /** Return false to put a restart off. It is asked again in 30 s. */
+  shouldRestart?(restart: Restart): boolean | Promise<boolean>
+  /** Runs once the process is quiet, for 5 s at most. */
+  beforeRestart?(restart: Restart): unknown
+  /** Runs when jobs have finished or been handed back, just before the exit. */
+  onShutdown?(): unknown
+  /** Your own liveness check. Return false, or throw, to fail it. */
+  livenessCheck?(): boolean | Promise<boolean>
+  /** Called with each proof that the process is alive. */
+  onProof?(proof: GuardEvents['proof']): unknown
+}
+
+export interface GuardOptions extends SettingOptions, Hooks {
+  logger?: Logger
+  /** For queue libraries that heroku-jobs does not know. */
+  // biome-ignore lint/suspicious/noExplicitAny: each adapter has a target type of its own
+  adapters?: QueueAdapter<any>[]
+}
+
+export interface GuardEvents {
+  state: { state: State; previous: State }
+  /** A restart is decided. It also fires in a dry run. */
+  restart: Restart
+  /** A job was interrupted too often, and is set aside. */
+  interrupted: { queue: string; id: string; name: string; runs: number }
+  /** A job failed with no attempt left. */
+  exhausted: { queue: string; id: string; name: string; attempts: number; error: Error }
+  proof: { by: 'job' | 'probe' }
+}
+
+export type Listener<Name extends keyof GuardEvents> = (event: GuardEvents[Name]) => unknown
+
+export interface Guard {
+  readonly state: State
+  /** Takes no new job until `resume()`. Resolves when the running ones have finished, or on resuming. */
+  quiet(): Promise<void>
+  resume(): void
+  /** Shuts down as on SIGTERM, closing what is guarded, but does not exit. */
+  close(): Promise<void>
+  /** Makes each call of `handler` a job: memory is checked after it, and restarts wait for it. */
+  wrap<Arguments extends unknown[], Result>(
+    name: string,
+    handler: (...all: Arguments) => Result,
+  ): (...all: Arguments) => Promise<Awaited<Result>>
+  /** For a loop that fetches its own jobs. Waits while the process is quiet; false means that it is stopping. */
+  mayTakeJob(): Promise<boolean>
+  on<Name extends keyof GuardEvents>(name: Name, listener: Listener<Name>): Guard
+  once<Name extends keyof GuardEvents>(name: Name, listener: Listener<Name>): Guard
+  off<Name extends keyof GuardEvents>(name: Name, listener: Listener<Name>): Guard
+}

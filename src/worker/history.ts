@@ -1,0 +1,77 @@
+// Keeps this process's memory history, and writes it to Redis.
+import { every, ignore, tryWithin } from '../base/time.js'
+import { FLUSH_MS, listHistories, readChunks, saveHistory } from '../fleet/history.js'
+import type { Suspect } from '../memory/suspects.js'
+import { TimelineRecorder } from '../memory/timeline.js'
+import { WindowRecorder } from '../memory/window-recorder.js'
+import { type Chunk, fromChunk, type Tally, toChunk, type Window } from '../memory/windows.js'
+import type { Host } from './host.js'
+
+const WINDOWS_A_CHUNK = 25
+/** Kept in the process, for when there is no Redis. */
+const OWN_CHUNKS = 8
+/** Earlier and other processes whose evidence a restart looks at. */
+const OTHER_LIVES = 3
+const READ_MS = 50
+
+export class History {
+  readonly timeline = new TimelineRecorder()
+  readonly tally: Tally
+  readonly #recorder: WindowRecorder
+  readonly #timer = every(FLUSH_MS, () => this.flush().catch(ignore))
+  #windows: Window[] = []
+  #chunks: Chunk[] = []
+
+  constructor(private readonly host: Host) {
+    this.#recorder = new WindowRecorder(
+      () => host.jobs.names(),
+      (window) => {
+        if (this.#windows.push(window) >= WINDOWS_A_CHUNK) this.flush().catch(ignore)
+      },
+    )
+    this.tally = this.#recorder.tally
+  }
+
+  watch(durationMs: number): void {
+    this.#recorder.watch(durationMs)
+  }
+
+  async flush(): Promise<void> {
+    const { store, me, limits } = this.host
+    const chunk = this.#windows.length > 0 ? toChunk(this.#windows.splice(0)) : undefined
+    if (chunk) this.#chunks = [...this.#chunks, chunk].slice(-OWN_CHUNKS)
+    const owner = { id: me.id, dyno: me.dyno, type: me.type, pid: me.pid, release: me.release }
+    if (store)
+      await saveHistory(
+        store,
+        owner,
+        { ...this.timeline.snapshot(limits.limitBytes), jobNames: this.tally.names() },
+        chunk,
+      )
+  }
+
+  /** From this process's evidence, and from what Redis quickly gives of its peers'. */
+  async suspects(): Promise<Suspect[]> {
+    const others = (await tryWithin(READ_MS, () => this.#otherLives())) ?? []
+    const own = [...this.#chunks.flatMap(fromChunk), ...this.#windows]
+    const { findSuspects } = await import('../memory/suspects.js')
+    return findSuspects([own, ...others]).suspects
+  }
+
+  async stop(): Promise<void> {
+    this.#recorder.stop()
+    clearInterval(this.#timer)
+    await tryWithin(500, () => this.flush())
+  }
+
+  async #otherLives(): Promise<Window[][]> {
+    const { store, me } = this.host
+    if (!store) return []
+    const peers = (await listHistories(store)).filter(
+      (peer) => peer.id !== me.id && peer.type === me.type && peer.release === me.release,
+    )
+    return Promise.all(
+      peers.slice(0, OTHER_LIVES).map(async ({ id }) => (await readChunks<Chunk>(store, id)).flatMap(fromChunk)),
+    )
+  }
+}

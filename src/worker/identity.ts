@@ -1,0 +1,28 @@
+import { randomBytes } from 'node:crypto'
+import { hostname } from 'node:os'
+import { typeOf } from '../base/dyno-name.js'
+import type { ProcessRecord } from '../fleet/registry.js'
+import { instanceName } from '../settings/environment.js'
+import type { Settings } from '../settings/table.js'
+
+export type Identity = Pick<
+  ProcessRecord,
+  'id' | 'dyno' | 'type' | 'boot' | 'bootIsExact' | 'onHeroku' | 'pid' | 'ppid' | 'release' | 'startedAt'
+>
+
+export function identityOf(settings: Settings, managerBoot: string | undefined): Identity {
+  const dyno = settings.dyno ?? instanceName()
+  const bootId = settings.dynoId ?? managerBoot
+  return {
+    id: `${dyno}/${process.pid}/${randomBytes(4).toString('hex')}`,
+    dyno,
+    type: settings.processType ?? typeOf(dyno),
+    boot: `${dyno}/${bootId ?? hostname()}`,
+    bootIsExact: bootId !== undefined,
+    onHeroku: settings.dyno !== undefined,
+    pid: process.pid,
+    ppid: process.ppid,
+    release: settings.release,
+    startedAt: Math.round(Date.now() - process.uptime() * 1000),
+  }
+}

@@ -1,0 +1,77 @@
+// Serves liveness, readiness and Prometheus metrics, for one process or for a manager's children.
+import { createServer, type Server } from 'node:http'
+import type { AddressInfo } from 'node:net'
+import type { Level } from '../base/log.js'
+import { messageOf, plain } from '../base/text.js'
+import type { Settings } from '../settings/table.js'
+
+export interface Health {
+  /** Why it is not alive. */
+  fault?: string
+  notReady?: string
+}
+
+export interface Metric {
+  name: string
+  help: string
+  labels: Record<string, string | number>
+  value: number
+}
+
+export interface Subject {
+  health(): Promise<Health>
+  metrics(): Promise<Metric[]>
+}
+
+export function serveLiveness(
+  settings: Settings,
+  subject: Subject,
+  say: (level: Level, message: string, fields?: object) => void,
+): Server {
+  async function answer(path: string): Promise<[number, string]> {
+    if (path === settings.livenessPath) {
+      const { fault } = await subject.health()
+      return fault ? [500, `Not alive: ${plain(fault)}`] : [200, 'Alive!']
+    }
+    if (path === settings.readinessPath) {
+      const { fault, notReady = fault } = await subject.health()
+      return notReady ? [503, `Not ready: ${plain(notReady)}`] : [200, 'Ready!']
+    }
+    return path === '/metrics' ? [200, exposition(await subject.metrics())] : [404, 'Not found']
+  }
+
+  const server = createServer(async (request, response) => {
+    const [status, body] = await answer(request.url?.split('?')[0] ?? '').catch((error): [number, string] => [
+      500,
+      messageOf(error),
+    ])
+    response.writeHead(status, {
+      'Content-Type': 'text/plain; charset=utf-8',
+      'X-Content-Type-Options': 'nosniff',
+      Connection: 'close',
+    })
+    response.end(body)
+  })
+  server.on('connection', (socket) => socket.unref())
+  server.on('error', (error) =>
+    say('error', `The liveness server cannot listen (${messageOf(error)}). Choose another JOBS_LIVENESS_PORT.`),
+  )
+  server.listen({ port: settings.livenessPort, host: settings.livenessHost, exclusive: true }, () => {
+    const { port } = server.address() as AddressInfo
+    say('info', `Serving liveness on port ${port}.`, { event: 'liveness', port })
+  })
+  return server.unref()
+}
+
+function exposition(metrics: Metric[]): string {
+  const quote = (value: string | number): string =>
+    `"${String(value).replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n')}"`
+  const families = new Map<string, string[]>()
+  for (const { name, help, labels, value } of metrics) {
+    const type = name.endsWith('_total') ? 'counter' : 'gauge'
+    const lines = families.get(name) ?? [`# HELP ${name} ${help}`, `# TYPE ${name} ${type}`]
+    const pairs = Object.entries(labels).map(([label, text]) => `${label}=${quote(text)}`)
+    families.set(name, [...lines, `${name}{${pairs.join(',')}} ${value}`])
+  }
+  return `${[...families.values()].flat().join('\n')}\n`
+}

@@ -1,0 +1,127 @@
+// This process's place in the fleet: its heartbeat, its siblings on the dyno, and the orders for their boot.
+import { parseObject } from '../base/text.js'
+import { after, coalesce, every, ignore, tryWithin } from '../base/time.js'
+import type { LiveOrder } from '../fleet/orders.js'
+import { type Answerers, answerQuestions } from '../fleet/questions.js'
+import { registerQueues } from '../fleet/queues.js'
+import { BEAT_MS, beat, leave, type ProcessRecord } from '../fleet/registry.js'
+import type { Store } from '../fleet/store.js'
+import { arrive } from '../fleet/turns.js'
+import { isRunning } from '../platform/machine.js'
+import type { Host } from './host.js'
+
+const WATCH_MS = 5
+/** With a limit that siblings share, each needs the others' memory sooner than a beat brings it. */
+const SHARED_BEAT_MS = 1000
+const REGISTER_MS = 60_000
+
+export class Membership {
+  #siblings = new Map<string, ProcessRecord>()
+  #announced = ''
+  #hasArrived = false
+  #hasLeft = false
+  #isFailing = false
+  #registered = { names: '', at: 0 }
+  #beatAt = 0
+  #watch: NodeJS.Timeout | undefined
+  readonly #timer: NodeJS.Timeout
+
+  constructor(
+    private readonly host: Host,
+    private readonly store: Store,
+    private readonly record: () => ProcessRecord,
+    private readonly obey: (orders: LiveOrder[]) => void,
+    answerers: Answerers,
+  ) {
+    const { boot, id } = host.me
+    void answerQuestions(store, id, answerers)
+    void store.listen(store.keys.channels.orders(boot), this.beat)
+    void store.listen(store.keys.channels.siblings(boot), (json) => {
+      const sibling = parseObject<ProcessRecord>(json)
+      if (sibling && sibling.id !== id) this.#siblings.set(sibling.id, sibling)
+    })
+    store.redis.on('ready', this.beat)
+    host.watchers.add(this.refresh)
+    this.#timer = every(SHARED_BEAT_MS, () => {
+      if (host.limits.isShared || this.#isFailing || Date.now() - this.#beatAt >= BEAT_MS - 100) void this.beat()
+    })
+    void store.connected().then(this.beat)
+  }
+
+  /** The dyno's other guarded processes. They share our machine, so we can see which have died. */
+  get siblings(): ProcessRecord[] {
+    return [...this.#siblings.values()].filter((sibling) => isRunning(sibling.pid))
+  }
+
+  /** Beats at once if something that others wait on has changed, and keeps looking while that is likely. */
+  readonly refresh = (): void => {
+    clearTimeout(this.#watch)
+    if (this.#hasLeft) return
+    const record = this.record()
+    if (this.store.isUp && !this.#isFailing && summaryOf(record) !== this.#announced) void this.beat()
+    if (record.state !== 'working' && !record.idle) this.#watch = after(WATCH_MS, this.refresh)
+    else if (!record.ready && record.state !== 'stopping') this.#watch = after(10 * WATCH_MS, this.refresh)
+  }
+
+  readonly beat = coalesce(async () => {
+    if (this.#hasLeft) return
+    this.#beatAt = Date.now()
+    try {
+      await this.#beatOnce()
+      if (this.#isFailing) this.host.say('info', `Redis at ${this.store.host} is back.`)
+      this.#isFailing = false
+    } catch (error) {
+      if (/timed out/.test((error as Error).message)) this.store.reset()
+      if (this.#isFailing || this.#hasLeft || this.store.redis.status === 'connecting') return
+      this.#isFailing = true
+      this.#registered.at = 0
+      const cause = this.store.fault ?? (this.store.isUp ? (error as Error).message : 'the connection is closed')
+      this.host.say(
+        'warn',
+        `Cannot use Redis at ${this.store.host} (${cause}). Jobs and memory restarts go on; turns and commands wait for it.`,
+      )
+    }
+  })
+
+  async #beatOnce(): Promise<void> {
+    const { store, host } = this
+    const record = this.record()
+    const isNews = summaryOf(record) !== this.#announced
+    this.#announced = summaryOf(record)
+    const { orders, siblings } = await beat(store, record, isNews)
+    if (this.#hasLeft) return
+    this.#siblings = new Map(siblings.map((sibling) => [sibling.id, sibling]))
+    for (const dead of siblings.filter((sibling) => !isRunning(sibling.pid))) leave(store, dead).catch(ignore)
+    this.obey(orders)
+    this.refresh()
+    host.sendEvents()
+    if (record.ready && !this.#hasArrived) {
+      await arrive(store, record)
+      this.#hasArrived = true
+    }
+    const names = record.guards.join()
+    if (names !== this.#registered.names || Date.now() - this.#registered.at > REGISTER_MS) {
+      this.#registered = { names, at: Date.now() }
+      // A queue's own Redis may be down, and the beat must not wait for it.
+      Promise.all(host.workload.queues.flatMap((queue) => queue.address?.() ?? []))
+        .then((queues) => registerQueues(store, queues))
+        .catch(ignore)
+    }
+  }
+
+  async leave(): Promise<void> {
+    this.#hasLeft = true
+    clearInterval(this.#timer)
+    const { channels } = this.store.keys
+    const { boot, id } = this.host.me
+    this.store.redis.off('ready', this.beat)
+    this.host.sendEvents()
+    await tryWithin(500, () => leave(this.store, this.host.me, true))
+    for (const channel of [channels.orders(boot), channels.siblings(boot), channels.process(id)])
+      this.store.unlisten(channel)
+  }
+}
+
+function summaryOf({ state, idle, ready, obeys, guards, busy, servesRequests }: ProcessRecord): string {
+  return [state, idle, ready, obeys, guards, state === 'working' || servesRequests ? '' : busy].join()
+}

@@ -1,0 +1,48 @@
+import { tryWithin } from '../base/time.js'
+import { countInterrupted } from '../fleet/interrupted.js'
+import type { Reading } from '../memory/gauge.js'
+import { trendOf } from '../memory/trend.js'
+import type { History } from './history.js'
+import type { Host } from './host.js'
+import type { Metric } from './liveness-server.js'
+
+const REDIS_MS = 500
+
+export async function metricsOf(host: Host, reading: Reading, history: History): Promise<Metric[]> {
+  const { me, limits, jobs, workload, store } = host
+  const metrics: Metric[] = []
+  const add = (name: string, help: string, value: number | undefined, labels = {}): void => {
+    if (value !== undefined)
+      metrics.push({ name: `heroku_jobs_${name}`, help, value, labels: { dyno: me.dyno, pid: me.pid, ...labels } })
+  }
+  const trend = trendOf(history.timeline.snapshot(limits.limitBytes))
+  add('memory_bytes', 'RSS and swap, with child processes.', reading.bytes)
+  add('heap_bytes', 'JavaScript heap in use.', reading.heapBytes)
+  add('buffer_bytes', 'Buffers and other external memory.', reading.bufferBytes)
+  add('limit_bytes', 'MAX_RSS.', limits.limitBytes)
+  add('quota_bytes', "The dyno's quota.", limits.quotaBytes)
+  add('leak_bytes_per_hour', 'Slope of a leak, or 0.', trend.kind === 'leak' ? Math.round(trend.bytesPerHour) : 0)
+  add('uptime_seconds', 'Time since the process started.', Math.round(host.uptimeMs / 1000))
+  add('busy', 'Running jobs and requests.', jobs.busy)
+  add('concurrency', 'Jobs that can run at once.', workload.concurrency)
+  add('finished_total', 'Jobs and requests that have ended.', jobs.finished)
+  for (const state of ['working', 'quiet', 'draining', 'stopping'])
+    add('state', '1 for the current state.', Number(host.state === state), { state })
+
+  const [suspects, interrupted] = await Promise.all([
+    history.suspects(),
+    tryWithin(REDIS_MS, () => store && countInterrupted(store)),
+    ...workload.queues.map(async (queue) => {
+      for (const [set, size] of Object.entries((await tryWithin(REDIS_MS, () => queue.counts?.())) ?? {})) {
+        add('queue_jobs', "Jobs in a queue's delayed set (retries among them) and failed set.", size, {
+          queue: queue.queue,
+          set,
+        })
+      }
+    }),
+  ])
+  add('interrupted_jobs', "Jobs in the app's interrupted set.", interrupted)
+  for (const { name, bytesPerJob } of suspects)
+    add('leak_bytes_per_job', 'Memory that a job of this name keeps.', bytesPerJob, { job_name: name })
+  return metrics
+}

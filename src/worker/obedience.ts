@@ -1,0 +1,69 @@
+// Turns the orders stored for this boot into changes of state.
+import type { Cause, LiveOrder } from '../fleet/orders.js'
+import type { ProcessRecord } from '../fleet/registry.js'
+import { isRunning } from '../platform/machine.js'
+import type { Host } from './host.js'
+
+export interface Acts {
+  siblings(): ProcessRecord[]
+  restart(cause: Cause): void
+  exit(): void
+}
+
+export class Obedience {
+  /** The orders that are in force here. */
+  #obeyed = new Map<string, LiveOrder>()
+  #takenOver = new Set<string>()
+
+  constructor(
+    private readonly host: Host,
+    private readonly acts: Acts,
+  ) {}
+
+  get obeys(): string[] {
+    const isHeld = (id: string): boolean => this.host.life.drains.some((drain) => drain.id === id)
+    return [...this.#obeyed.values()].filter(({ id, kind }) => kind !== 'drain' || isHeld(id)).map(({ id }) => id)
+  }
+
+  follow(stored: LiveOrder[]): void {
+    const before = this.#obeyed
+    const orders = stored.filter((order) => before.has(order.id) || this.#isForUs(order))
+    this.#obeyed = new Map(orders.map((order) => [order.id, order]))
+    for (const order of orders) {
+      if (order.kind === 'drain') this.#drain(order)
+      else if (!before.has(order.id)) this.#carryOut(order)
+    }
+    for (const { id, kind } of before.values()) {
+      if (kind === 'drain' && !this.#obeyed.has(id)) this.host.change({ kind: 'release', id })
+    }
+  }
+
+  #isForUs({ kind, targets, leftMs = 1, leaderPid }: LiveOrder): boolean {
+    const { id, bootIsExact } = this.host.me
+    if (leftMs <= 0 || leaderPid === process.pid) return false
+    if (targets.includes(id)) return true
+    // A process that starts later joins its dyno's quiet. It must not exit in its predecessor's place.
+    if (kind === 'exit' || kind === 'resume') return false
+    // Where a host name stands for the boot, it is the same boot only while one of the targets lives.
+    return (
+      bootIsExact ||
+      this.acts.siblings().some((sibling) => targets.includes(sibling.id) && sibling.state !== 'stopping')
+    )
+  }
+
+  #carryOut({ kind, cause }: LiveOrder): void {
+    const { host } = this
+    if (kind === 'quiet' && host.workload.takesJobs) host.change({ kind: 'quiet', by: 'operator' })
+    if (kind === 'resume') host.change({ kind: 'resume', by: 'operator' })
+    if (kind === 'restart' && cause) this.acts.restart(cause)
+    if (kind === 'exit') this.acts.exit()
+  }
+
+  #drain({ id, leftMs = 0, leaderPid, cause }: LiveOrder): void {
+    if (leftMs > 0) this.host.change({ kind: 'drain', id, forMs: leftMs })
+    if (!leaderPid || !cause || this.#takenOver.has(id) || isRunning(leaderPid)) return
+    this.#takenOver.add(id)
+    this.host.say('warn', `The process that led the restart (${leaderPid}) has died. Taking over.`)
+    this.acts.restart(cause)
+  }
+}

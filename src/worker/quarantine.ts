@@ -1,0 +1,59 @@
+import { coalesce, every, ignore, tryWithin } from '../base/time.js'
+import { readQuarantine } from '../fleet/quarantine.js'
+import { registerQueues } from '../fleet/queues.js'
+import { addressOf, shareStore } from '../fleet/store.js'
+import { hasMethods } from '../queues/adapter.js'
+import { addressOf as queueAddressOf } from '../queues/bullmq/notes.js'
+import { routeByName } from '../queues/bullmq/quarantine.js'
+import { readSettings } from '../settings/read.js'
+import type { SettingOptions } from '../settings/table.js'
+
+/** The first `add` waits this long at most for the list. No later one waits at all. */
+const FIRST_READ_MS = 500
+const REREAD_MS = 60_000
+
+const routed = new WeakSet<object>()
+
+/**
+ * Makes a BullMQ `Queue` send the job names in JOBS_QUARANTINE, and those added with `jobs:quarantine:add`, to the
+ * queue `<name>-quarantine`. Returns the same queue.
+ */
+export function quarantine<Queue extends object>(
+  queue: Queue,
+  options: Pick<SettingOptions, 'quarantine' | 'redisUrl' | 'redisVerify' | 'appName'> = {},
+): Queue {
+  if (!hasMethods(queue, 'add', 'addBulk', 'getJobSchedulers'))
+    throw new TypeError('heroku-jobs: quarantine() takes a BullMQ Queue.')
+  const { settings } = readSettings(options)
+  if (routed.has(queue) || settings.disabled) return queue
+  routed.add(queue)
+  let names: ReadonlySet<string> = new Set(settings.quarantine)
+  const address = addressOf(settings)
+  if (!address) {
+    routeByName(queue as never, async () => names, ignore)
+    return queue
+  }
+
+  const { store, release } = shareStore(address)
+  const read = coalesce(async () => {
+    names = await readQuarantine(store, settings.quarantine)
+  })
+  const reread = (): void => void read().catch(ignore)
+  void store.listen(store.keys.channels.quarantine, reread)
+  const timer = every(REREAD_MS, reread)
+  store.redis.on('ready', reread)
+  const firstRead = tryWithin(FIRST_READ_MS, () => store.connected().then(read))
+  firstRead.then(async () => registerQueues(store, [await queueAddressOf(queue as never)])).catch(ignore)
+  routeByName(
+    queue as never,
+    () => firstRead.then(() => names),
+    () => {
+      if (!routed.delete(queue)) return
+      clearInterval(timer)
+      store.redis.off('ready', reread)
+      store.unlisten(store.keys.channels.quarantine, reread)
+      release()
+    },
+  )
+  return queue
+}

@@ -1,0 +1,40 @@
+// What SIGTERM, SIGINT and `close()` do.
+import { count, formatDuration } from '../base/text.js'
+import { tryWithin, until } from '../base/time.js'
+import type { Host } from './host.js'
+
+/** The steps after JOBS_SHUTDOWN_TIMEOUT share this time, so that the default of 25 s ends inside Heroku's 30. */
+const AFTER_TIMEOUT_MS = 3800
+const HEROKU_BUDGET_MS = 28_800
+/** For aborted jobs to clean up and throw. */
+const ABORT_MS = 1000
+
+export async function shutDown(host: Host): Promise<void> {
+  const { jobs, workload, settings } = host
+  const budgetMs = settings.shutdownMs + AFTER_TIMEOUT_MS
+  const deadline = performance.now() + (host.me.onHeroku ? Math.min(budgetMs, HEROKU_BUDGET_MS) : budgetMs)
+  const leftMs = (): number => Math.max(0, deadline - performance.now())
+
+  host.change({ kind: 'stop' })
+  for (const server of workload.servers) await tryWithin(0, () => server.beginShutdown?.())
+  const isDrained = await until(() => jobs.busy === 0 && workload.isIdle, {
+    timeoutMs: settings.shutdownMs,
+    everyMs: 5,
+  })
+
+  if (!isDrained) {
+    const unfinished = jobs.list(20)
+    jobs.abortAll()
+    await until(() => !jobs.hasAborted, { timeoutMs: Math.min(ABORT_MS, leftMs() / 4) })
+    await tryWithin(leftMs() / 2, () => jobs.handBackAll())
+    // A job that finished on being aborted still has its result to write.
+    await until(() => workload.isIdle, { timeoutMs: Math.min(250, leftMs() / 4) })
+    const cut =
+      jobs.busy > 0 ? ` ${count(jobs.busy, 'job or request', 'jobs or requests')} could not be handed back.` : ''
+    const message = `The shutdown timeout (${formatDuration(settings.shutdownMs)}) is over. Handed back ${count(jobs.handedBack, 'job')}.${cut}`
+    host.report('warn', 'hand-back', message, { handedBack: jobs.handedBack, jobs: unfinished })
+  }
+
+  await workload.close(!isDrained, Math.min(1000, leftMs() / 4))
+  await host.app.call('onShutdown', leftMs())
+}

@@ -1,0 +1,118 @@
+// Runs in a thread of its own, and speaks for a main thread that is stuck in a loop.
+import { type Debugger, Session } from 'node:inspector'
+import { promisify } from 'node:util'
+import { workerData } from 'node:worker_threads'
+import { isOneOff } from '../base/dyno-name.js'
+import { type Level, type Log, openLog } from '../base/log.js'
+import { formatDuration, messageOf, parseObject } from '../base/text.js'
+import { coalesce, ignore, sleep, stayAlive, tryWithin, until } from '../base/time.js'
+import { recordEvent } from '../fleet/events.js'
+import { answerQuestions, type Dump } from '../fleet/questions.js'
+import { addressOf, Store } from '../fleet/store.js'
+import type { Peek, WatchdogData } from './watchdog.js'
+
+const { pulse, pulseMs, settings, me, isManaged } = workerData as WatchdogData
+const PAUSE_MS = 1000
+let log: Log | undefined
+
+/** Pauses the main thread for an instant. It cannot while that is inside native code. */
+async function look(): Promise<Peek & { stack: string[] }> {
+  const session = new Session()
+  const post = promisify(session.post.bind(session)) as (method: string, parameters?: object) => Promise<unknown>
+  const urls = new Map<string, string>()
+  session.connectToMainThread()
+  session.on('Debugger.scriptParsed', ({ params }) => urls.set(params.scriptId, params.url.replace('file://', '')))
+  try {
+    const seen = await tryWithin(PAUSE_MS, async () => {
+      const paused = new Promise<Debugger.CallFrame[]>((resolve) =>
+        session.once('Debugger.paused', ({ params }) => resolve(params.callFrames)),
+      )
+      await post('Debugger.enable')
+      await post('Debugger.pause')
+      const frames = await paused
+      const expression = "globalThis[Symbol.for('heroku-jobs.peek')]()"
+      const { result } = (await post('Debugger.evaluateOnCallFrame', {
+        callFrameId: frames[0]?.callFrameId,
+        expression,
+      })) as Debugger.EvaluateOnCallFrameReturnType
+      const stack = frames
+        .slice(0, 30)
+        .map(
+          ({ functionName, location }) =>
+            `${functionName || '(anonymous)'} (${urls.get(location.scriptId)}:${location.lineNumber + 1})`,
+        )
+      return { jobs: [], ...parseObject<Peek>(result.value), stack }
+    })
+    return seen ?? { jobs: [], stack: ['(inside native code)'] }
+  } finally {
+    // This also resumes it. Node would wait at exit for a session that is still connected.
+    session.disconnect()
+  }
+}
+
+async function attend(blockedAt: number, isBlocked: () => boolean): Promise<void> {
+  const address = addressOf(settings)
+  // A second connection, but only while the first cannot be used.
+  const store = address && new Store(address)
+  const blockedMs = (): number => Math.round(performance.now() - blockedAt)
+  const report = async (level: Level, kind: string, message: string, fields: object): Promise<void> => {
+    log ??= openLog(undefined, settings.logFile)
+    log.write(level, { dyno: me.dyno, event: kind, ...fields }, message)
+    if (await store?.connected(1000))
+      await recordEvent(store as Store, { at: Date.now(), kind, dyno: me.dyno, pid: me.pid, message }).catch(ignore)
+  }
+  let seen = await look()
+  const lookAgain = coalesce(async () => {
+    seen = await look()
+  })
+  const dump = async (): Promise<Dump> => {
+    await lookAgain()
+    return { jobs: seen.jobs, stack: seen.stack, blockedMs: blockedMs() }
+  }
+  try {
+    if (!isBlocked()) return
+    if (store) void answerQuestions(store, me.id, { dump })
+    const where = `${seen.current ? ` by the job "${seen.current.name}"` : ''}, at ${seen.stack.find((frame) => !frame.includes('(node:')) ?? seen.stack[0]}`
+    const say = (): string =>
+      `The event loop of ${me.dyno} has been blocked for ${formatDuration(blockedMs())}${where}.`
+    await report('error', 'blocked', say(), { job: seen.current, stack: seen.stack, blockedMs: blockedMs() })
+
+    const mayReplace = settings.watchdogLimitMs > 0 && !settings.dryRun && !(me.onHeroku && isOneOff(me.dyno))
+    const timeoutMs = mayReplace ? settings.watchdogLimitMs - blockedMs() : undefined
+    if (await until(() => !isBlocked(), { timeoutMs, everyMs: pulseMs })) return
+    await report('error', 'restart', `${say()} That is over JOBS_WATCHDOG_LIMIT, so the process is replaced.`, {
+      cause: 'blocked',
+    })
+    // Heroku's SIGTERM cannot be handled, so its SIGKILL ends us. Unlike an exit, that brings no crash cool-off.
+    if (await askHeroku().catch((error) => report('error', 'restart-failed', `${messageOf(error)}.`, {})))
+      await sleep(settings.sigtermWaitMs)
+    process.kill(process.pid, 'SIGKILL')
+  } finally {
+    store?.close()
+  }
+}
+
+async function askHeroku(): Promise<boolean> {
+  const { apiUrl, apiToken: token, appName, apiRetryMs } = settings
+  if (!me.onHeroku || isManaged || !token || !appName) return false
+  const [{ HerokuApp }, { replaceDyno }] = await Promise.all([
+    import('../platform/app.js'),
+    import('../platform/replace-dyno.js'),
+  ])
+  await replaceDyno(new HerokuApp({ apiUrl, token }, appName), me, { retryMs: apiRetryMs })
+  return true
+}
+
+async function watch(): Promise<void> {
+  for (;;) {
+    const [last, at] = [Atomics.load(pulse, 0), performance.now()]
+    const isBlocked = (): boolean => Atomics.load(pulse, 0) === last
+    // Counted in our own ticks, so that a suspended process does not seem blocked when it wakes.
+    for (let waitedMs = 0; isBlocked() && waitedMs < settings.watchdogMs + pulseMs; waitedMs += pulseMs)
+      await sleep(pulseMs)
+    if (isBlocked()) await attend(at, isBlocked)
+  }
+}
+
+stayAlive()
+void watch()

@@ -1,0 +1,106 @@
+// Everything that this process guards, treated as one.
+import { tryWithin, until } from '../base/time.js'
+import type { Attachment } from '../queues/adapter.js'
+import type { Jobs } from './jobs.js'
+
+export interface Guarded {
+  library: string
+  attachment: Attachment
+}
+
+export class Workload {
+  /** True once the app has used `wrap`. */
+  hasWrapped = false
+  /** True once it has had a queue, even if that is closed by now. */
+  hadQueue = false
+  #guarded: Guarded[] = []
+  #isQuiet = false
+  #isReserved = false
+
+  constructor(
+    private readonly jobs: Jobs,
+    private readonly onError: (what: string, error: unknown) => void,
+  ) {}
+
+  /** What the app has closed is forgotten, so workers may come and go. */
+  get guarded(): Guarded[] {
+    this.#guarded = this.#guarded.filter(({ attachment }) => !attachment.isClosed?.())
+    return this.#guarded
+  }
+
+  get servers(): Attachment[] {
+    return this.guarded.map(({ attachment }) => attachment).filter((attachment) => attachment.isListening)
+  }
+
+  get queues(): Attachment[] {
+    return this.guarded.map(({ attachment }) => attachment).filter((attachment) => !attachment.isListening)
+  }
+
+  get takesJobs(): boolean {
+    return this.hasWrapped || this.hadQueue || this.servers.length === 0
+  }
+
+  get mayTakeJob(): boolean {
+    return !this.#isQuiet && !this.#isReserved
+  }
+
+  get isReady(): boolean {
+    return this.servers.every((server) => server.isListening?.())
+  }
+
+  /** No job runs or is on its way in or out. Requests do not count. */
+  get isIdle(): boolean {
+    return this.jobs.busyWithJobs === 0 && !this.queues.some((queue) => queue.isSettling?.())
+  }
+
+  get concurrency(): number {
+    return this.queues.reduce((sum, queue) => sum + queue.concurrency(), 0)
+  }
+
+  get names(): string[] {
+    const names = this.guarded.map(({ library, attachment }) => [library, attachment.queue].filter(Boolean).join(':'))
+    return [...new Set(this.hasWrapped ? [...names, 'wrap'] : names)]
+  }
+
+  add(guarded: Guarded): void {
+    this.#guarded.push(guarded)
+    this.hadQueue ||= !guarded.attachment.isListening
+    if (!this.mayTakeJob) this.#apply()
+  }
+
+  setQuiet(isQuiet: boolean): void {
+    this.#isQuiet = isQuiet
+    this.#apply()
+  }
+
+  /** Empties the process for one job. Returns how to fill it again, or undefined if it cannot be had. */
+  async reserve(timeoutMs: number): Promise<(() => void) | undefined> {
+    if (!this.mayTakeJob) return undefined
+    const setReserved = (isReserved: boolean): void => {
+      this.#isReserved = isReserved
+      this.#apply()
+    }
+    setReserved(true)
+    // Jobs that have just ended or arrived need a moment to leave Redis's active list, or a kill would count for them.
+    let emptyChecks = 0
+    const isEmpty = (): boolean => {
+      emptyChecks = this.jobs.busyWithJobs === 0 ? emptyChecks + 1 : 0
+      return emptyChecks > 5
+    }
+    if ((await until(() => this.#isQuiet || isEmpty(), { timeoutMs: timeoutMs + 100 })) && !this.#isQuiet)
+      return () => setReserved(false)
+    setReserved(false)
+    return undefined
+  }
+
+  async close(force: boolean, timeoutMs: number): Promise<void> {
+    await Promise.all(this.#guarded.map(({ attachment }) => tryWithin(timeoutMs, () => attachment.close(force))))
+  }
+
+  #apply(): void {
+    for (const { library, attachment } of this.guarded) {
+      const change = async (): Promise<void> => (this.mayTakeJob ? attachment.resume() : attachment.quiet())
+      change().catch((error) => this.onError(`quiet or resume ${library}`, error))
+    }
+  }
+}
