@@ -1,0 +1,65 @@
+import cluster, { type Worker } from 'node:cluster'
+import { ignore } from '../base/time.js'
+import { variablesForChild } from '../settings/environment.js'
+import { type Briefing, Channel, type ChildCalls, type ManagerCalls, type Status } from '../worker/manager-channel.js'
+
+/** A child has booted once it has been ready for the first time span, or has lived for the second. */
+const READY_MS = 1000
+const ALIVE_MS = 15_000
+
+/** One place for a child, which outlives the children that fill it. */
+export interface Slot {
+  index: number
+  child?: Child
+  quickInARow: number
+  wasRecycled: boolean
+  earlyDeaths: number
+  restart?: NodeJS.Timeout
+}
+
+export class Child {
+  readonly channel: Channel<ChildCalls, ManagerCalls>
+  readonly exited: Promise<{ code: number | null; signal: NodeJS.Signals | null }>
+  /** Undefined until its guard has spoken, and so listens for signals. */
+  status: Status | undefined
+  bytes = 0
+  bootBytes = 0
+  /** It is to be recycled. */
+  isRetiring = false
+  readonly #worker: Worker
+  readonly #startedAt = Date.now()
+  #readyAt = Number.POSITIVE_INFINITY
+
+  constructor(
+    readonly slot: Slot,
+    briefing: Briefing,
+  ) {
+    this.#worker = cluster.fork(variablesForChild(briefing))
+    this.channel = new Channel(this.#worker.process as never)
+    this.exited = new Promise((resolve) => {
+      this.#worker.on('exit', (code, signal) => resolve({ code, signal: signal as NodeJS.Signals }))
+      this.#worker.on('error', this.pid ? ignore : () => resolve({ code: 1, signal: null }))
+    })
+  }
+
+  get pid(): number {
+    return this.#worker.process.pid ?? 0
+  }
+
+  get wasReady(): boolean {
+    return Number.isFinite(this.#readyAt)
+  }
+
+  get hasBooted(): boolean {
+    return Date.now() - this.#readyAt > READY_MS || Date.now() - this.#startedAt > ALIVE_MS
+  }
+
+  update(status: Status): void {
+    this.status = status
+    if (status.ready) this.#readyAt = Math.min(this.#readyAt, Date.now())
+  }
+
+  signal(signal: NodeJS.Signals): void {
+    this.#worker.process.kill(signal)
+  }
+}

@@ -1,0 +1,154 @@
+// Keeps a number of children running.
+import { randomBytes } from 'node:crypto'
+import { basename } from 'node:path'
+import type { Level } from '../base/log.js'
+import { formatDuration, messageOf } from '../base/text.js'
+import { after, within } from '../base/time.js'
+import { limitsOf } from '../memory/limits.js'
+import type { Settings } from '../settings/table.js'
+import type { Quieter } from '../worker/lifecycle.js'
+import type { Status } from '../worker/manager-channel.js'
+import { Child, type Slot } from './child.js'
+import type { StartHooks } from './preboot.js'
+import { Recycling } from './recycling.js'
+
+const BOOT_TRIES = 3
+const FIRST_DELAY_MS = 100
+const LONGEST_DELAY_MS = 30_000
+const HOOK_MS = 30_000
+/** Children have finished their own shutdown by then, and Heroku has not yet killed us. */
+const KILL_AFTER_TIMEOUT_MS = 4400
+
+export class Manager {
+  readonly children = new Set<Child>()
+  /** The exit code. */
+  readonly ended: Promise<number>
+  readonly #boot = randomBytes(6).toString('hex')
+  readonly #slots = new Set<Slot>()
+  readonly #recycling: Recycling
+  #end!: (code: number) => void
+  #exitCode: number | undefined
+  #hasBooted = false
+  #isQuietBySignal = false
+  /** Why the dyno is quiet, as its children last said. */
+  #held: Pick<Status, 'quiet' | 'isDraining'> = { quiet: [], isDraining: false }
+
+  constructor(
+    private readonly script: string,
+    private readonly settings: Settings,
+    private readonly say: (level: Level, message: string, fields?: object) => void,
+  ) {
+    this.ended = new Promise((end) => {
+      this.#end = end
+    })
+    this.#recycling = new Recycling(this.children, limitsOf(settings).quotaBytes, (old) => {
+      old.slot.child = undefined
+      void this.#start(old.slot)
+    })
+  }
+
+  hooks: StartHooks = {}
+
+  startAll(): void {
+    for (let index = 0; index < this.settings.processes; index++)
+      this.#slots.add({ index, quickInARow: 0, wasRecycled: false, earlyDeaths: 0 })
+    for (const slot of this.#slots) void this.#start(slot)
+  }
+
+  /** A child that cannot listen yet would be suspended or killed, so it hears of a quiet once it can. */
+  forward(signal: NodeJS.Signals): void {
+    if (signal === 'SIGTSTP' || signal === 'SIGUSR1') this.#isQuietBySignal = true
+    if (signal === 'SIGCONT') this.#isQuietBySignal = false
+    for (const child of this.children)
+      if (child.status || this.settings.disabled || signal === 'SIGCONT') child.signal(signal)
+  }
+
+  stop(code: number, signal: NodeJS.Signals = 'SIGTERM'): void {
+    if (this.#exitCode !== undefined) return
+    this.#exitCode = code
+    for (const slot of this.#slots) clearTimeout(slot.restart)
+    for (const child of this.children) child.signal(signal)
+    after(this.settings.shutdownMs + KILL_AFTER_TIMEOUT_MS, () => {
+      for (const child of this.children) {
+        this.say('error', `Process ${child.slot.index} has not ended in time. Killing it.`, { child: child.pid })
+        child.signal('SIGKILL')
+      }
+    })
+    if (this.children.size === 0) this.#end(code)
+  }
+
+  async #start(slot: Slot): Promise<void> {
+    const { index } = slot
+    await this.#hook('beforeStart', () => this.hooks.beforeStart?.({ index }))
+    if (this.#exitCode !== undefined) return
+    const quiet: Quieter[] = this.#held.quiet.filter((by) => by === 'operator')
+    const child = new Child(slot, {
+      boot: this.#boot,
+      index,
+      title: `heroku-jobs ${basename(this.script)} #${index}`,
+      quiet: this.#isQuietBySignal ? [...quiet, 'signal'] : quiet,
+      isDraining: this.#held.isDraining,
+      quickInARow: slot.quickInARow,
+      replacesRecycled: slot.wasRecycled,
+    })
+    slot.child = child
+    this.children.add(child)
+    child.channel.handlers = {
+      status: (status) => this.#hear(child, status),
+      share: (own) => this.#recycling.share(child, own),
+      recycle: (request) => this.#recycling.decide(child, request),
+      exit: (code) => this.stop(code),
+    }
+    void child.exited.then(({ code, signal }) => this.#bury(child, code, signal))
+    await this.#hook('afterStart', () => this.hooks.afterStart?.({ index, pid: child.pid }))
+  }
+
+  #hear(child: Child, status: Status): void {
+    const before = child.status
+    child.update(status)
+    if (before) this.#held = status
+    if (before || status.quiet.includes('signal') === this.#isQuietBySignal) return
+    child.signal(this.#isQuietBySignal ? 'SIGUSR1' : 'SIGCONT')
+  }
+
+  #bury(child: Child, code: number | null, signal: NodeJS.Signals | null): void {
+    const { slot } = child
+    this.children.delete(child)
+    if (this.#exitCode !== undefined) {
+      if (this.children.size === 0) this.#end(this.#exitCode)
+      return
+    }
+    if (slot.child !== child) return
+    slot.child = undefined
+    if (child.isRetiring) return void this.#start(slot)
+
+    if (code === 0 && !child.wasReady) {
+      // It guarded nothing, and came to its end.
+      this.#slots.delete(slot)
+      if (this.#slots.size === 0) this.stop(0)
+      return
+    }
+    const how = signal ? `was killed by ${signal}` : `exited with code ${code}`
+    this.#hasBooted ||=
+      child.hasBooted || (child.wasReady && signal !== null) || [...this.children].some((other) => other.hasBooted)
+    slot.earlyDeaths = child.hasBooted ? 0 : slot.earlyDeaths + 1
+    if (!this.#hasBooted && slot.earlyDeaths >= BOOT_TRIES) {
+      this.say('error', `${this.script} cannot boot: it ${how}, ${BOOT_TRIES} times in a row. Its error is above.`)
+      return this.stop(code || 1)
+    }
+    const delayMs = Math.min(LONGEST_DELAY_MS, FIRST_DELAY_MS * 2 ** slot.earlyDeaths)
+    this.say('warn', `Process ${slot.index} ${how}. Replacing it in ${formatDuration(delayMs)}.`, {
+      event: 'respawn',
+      child: child.pid,
+    })
+    slot.restart = after(delayMs, () => void this.#start(slot))
+  }
+
+  async #hook(name: string, call: () => unknown): Promise<void> {
+    try {
+      await within(HOOK_MS, call())
+    } catch (error) {
+      this.say('error', `The ${name} hook failed: ${messageOf(error)}`)
+    }
+  }
+}
