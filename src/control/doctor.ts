@@ -1,0 +1,159 @@
+// `jobs:doctor`
+import { count, formatBytes, messageOf } from '../base/text.js'
+import { serverFacts } from '../fleet/server-facts.js'
+import type { HerokuApp } from '../platform/app.js'
+import { readSettings, type Variables } from '../settings/read.js'
+import type { Fleet } from './fleet.js'
+import { type ProcessRow, processRows } from './ps.js'
+import { METADATA, tokenWorks } from './setup.js'
+
+export interface Check {
+  check: string
+  status: 'ok' | 'warning' | 'fault'
+  detail: string
+  fix?: string
+}
+
+const ok = (check: string, detail: string): Check => ({ check, status: 'ok', detail })
+const warning = (check: string, detail: string, fix?: string): Check => ({ check, status: 'warning', detail, fix })
+const fault = (check: string, detail: string, fix?: string): Check => ({ check, status: 'fault', detail, fix })
+
+const SETUP = 'Run heroku jobs:setup.'
+
+/** Goes on past a fault, so that one run shows them all. */
+export async function diagnose(
+  heroku: HerokuApp | undefined,
+  variables: Variables,
+  connect: () => Promise<Fleet>,
+): Promise<Check[]> {
+  const { settings, problems } = readSettings({}, variables)
+  const checks = heroku
+    ? await herokuChecks(heroku, settings.apiToken, variables).catch((error) => [
+        fault('api', `${messageOf(error)}.`, 'Try again, or run heroku login.'),
+      ])
+    : [warning('token', 'Not checked: no app is named, or you are not logged in.', 'On Heroku, pass --app.')]
+  let rows: ProcessRow[] | undefined
+  try {
+    const fleet = await connect()
+    checks.push(...(await redisChecks(fleet)))
+    rows = await processRows(fleet, [])
+  } catch (error) {
+    checks.push(fault('redis', messageOf(error)))
+  }
+
+  const wrong = new Set([...problems, ...(rows ?? []).flatMap((row) => row.problems)])
+  checks.push(...[...wrong].map((problem) => fault('settings', problem, 'Correct it with heroku config:set.')))
+  if (settings.disabled) checks.push(warning('settings', 'JOBS_DISABLED is on, so nothing is guarded.', 'Unset it.'))
+  if (settings.dryRun) checks.push(warning('settings', 'JOBS_DRY_RUN is on, so nothing restarts.', 'Unset it.'))
+  return rows
+    ? [
+        ...checks,
+        ...heartbeatChecks(rows, heroku !== undefined),
+        ...limitChecks(rows, settings.maxRss && 'percent' in settings.maxRss),
+      ]
+    : checks
+}
+
+async function herokuChecks(app: HerokuApp, token: string | undefined, variables: Variables): Promise<Check[]> {
+  const hasMetadata = await app.hasFeature(METADATA)
+  const name = variables.HEROKU_APP_NAME ?? app.name
+  return [
+    !token
+      ? fault('token', 'HEROKU_API_TOKEN is not set, so dynos can restart only by exiting.', SETUP)
+      : (await tokenWorks(app, token))
+        ? ok('token', "Heroku accepts the app's token.")
+        : fault('token', "Heroku refuses the app's token. It may have expired.", SETUP),
+    name !== app.name
+      ? fault(
+          'metadata',
+          `HEROKU_APP_NAME is "${name}", so these dynos would restart that app's.`,
+          `Run heroku config:unset HEROKU_APP_NAME, then heroku jobs:setup.`,
+        )
+      : hasMetadata || variables.HEROKU_APP_NAME
+        ? ok('metadata', "Dynos know their app's name.")
+        : fault('metadata', `${METADATA} is off, so dynos do not know their app's name.`, SETUP),
+  ]
+}
+
+async function redisChecks({ store }: Fleet): Promise<Check[]> {
+  const { version, policy, clients, mostClients } = await serverFacts(store)
+  const checks = [ok('redis', `Redis ${version} answers at ${store.host}.`)]
+  if (policy && policy !== 'noeviction') {
+    checks.push(
+      warning(
+        'redis',
+        `When full it evicts keys (${policy}), and jobs among them.`,
+        'Run heroku redis:maxmemory --policy noeviction.',
+      ),
+    )
+  }
+  if (clients > mostClients * 0.8) {
+    checks.push(
+      warning(
+        'redis',
+        `${clients} of ${mostClients} connections are in use. Each guarded process needs one.`,
+        'Choose a larger plan.',
+      ),
+    )
+  }
+  return checks
+}
+
+const namesOf = (rows: ProcessRow[]): string => [...new Set(rows.map(({ dyno }) => dyno))].slice(0, 10).join(', ')
+
+function heartbeatChecks(rows: ProcessRow[], onHeroku: boolean): Check[] {
+  const inState = (state: string): ProcessRow[] => rows.filter((row) => row.state === state)
+  const guarded = rows.filter((row) => row.pid !== null)
+  if (guarded.length === 0) {
+    const needs = onHeroku ? 'REDIS_URL and dyno metadata' : 'the same REDIS_URL and HEROKU_APP_NAME as this command'
+    return [
+      fault(
+        'heartbeats',
+        'No guarded process has reported in.',
+        `Add guard(worker), and deploy. Workers need ${needs}.`,
+      ),
+    ]
+  }
+  const findings: [string, typeof fault, string, string][] = [
+    ['unresponsive', fault, 'Not answering', 'Run jobs:dump to see why, then jobs:restart --force.'],
+    ['disconnected', warning, 'Dead, or cut off from Redis', 'See heroku logs.'],
+    ['quiet', warning, 'Quiet, and taking no jobs', 'Run jobs:resume, if that is not meant.'],
+    ['no guard', warning, 'No guard', 'Add guard(), if they run Node.'],
+  ]
+  return [
+    ok('heartbeats', `${count(guarded.length, 'process has', 'processes have')} reported in.`),
+    ...findings.flatMap(([state, level, what, fix]) =>
+      inState(state).length > 0 ? level('heartbeats', `${what}: ${namesOf(inState(state))}.`, fix) : [],
+    ),
+  ]
+}
+
+function limitChecks(rows: ProcessRow[], isShared: boolean | undefined): Check[] {
+  const ours = rows.filter((row) => row.pid !== null && !row.guards[0]?.startsWith('sidekiq:'))
+  const [first] = ours
+  if (!first) return []
+  const allowed = (row: ProcessRow): number => ours.filter(({ dyno }) => dyno === row.dyno).length * (row.limit ?? 0)
+  const findings: [ProcessRow[], (names: string) => Check][] = [
+    [
+      ours.filter((row) => !row.quota),
+      (names) => warning('quota', `No quota is known on ${names}.`, 'Set MEMORY_AVAILABLE, in MB.'),
+    ],
+    [
+      ours.filter((row) => !row.limit),
+      (names) => warning('limit', `MAX_RSS is off on ${names}.`, 'Run heroku config:set MAX_RSS=85%.'),
+    ],
+    [
+      ours.filter((row) => row.limit && (row.rss ?? 0) > row.limit),
+      (names) => warning('limit', `Over the limit now: ${names}.`, 'jobs:events says why they have not restarted.'),
+    ],
+    [
+      ours.filter((row) => !isShared && row.quota && (row.limit ?? 0) <= row.quota && allowed(row) > row.quota),
+      (names) =>
+        warning('limit', `The processes of ${names} may together pass the quota.`, 'Use a share, such as MAX_RSS=85%.'),
+    ],
+  ]
+  const checks = findings.flatMap(([affected, say]) => (affected.length > 0 ? say(namesOf(affected)) : []))
+  return checks.length > 0
+    ? checks
+    : [ok('limit', `${formatBytes(first.limit ?? 0)} of a quota of ${formatBytes(first.quota ?? 0)} on ${first.dyno}.`)]
+}

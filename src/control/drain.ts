@@ -1,0 +1,129 @@
+// Quiets one dyno, guarded or Sidekiq, and watches it until it is idle.
+import { count } from '../base/text.js'
+import { ignore, until } from '../base/time.js'
+import { keepRenewing, LEASE_MS } from '../fleet/locks.js'
+import { newOrder, type Order, sendOrder, withdrawOrder } from '../fleet/orders.js'
+import type { ListedProcess } from '../fleet/registry.js'
+import { type SidekiqProcess, signalSidekiq } from '../fleet/sidekiq.js'
+import type { Dyno } from './fleet.js'
+import type { Roster } from './roster.js'
+
+const POLL_MS = 20
+/** A manager's only child may be replaced within this time, and its dyno is not gone. */
+const GONE_MS = 1500
+/** After the API call the dyno stays quiet this long, for SIGTERM to come. */
+const LINGER_MS = 60_000
+
+/** What an act on many dynos tells its operator meanwhile: what each dyno is waiting for, or undefined when done. */
+export type Progress = (dyno: string, waitingFor: string | undefined) => void
+
+export interface Waiting {
+  timeoutMs: number
+  signal?: AbortSignal
+  progress?: Progress
+}
+
+export class Drain {
+  readonly order: Order
+  #stopRenewing: (() => void) | undefined
+  #seenAt = Date.now()
+
+  /** A `drain` ends when we die. A `quiet` lasts. */
+  constructor(
+    private readonly roster: Roster,
+    readonly dyno: Dyno,
+    kind: 'drain' | 'quiet' | 'resume',
+  ) {
+    this.order = newOrder(
+      kind,
+      dyno.processes.map(({ id }) => id),
+    )
+  }
+
+  async start(): Promise<void> {
+    const { store } = this.roster.fleet
+    const { kind } = this.order
+    if (this.dyno.processes.length > 0) {
+      await this.#send(kind === 'drain' ? LEASE_MS : 0)
+      if (kind === 'drain') this.#stopRenewing = keepRenewing(() => this.#send(LEASE_MS))
+    }
+    if (kind !== 'resume')
+      await Promise.all(this.dyno.sidekiqs.map(({ identity }) => signalSidekiq(store, identity, 'TSTP')))
+  }
+
+  get processes(): ListedProcess[] {
+    const { id, targets } = this.order
+    const isOfThisBoot = (one: ListedProcess): boolean =>
+      one.bootIsExact || targets.includes(one.id) || one.obeys.includes(id)
+    return this.roster.on(this.dyno.name).filter((one) => one.boot === this.dyno.boot && isOfThisBoot(one))
+  }
+
+  get isHeard(): boolean {
+    return this.processes.every(({ obeys }) => obeys.includes(this.order.id))
+  }
+
+  /** The boot has ended, whoever ended it. */
+  get isGone(): boolean {
+    const { name, boot, processes, sidekiqs } = this.dyno
+    if (processes.length + sidekiqs.length === 0) return false
+    const isReplaced = this.roster.on(name).some((one) => one.boot !== boot && one.startedAt > this.dyno.startedAt)
+    if (this.#sidekiqs.length > 0 || this.processes.some((one) => !isReplaced || one.health !== 'disconnected'))
+      this.#seenAt = Date.now()
+    else return isReplaced || Date.now() - this.#seenAt > GONE_MS
+    return false
+  }
+
+  /** Undefined once it is idle. */
+  get waitingFor(): string | undefined {
+    const { processes } = this
+    const sidekiqs = this.#sidekiqs
+    const isKnown = this.dyno.processes.length + this.dyno.sidekiqs.length > 0
+    if (isKnown && sidekiqs.length === 0 && processes.every(({ state }) => state === 'stopping')) return 'its shutdown'
+    const deaf = processes.find(({ obeys, state }) => !obeys.includes(this.order.id) && state !== 'stopping')
+    if (deaf) return deaf.health === 'ok' ? 'an answer' : `an answer (it is ${deaf.health})`
+    // Sidekiq's count is as old as its beat, so only a beat that shows it quiet can show it idle.
+    const before = (identity: string): SidekiqProcess | undefined =>
+      this.dyno.sidekiqs.find((one) => one.identity === identity)
+    const isFresh = ({ identity, beatAt }: SidekiqProcess): boolean =>
+      before(identity)?.quiet === true || beatAt > (before(identity)?.beatAt ?? 0)
+    if (sidekiqs.some((sidekiq) => !sidekiq.quiet || !isFresh(sidekiq))) return "Sidekiq's next heartbeat"
+    const busy = [...processes.filter(({ idle }) => !idle), ...sidekiqs].reduce((sum, one) => sum + one.busy, 0)
+    if (busy > 0) return count(busy, 'running job')
+    return processes.every(({ idle }) => idle) ? undefined : 'its queue to settle'
+  }
+
+  async wait({ timeoutMs, signal, progress }: Waiting): Promise<'idle' | 'gone' | 'timed out'> {
+    const isOver = (): boolean => {
+      signal?.throwIfAborted()
+      const { waitingFor } = this
+      progress?.(this.dyno.name, waitingFor)
+      return waitingFor === undefined || this.isGone
+    }
+    const hasEnded = await until(isOver, { timeoutMs, everyMs: POLL_MS }).finally(() =>
+      progress?.(this.dyno.name, undefined),
+    )
+    return !hasEnded ? 'timed out' : this.isGone ? 'gone' : 'idle'
+  }
+
+  /** Lets the guarded processes work again. Sidekiq cannot. */
+  async release(): Promise<void> {
+    this.#stopRenewing?.()
+    if (this.dyno.processes.length > 0)
+      await withdrawOrder(this.roster.fleet.store, this.dyno.boot, this.order).catch(ignore)
+  }
+
+  async linger(): Promise<void> {
+    this.#stopRenewing?.()
+    if (this.dyno.processes.length > 0) await this.#send(LINGER_MS).catch(ignore)
+  }
+
+  get #sidekiqs(): SidekiqProcess[] {
+    return this.dyno.sidekiqs.flatMap(
+      ({ identity }) => this.roster.sidekiqs.find((one) => one.identity === identity) ?? [],
+    )
+  }
+
+  #send(lastsMs: number): Promise<void> {
+    return sendOrder(this.roster.fleet.store, this.dyno.boot, this.order, lastsMs)
+  }
+}

@@ -1,0 +1,116 @@
+// An app's dynos, as our registry, Sidekiq's and Heroku together see them.
+import { compareNames, typeOf } from '../base/dyno-name.js'
+import { messageOf } from '../base/text.js'
+import { ignore } from '../base/time.js'
+import { recordEvent } from '../fleet/events.js'
+import { type ListedProcess, listProcesses } from '../fleet/registry.js'
+import { listSidekiqs, type SidekiqProcess } from '../fleet/sidekiq.js'
+import type { Store } from '../fleet/store.js'
+import type { HerokuApp, HerokuDyno } from '../platform/app.js'
+import type { Variables } from '../settings/read.js'
+
+export interface Fleet {
+  store: Store
+  /** Missing off Heroku, or with no login. */
+  heroku?: HerokuApp
+  /** In place of asking Heroku each time. */
+  listDynos?(): Promise<HerokuDyno[] | undefined>
+  /** The app's config vars, or this process's own. */
+  variables: Variables
+  /** Tells the operator something on the side. */
+  say(message: string): void
+}
+
+/** The current boot of a dyno. */
+export interface Dyno {
+  name: string
+  type: string
+  boot: string
+  startedAt: number
+  processes: ListedProcess[]
+  sidekiqs: SidekiqProcess[]
+  heroku?: HerokuDyno
+}
+
+/** Three of Sidekiq's beats. It keeps a killed process's entry for twice as long. */
+const SIDEKIQ_STALE_MS = 30_000
+const CLOCK_SLACK_MS = 5000
+
+export function hasGuard(dyno: Dyno): boolean {
+  return dyno.processes.length + dyno.sidekiqs.length > 0
+}
+
+export interface Sighting {
+  processes: ListedProcess[]
+  sidekiqs: SidekiqProcess[]
+  /** Undefined if Heroku was not asked. */
+  listed?: HerokuDyno[]
+}
+
+export async function look({ store, heroku, listDynos, say }: Fleet): Promise<Sighting> {
+  const listing = (listDynos?.() ?? heroku?.dynos())?.catch((error) => {
+    say(`${messageOf(error)}, so dynos with no guard are left out.`)
+    return undefined
+  })
+  const [processes, sidekiqs, listed] = await Promise.all([listProcesses(store), listSidekiqs(store), listing])
+  return { processes, sidekiqs, listed }
+}
+
+export function groupBy<Item>(items: Iterable<Item>, keyOf: (item: Item) => string): Map<string, Item[]> {
+  const groups = new Map<string, Item[]>()
+  for (const item of items) {
+    const group = groups.get(keyOf(item))
+    if (group) group.push(item)
+    else groups.set(keyOf(item), [item])
+  }
+  return groups
+}
+
+export function dynosOf({ processes, sidekiqs, listed }: Sighting): Dyno[] {
+  const guarded = groupBy(processes, (process) => process.dyno)
+  const ruby = groupBy(sidekiqs, (sidekiq) => sidekiq.dyno)
+  const onHeroku = new Map(listed?.map((dyno) => [dyno.name, dyno]))
+  const names = [...new Set([...guarded.keys(), ...ruby.keys(), ...onHeroku.keys()])].sort(compareNames)
+
+  return names.flatMap((name) => {
+    const heroku = onHeroku.get(name)
+    const createdAt = heroku ? Date.parse(heroku.created_at) : 0
+    // What Heroku has since replaced or removed only lingers in Redis.
+    const isPast = (startedAt: number): boolean =>
+      listed !== undefined && (!heroku || startedAt < createdAt - CLOCK_SLACK_MS)
+    const own = newestBoot(guarded.get(name) ?? []).filter(
+      (one) => !(one.health === 'disconnected' && one.onHeroku && isPast(one.startedAt)),
+    )
+    const lastBeat = Math.max(...(ruby.get(name) ?? []).map((sidekiq) => sidekiq.beatAt))
+    const live = (ruby.get(name) ?? []).filter(
+      (one) => !isPast(one.startedAt) && lastBeat - one.beatAt < SIDEKIQ_STALE_MS,
+    )
+    if (own.length + live.length === 0 && !heroku) return []
+    return {
+      name,
+      type: own[0]?.type ?? heroku?.type ?? typeOf(name),
+      boot: own[0]?.boot ?? `${name}/${heroku?.id ?? live[0]?.identity}`,
+      startedAt: own.length + live.length > 0 ? Math.min(...[...own, ...live].map((one) => one.startedAt)) : createdAt,
+      processes: own,
+      sidekiqs: live,
+      heroku,
+    }
+  })
+}
+
+/** Two boots of one name are alive while the old one shuts down. */
+function newestBoot(processes: ListedProcess[]): ListedProcess[] {
+  const rank = (process: ListedProcess): number => (process.state === 'stopping' ? 0 : process.startedAt)
+  const newest = processes.toSorted((a, b) => rank(b) - rank(a))[0]
+  return processes.filter((process) => process.boot === newest?.boot).sort((a, b) => a.startedAt - b.startedAt)
+}
+
+export function note(
+  { store }: Pick<Fleet, 'store'>,
+  kind: string,
+  dyno: string | undefined,
+  message: string,
+  fields = {},
+): Promise<void> {
+  return recordEvent(store, { at: Date.now(), kind, dyno, message, ...fields }).catch(ignore)
+}

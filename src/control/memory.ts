@@ -1,0 +1,98 @@
+import { compareNames } from '../base/dyno-name.js'
+import { readEvents } from '../fleet/events.js'
+import { type HistoryOwner, listHistories, readTimeline } from '../fleet/history.js'
+import { ask } from '../fleet/questions.js'
+import { type ListedProcess, listProcesses } from '../fleet/registry.js'
+import type { Point, Timeline } from '../memory/timeline.js'
+import { type Trend, trendOf } from '../memory/trend.js'
+import { type Fleet, groupBy } from './fleet.js'
+import { matching } from './patterns.js'
+
+const ANSWER_MS = 2000
+const LIVES_A_DYNO = 12
+
+export interface DynoMemory {
+  dyno: string
+  limitBytes?: number
+  trend: Trend
+  /** What the trend means, and what to try. */
+  advice?: string
+  /** Oldest first. */
+  lives: { pid: number; isRunning: boolean; trend: Trend; points: Point[] }[]
+  restarts: number[]
+}
+
+/** Has the running processes write their history, and lists all that match, the most recent first. */
+export async function owners(
+  { store }: Fleet,
+  patterns: string[],
+): Promise<{ all: HistoryOwner[]; live: ListedProcess[] }> {
+  const live = (await listProcesses(store)).filter(({ health }) => health !== 'disconnected')
+  await ask(
+    store,
+    live.map(({ id }) => id),
+    { topic: 'flush' },
+    { timeoutMs: ANSWER_MS },
+  )
+  const named = (await listHistories(store)).map((owner) => ({ ...owner, name: owner.dyno }))
+  const all = matching(named, patterns)
+  const ids = new Set(all.map(({ id }) => id))
+  return { all, live: live.filter(({ id }) => ids.has(id)) }
+}
+
+const ADVICE = {
+  leak: {
+    heap: 'JavaScript objects are kept. jobs:leaks names the job, and jobs:profile the line.',
+    buffers:
+      'Buffers are kept. jobs:leaks names the job. Look for streams that are never read or closed, and for slices of large buffers.',
+    native:
+      'It is outside JavaScript: an add-on, a child process or fragmentation. Try MALLOC_ARENA_MAX=2, then jobs:quarantine:bisect.',
+  },
+  bloat: {
+    heap: 'A job loaded much at once. Have it stream, or work in batches.',
+    buffers: 'A job held large buffers. Have it stream.',
+    native:
+      'Memory was freed but not given back. Have the job work in smaller pieces, or try MALLOC_ARENA_MAX=2 or jemalloc.',
+  },
+}
+
+export async function memoryReport(fleet: Fleet, patterns: string[]): Promise<DynoMemory[]> {
+  const [{ all, live }, events] = await Promise.all([owners(fleet, patterns), readEvents(fleet.store)])
+  const liveIds = new Set(live.map(({ id }) => id))
+  const reports = [...groupBy(all, (owner) => owner.dyno)].map(async ([dyno, ofDyno]): Promise<DynoMemory> => {
+    const recent = ofDyno.filter(({ id }, index) => index < LIVES_A_DYNO || liveIds.has(id))
+    const timelines = await Promise.all(recent.map(({ id }) => readTimeline<Timeline>(fleet.store, id)))
+    const lives = recent.flatMap(({ id, pid }, index) => {
+      const timeline = timelines[index]
+      return timeline?.points.length
+        ? { pid, isRunning: liveIds.has(id), trend: trendOf(timeline), points: timeline.points }
+        : []
+    })
+    lives.sort((a, b) => (a.points[0]?.[0] ?? 0) - (b.points[0]?.[0] ?? 0))
+    const trend = headline(lives)
+    const since = lives[0]?.points[0]?.[0] ?? 0
+    return {
+      dyno,
+      limitBytes: timelines[0]?.limitBytes,
+      trend,
+      advice: 'area' in trend ? ADVICE[trend.kind][trend.area] : undefined,
+      lives,
+      restarts: events
+        .filter((event) => event.dyno === dyno && ['restart', 'recycle'].includes(event.kind) && event.at >= since)
+        .map(({ at }) => at)
+        .reverse(),
+    }
+  })
+  return (await Promise.all(reports)).sort((a, b) => compareNames(a.dyno, b.dyno))
+}
+
+/** A process that has only just started shows nothing yet, so the one before it speaks until it is half as old. */
+function headline(lives: DynoMemory['lives']): Trend {
+  const spanOf = ({ points }: DynoMemory['lives'][number]): number => (points.at(-1)?.[0] ?? 0) - (points[0]?.[0] ?? 0)
+  const previous = lives.findLast((life) => !life.isRunning && life.trend.kind !== 'unknown')
+  const running = lives.filter((life) => life.isRunning && life.trend.kind !== 'unknown')
+  const growing = running.find((life) => life.trend.kind !== 'steady')
+  const settled = running.find((life) => !previous || spanOf(life) >= spanOf(previous) / 2)
+  const trend = (growing ?? settled ?? previous)?.trend ?? { kind: 'unknown' }
+  return trend.kind === 'leak' && !growing ? { ...trend, leftMs: undefined } : trend
+}

@@ -1,0 +1,43 @@
+import { type Dyno, type Fleet, hasGuard } from './fleet.js'
+
+export interface Outcome {
+  dyno: string
+  outcome: string
+  /** False makes the command exit 1. */
+  ok: boolean
+  detail?: string
+}
+
+export function done({ name }: Dyno, outcome: string, detail?: string): Outcome {
+  return { dyno: name, outcome, ok: true, detail }
+}
+
+export function failed({ name }: Dyno, outcome: string, detail?: string): Outcome {
+  return { dyno: name, outcome, ok: false, detail }
+}
+
+/** Why this dyno cannot be told to go quiet, if it has anything running. */
+export function whyDeaf(dyno: Dyno): string | undefined {
+  if (dyno.sidekiqs.some((sidekiq) => sidekiq.embedded)) return 'runs an embedded Sidekiq, which ignores remote signals'
+  const isDown = ['crashed', 'down', 'idle'].includes(dyno.heroku?.state ?? '')
+  return hasGuard(dyno) || isDown ? undefined : 'has no guard'
+}
+
+/** If any dyno cannot drain, nothing is done to any: half an act is harder to reason about than none. */
+export function refusal(dynos: Dyno[], force: boolean | undefined, forcing: string): Outcome[] | undefined {
+  if (force || !dynos.some(whyDeaf)) return undefined
+  return dynos.map((dyno) =>
+    whyDeaf(dyno)
+      ? failed(
+          dyno,
+          'no guard',
+          `It ${whyDeaf(dyno)}, so it cannot drain. Add guard(worker), or pass --force to ${forcing}.`,
+        )
+      : failed(dyno, 'skipped'),
+  )
+}
+
+export function sayLimits({ say }: Fleet, dynos: Dyno[]): void {
+  if (dynos.some((dyno) => dyno.sidekiqs.length > 0))
+    say('Sidekiq cannot resume: once quiet, it works again only after a restart.')
+}

@@ -1,0 +1,33 @@
+import { clip } from '../base/text.js'
+import { type Dyno, dynosOf, type Fleet, look } from './fleet.js'
+
+interface Named {
+  name: string
+  type: string
+}
+
+/** A name, a process type or a glob. `worker.*` also matches Fir's `worker-12a34bcd56-7efgh`. */
+export function matcher(pattern: string): (dyno: Named) => boolean {
+  const source = pattern
+    .replace(/[.+^${}()|[\]\\]/g, '\\$&')
+    .replace(/\*+/g, '.*')
+    .replaceAll('?', '.')
+  const glob = new RegExp(`^${source}$`)
+  return ({ name, type }) => glob.test(name) || pattern === type || pattern === `${type}.*`
+}
+
+/** With no pattern, all. A pattern that matches nothing throws, so that a typo never does half the job. */
+export function matching<Item extends Named>(all: Item[], patterns: string[]): Item[] {
+  const matchers = patterns.map(matcher)
+  const unmatched = patterns.filter((_, index) => !all.some((dyno) => matchers[index]?.(dyno)))
+  if (unmatched.length > 0) {
+    const names = [...new Set(all.map(({ name }) => name))]
+    const existing = names.length > 0 ? `There are: ${clip(names.join(', '), 1500)}.` : 'There are none.'
+    throw new Error(`No dyno matches ${unmatched.map((pattern) => `"${pattern}"`).join(' or ')}. ${existing}`)
+  }
+  return all.filter((dyno) => patterns.length === 0 || matchers.some((matches) => matches(dyno)))
+}
+
+export async function findDynos(fleet: Fleet, patterns: string[]): Promise<Dyno[]> {
+  return matching(dynosOf(await look(fleet)), patterns)
+}

@@ -1,0 +1,141 @@
+// `jobs:ps` and `jobs:dump`
+import { ask, type Dump } from '../fleet/questions.js'
+import type { ListedProcess, RunningJob } from '../fleet/registry.js'
+import { type SidekiqProcess, sidekiqJobs, signalSidekiq } from '../fleet/sidekiq.js'
+import { dynosOf, type Fleet, groupBy, hasGuard, look } from './fleet.js'
+import { findDynos, matching } from './patterns.js'
+
+export interface ProcessRow {
+  dyno: string
+  pid: number | null
+  /** Beside the four states: `unresponsive`, `disconnected` and `no guard`. */
+  state: string
+  busy: number | null
+  concurrency: number | null
+  /** Bytes. */
+  rss: number | null
+  limit: number | null
+  quota: number | null
+  uptimeMs: number
+  guards: string[]
+  jobs: RunningJob[]
+  problems: string[]
+  limits: string[]
+}
+
+const REPORT_MS = 1500
+const DUMP_MS = 5000
+
+export async function processRows(fleet: Fleet, patterns: string[]): Promise<ProcessRow[]> {
+  const sighting = await look(fleet)
+  const dynos = matching(dynosOf(sighting), patterns)
+  const byDyno = groupBy(sighting.processes, (process) => process.dyno)
+  // An old boot that is still shutting down shows beside its replacement.
+  const shown = dynos.map((dyno) => [
+    ...(byDyno.get(dyno.name) ?? []).filter((one) => one.boot !== dyno.boot && one.health !== 'disconnected'),
+    ...dyno.processes,
+  ])
+  const connected = shown.flat().filter(({ health }) => health !== 'disconnected')
+  const reports = await ask(
+    fleet.store,
+    connected.map(({ id }) => id),
+    { topic: 'report' },
+    { timeoutMs: REPORT_MS },
+  )
+
+  const rows = dynos.map(async (dyno, index): Promise<ProcessRow[]> => {
+    if (!hasGuard(dyno))
+      return [{ ...EMPTY, dyno: dyno.name, state: 'no guard', uptimeMs: Date.now() - dyno.startedAt }]
+    const guarded = (shown[index] ?? []).map((listed) => {
+      const fresh = reports.get(listed.id)?.answer
+      return rowOf({
+        ...listed,
+        ...fresh,
+        health: fresh ? 'ok' : listed.health === 'ok' ? 'unresponsive' : listed.health,
+      })
+    })
+    return [...guarded, ...(await Promise.all(dyno.sidekiqs.map((sidekiq) => sidekiqRow(fleet, sidekiq))))]
+  })
+  return (await Promise.all(rows)).flat()
+}
+
+const EMPTY = {
+  pid: null,
+  busy: null,
+  concurrency: null,
+  rss: null,
+  limit: null,
+  quota: null,
+  guards: [],
+  jobs: [],
+  problems: [],
+  limits: [],
+}
+
+function rowOf(process: ListedProcess): ProcessRow {
+  const { dyno, pid, busy, concurrency, guards, jobs, problems, limits } = process
+  return {
+    dyno,
+    pid,
+    state: process.health === 'ok' ? process.state : process.health,
+    busy,
+    concurrency,
+    rss: process.rssBytes,
+    limit: process.limitBytes ?? null,
+    quota: process.quotaBytes ?? null,
+    uptimeMs: Date.now() - process.startedAt,
+    guards,
+    jobs,
+    problems,
+    limits,
+  }
+}
+
+async function sidekiqRow({ store }: Fleet, sidekiq: SidekiqProcess): Promise<ProcessRow> {
+  const { dyno, pid, busy, concurrency } = sidekiq
+  return {
+    ...EMPTY,
+    dyno,
+    pid,
+    state: sidekiq.quiet ? 'quiet' : 'working',
+    busy,
+    concurrency,
+    rss: sidekiq.rssBytes,
+    uptimeMs: Date.now() - sidekiq.startedAt,
+    guards: [`sidekiq:${sidekiq.queues.join(',')}`],
+    jobs: await sidekiqJobs(store, sidekiq.identity),
+    limits: ["Sidekiq's figures are a heartbeat old, and it cannot resume."],
+  }
+}
+
+export interface DumpRow extends Partial<Dump> {
+  dyno: string
+  pid: number | null
+  note?: string
+  isSilent?: boolean
+}
+
+export async function dumpRows(fleet: Fleet, patterns: string[]): Promise<DumpRow[]> {
+  const dynos = await findDynos(fleet, patterns)
+  const ids = dynos.flatMap((dyno) => dyno.processes.map(({ id }) => id))
+  // A watchdog listens only once it has noticed the block, so we keep asking.
+  const replies = await ask(fleet.store, ids, { topic: 'dump' }, { timeoutMs: DUMP_MS, repeatMs: 500 })
+  const rows = dynos.flatMap(({ name: dyno, processes, sidekiqs }): (DumpRow | Promise<DumpRow>)[] => {
+    if (processes.length + sidekiqs.length === 0) return [{ dyno, pid: null, note: 'It has no guard.' }]
+    const silent =
+      'It does not answer. These jobs are from its last heartbeat. If its event loop is blocked, JOBS_WATCHDOG would show where.'
+    return [
+      ...processes.map(({ id, pid, jobs }) => ({
+        dyno,
+        pid,
+        ...(replies.get(id)?.answer ?? { jobs, note: silent, isSilent: true }),
+      })),
+      ...sidekiqs.map(async ({ identity, pid }) => {
+        await signalSidekiq(fleet.store, identity, 'TTIN')
+        const note = `Sidekiq writes its stacks to its own log, within a heartbeat: heroku logs --dyno ${dyno}`
+        return { dyno, pid, jobs: await sidekiqJobs(fleet.store, identity), note }
+      }),
+    ]
+  })
+  return Promise.all(rows)
+}

@@ -1,0 +1,99 @@
+// `jobs:quiet` and `jobs:resume`
+import { formatDuration, messageOf } from '../base/text.js'
+import { until } from '../base/time.js'
+import { isQuietOrSignalled } from '../fleet/sidekiq.js'
+import { Drain } from './drain.js'
+import { type Dyno, type Fleet, hasGuard, note } from './fleet.js'
+import { done, failed, type Outcome, refusal, sayLimits, whyDeaf } from './outcome.js'
+import { findDynos } from './patterns.js'
+import { callOnce, type Replacing } from './replace.js'
+import { Roster } from './roster.js'
+
+const ANSWER_MS = 3000
+
+export async function quiet(
+  fleet: Fleet,
+  patterns: string[],
+  options: Replacing & { wait: boolean },
+): Promise<Outcome[]> {
+  const dynos = await findDynos(fleet, patterns)
+  const refused = refusal(dynos, options.force, 'pass it over')
+  if (refused) return refused
+  sayLimits(fleet, dynos)
+  if (options.dryRun) return dynos.map((dyno) => done(dyno, hasGuard(dyno) ? 'would quiet' : 'skipped'))
+
+  await noteOrder(fleet, 'quiet', dynos)
+  return Roster.with(fleet, (roster) =>
+    Promise.all(
+      dynos.map(async (dyno) => {
+        if (!hasGuard(dyno) || whyDeaf(dyno)) return done(dyno, 'skipped', `It ${whyDeaf(dyno) ?? 'is not running'}.`)
+        if (dyno.sidekiqs.length === 0 && !dyno.processes.some((process) => process.takesJobs)) {
+          return done(dyno, 'serving', 'It has no jobs, and goes on serving requests.')
+        }
+        const drain = new Drain(roster, dyno, 'quiet')
+        await drain.start()
+        if (!options.wait) {
+          const isHeard = await until(() => drain.isHeard, { timeoutMs: ANSWER_MS })
+          return isHeard && dyno.sidekiqs.length === 0
+            ? done(dyno, 'quiet', 'Not waiting for its jobs.')
+            : done(dyno, 'ordered', 'It goes quiet when it hears.')
+        }
+        const end = await drain.wait(options).catch(() => 'interrupted' as const)
+        if (end === 'idle') return done(dyno, 'quiet', 'No job is running.')
+        if (end === 'gone')
+          return failed(dyno, 'gone', 'It ended meanwhile, and a replacement is not quiet. Run the command again.')
+        const after = end === 'timed out' ? `After ${formatDuration(options.timeoutMs)} it` : 'It'
+        return failed(
+          dyno,
+          end,
+          `${after} was still waiting for ${drain.waitingFor ?? 'its jobs'}. It stays quiet until jobs:resume.`,
+        )
+      }),
+    ),
+  )
+}
+
+export async function resume(
+  fleet: Fleet,
+  patterns: string[],
+  { dryRun }: { dryRun?: boolean } = {},
+): Promise<Outcome[]> {
+  const dynos = await findDynos(fleet, patterns)
+  if (dryRun)
+    return dynos.map((dyno) => done(dyno, dyno.sidekiqs.some((one) => one.quiet) ? 'would restart' : 'would resume'))
+  await noteOrder(fleet, 'resume', dynos)
+  return Roster.with(fleet, (roster) =>
+    Promise.all(
+      dynos.map(async (dyno) => {
+        if (!hasGuard(dyno)) return done(dyno, 'skipped', 'It has no guard.')
+        const order = new Drain(roster, dyno, 'resume')
+        await order.start()
+        if (dyno.sidekiqs.length > 0) return resumeSidekiq(roster, order)
+        if (!(await until(() => order.isHeard, { timeoutMs: ANSWER_MS })))
+          return failed(dyno, 'ordered', 'It has not answered. It resumes when it hears.')
+        return done(
+          dyno,
+          'resumed',
+          order.processes.some(({ state }) => state === 'draining') ? 'It is still draining for a restart.' : undefined,
+        )
+      }),
+    ),
+  )
+}
+
+async function resumeSidekiq(roster: Roster, order: Drain): Promise<Outcome> {
+  const { dyno } = order
+  if (!(await isQuietOrSignalled(roster.fleet.store, dyno.sidekiqs))) return done(dyno, 'resumed', 'It was not quiet.')
+  return callOnce(roster, order, 'restart').then(
+    () => done(dyno, 'restarted', 'Sidekiq cannot resume, so it was restarted.'),
+    (error) => failed(dyno, 'failed', `Sidekiq cannot resume, and the restart failed: ${messageOf(error)}`),
+  )
+}
+
+/** One event for each dyno, or one for all where they would crowd out the rest. */
+export async function noteOrder(fleet: Fleet, order: string, dynos: Dyno[]): Promise<void> {
+  const subjects = dynos.length > 20 ? [undefined] : dynos.map(({ name }) => name)
+  const message = (name: string | undefined): string =>
+    `An operator ordered ${name ?? `${dynos.length} dynos`} to ${order === 'quiet' ? 'go quiet' : order}.`
+  await Promise.all(subjects.map((name) => note(fleet, 'order', name, message(name), { order, cause: 'operator' })))
+}

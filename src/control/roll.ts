@@ -1,0 +1,67 @@
+// `jobs:restart`
+import { isOneOff } from '../base/dyno-name.js'
+import { formatDuration } from '../base/text.js'
+import { type Dyno, dynosOf, type Fleet, look } from './fleet.js'
+import { done, failed, type Outcome, refusal, sayLimits } from './outcome.js'
+import { matching } from './patterns.js'
+import { noteOrder } from './quiet.js'
+import { awaitReplacement, drainAndReplace, herokuOf, needsApi, type Replacing } from './replace.js'
+import { Roster } from './roster.js'
+
+/** Restarts `batch` dynos at a time. Each makes way for the next when its replacement has reported in. */
+export async function roll(
+  fleet: Fleet,
+  patterns: string[],
+  options: Replacing & { batch: number },
+): Promise<Outcome[]> {
+  const all = dynosOf(await look(fleet))
+  const matched = matching(all, patterns)
+  const isKept = (dyno: Dyno): boolean => needsApi(dyno) && isOneOff(dyno.name)
+  const dynos = matched.filter((dyno) => !isKept(dyno))
+  const oneOffs = matched.filter(isKept).map((dyno) => done(dyno, 'skipped', 'A one-off dyno is never restarted.'))
+  if (dynos.some(needsApi)) herokuOf(fleet)
+  const refused = refusal(dynos, options.force, 'restart it with its jobs cut short')
+  if (refused) return refused
+  sayLimits(fleet, dynos)
+  if (options.dryRun) {
+    return [
+      ...dynos.map((dyno, index) => done(dyno, 'would restart', `In round ${Math.floor(index / options.batch) + 1}.`)),
+      ...oneOffs,
+    ]
+  }
+
+  await noteOrder(fleet, 'restart', dynos)
+  const outcomes = new Map<Dyno, Outcome>()
+  const taken = new Set(all.map(({ name }) => name))
+  const waiting = [...dynos]
+  let isHalted = false
+  await Roster.with(fleet, (roster) => {
+    const lane = async (): Promise<void> => {
+      for (let dyno = waiting.shift(); dyno && !isHalted; dyno = waiting.shift()) {
+        const outcome = await restartOne(roster, dyno, taken, options)
+        outcomes.set(dyno, outcome)
+        isHalted ||= !outcome.ok
+      }
+    }
+    return Promise.all(Array.from({ length: Math.min(options.batch, dynos.length) }, lane))
+  })
+  return [
+    ...dynos.map((dyno) => outcomes.get(dyno) ?? failed(dyno, 'skipped', 'The roll halted before it.')),
+    ...oneOffs,
+  ]
+}
+
+async function restartOne(roster: Roster, dyno: Dyno, taken: Set<string>, options: Replacing): Promise<Outcome> {
+  const outcome = await drainAndReplace(roster, dyno, 'restart', options)
+  if (!outcome.ok) return outcome
+  try {
+    if (await awaitReplacement(roster, dyno, taken, options)) return outcome
+  } catch {
+    return failed(dyno, 'interrupted', 'It was restarted, but its replacement had not reported in.')
+  }
+  return failed(
+    dyno,
+    'no replacement',
+    `None reported in within ${formatDuration(options.timeoutMs)}. See heroku logs --dyno ${dyno.name}.`,
+  )
+}

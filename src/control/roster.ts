@@ -1,0 +1,72 @@
+// A live copy of the registry, for acts that wait on many dynos. Changes are pushed. A slow reread finds the dead.
+import { parseObject } from '../base/text.js'
+import { coalesce, every, ignore, keptFor } from '../base/time.js'
+import { type ListedProcess, listProcesses } from '../fleet/registry.js'
+import { listSidekiqs, type SidekiqProcess } from '../fleet/sidekiq.js'
+import type { HerokuDyno } from '../platform/app.js'
+import { type Fleet, groupBy } from './fleet.js'
+
+const REREAD_MS = 1000
+/** Keeps a wait on Heroku's own list well inside the rate at which requests are refilled. */
+const RELIST_MS = 3000
+
+export class Roster {
+  sidekiqs: SidekiqProcess[] = []
+  #processes = new Map<string, ListedProcess>()
+  #byDyno: Map<string, ListedProcess[]> | undefined
+  /** What was pushed while a reread was under way, and so is newer than it. */
+  #pushed = new Map<string, ListedProcess | undefined>()
+  readonly #timer = every(REREAD_MS, () => this.#reread().catch(ignore))
+
+  private constructor(readonly fleet: Fleet) {}
+
+  static async with<Result>(fleet: Fleet, act: (roster: Roster) => Promise<Result>): Promise<Result> {
+    const roster = new Roster(fleet)
+    const channel = fleet.store.keys.channels.changes
+    try {
+      await fleet.store.listen(channel, roster.#hear)
+      await roster.#reread()
+      return await act(roster)
+    } finally {
+      clearInterval(roster.#timer)
+      fleet.store.unlisten(channel, roster.#hear)
+    }
+  }
+
+  get processes(): Iterable<ListedProcess> {
+    return this.#processes.values()
+  }
+
+  on(dyno: string): ListedProcess[] {
+    this.#byDyno ??= groupBy(this.#processes.values(), (process) => process.dyno)
+    return this.#byDyno.get(dyno) ?? []
+  }
+
+  readonly listed = keptFor(
+    RELIST_MS,
+    async (): Promise<HerokuDyno[]> => (await this.fleet.heroku?.dynos().catch(ignore)) ?? [],
+  )
+
+  readonly #hear = (json: string): void => {
+    const change = parseObject<ListedProcess & { left?: string }>(json)
+    if (!change) return
+    const [id, process] = change.left ? [change.left, undefined] : [change.id, { ...change, health: 'ok' as const }]
+    this.#pushed.set(id, process)
+    this.#set(id, process)
+  }
+
+  readonly #reread = coalesce(async () => {
+    this.#pushed.clear()
+    const [processes, sidekiqs] = await Promise.all([listProcesses(this.fleet.store), listSidekiqs(this.fleet.store)])
+    this.sidekiqs = sidekiqs
+    this.#processes = new Map(processes.map((process) => [process.id, process]))
+    this.#byDyno = undefined
+    for (const [id, process] of this.#pushed) this.#set(id, process)
+  })
+
+  #set(id: string, process: ListedProcess | undefined): void {
+    if (process) this.#processes.set(id, process)
+    else this.#processes.delete(id)
+    this.#byDyno = undefined
+  }
+}

@@ -1,0 +1,91 @@
+// The receiver's HTTP side. It logs nothing for a request, so that a drain of its own app does not feed on itself.
+import { randomUUID } from 'node:crypto'
+import type { IncomingMessage, ServerResponse } from 'node:http'
+import { formatBytes, MB, messageOf, plain } from '../base/text.js'
+import { lock } from '../fleet/locks.js'
+import type { Store } from '../fleet/store.js'
+import { carriesSecret, looksSigned, SIGNATURE_MS, verifiedSignature } from './auth.js'
+import { alertsInDrain, GarbledBody } from './frames.js'
+import type { Alert } from './lines.js'
+import type { Rule } from './rule.js'
+import { alertsInWebhook } from './webhooks.js'
+
+export const LARGEST_BODY_BYTES = MB
+
+export type Handler = (request: IncomingMessage, response: ServerResponse, next?: () => void) => void
+
+type Reply = [status: number, text?: string]
+
+const UNAUTHORIZED: Reply = [401, 'Send JOBS_LOG_SECRET as the Basic password, as a bearer token or as ?secret=.']
+const TOO_LARGE: Reply = [413, `A body may have ${formatBytes(LARGEST_BODY_BYTES)} at most.`]
+
+export function handlerFor(rule: Rule, store: Store, secret: string): Handler {
+  async function answer(request: IncomingMessage, route: string): Promise<Reply> {
+    if (request.method !== 'POST') return [405, 'Use POST.']
+    const isSigned = route === 'webhook' && looksSigned(request)
+    if (!isSigned && !carriesSecret(request, secret)) return UNAUTHORIZED
+    const body = await bodyOf(request)
+    if (!body) return TOO_LARGE
+    const signature = isSigned ? verifiedSignature(request, body, secret) : undefined
+    if (isSigned && !signature) return UNAUTHORIZED
+
+    const count = request.headers['logplex-msg-count']
+    const found =
+      route === 'drain' ? alertsInDrain(body, count ? Number(count) : undefined) : alertsInWebhook(body.toString())
+    const alerts = latest(found.filter((alert) => rule.matters(alert)))
+    if (signature || alerts.length > 0) await store.connected()
+    if (signature && !(await lock(store, 'nonce', signature, randomUUID()).take(2 * SIGNATURE_MS)))
+      return [401, 'This signature has been used.']
+    const verdicts = await Promise.all(alerts.map(async (alert) => `${alert.dyno}: ${await rule.apply(alert)}`))
+    return route === 'drain' ? [204] : [200, verdicts.join('; ') || 'No R14 or R15 from Heroku in it.']
+  }
+
+  return (request, response, next) => {
+    const route = /\/(drain|webhook)\/?$/.exec(request.url?.split('?')[0] ?? '')?.[1]
+    if (!route && next) return next()
+    const replied = route ? answer(request, route) : Promise.resolve<Reply>([404, 'POST to /drain or /webhook.'])
+    void replied
+      .catch(
+        (error): Reply =>
+          error instanceof GarbledBody
+            ? [400, `The body is garbled: ${error.message}.`]
+            : [503, `Try again: ${messageOf(error)}`],
+      )
+      .then(([status, text]) => {
+        if (response.headersSent) return
+        // Closing the connection is what stops an unwanted body from being read.
+        const headers = {
+          'Content-Type': 'text/plain; charset=utf-8',
+          'X-Content-Type-Options': 'nosniff',
+          ...(request.complete ? {} : { Connection: 'close' }),
+        }
+        response.writeHead(status, text ? headers : { 'Content-Length': 0 }).end(text && `${plain(text)}\n`)
+      })
+  }
+}
+
+function latest(alerts: Alert[]): Alert[] {
+  return [
+    ...new Map(alerts.sort((a, b) => a.at - b.at).map((alert) => [`${alert.dyno} ${alert.code}`, alert])).values(),
+  ]
+}
+
+/** Undefined if it is too large. */
+function bodyOf(request: IncomingMessage & { body?: unknown }): Promise<Buffer | undefined> | Buffer | undefined {
+  if (Number(request.headers['content-length']) > LARGEST_BODY_BYTES) return undefined
+  if (request.readableEnded) {
+    // A body parser came first. What it left will do for all but a signature.
+    const { body } = request
+    return Buffer.isBuffer(body) ? body : Buffer.from(typeof body === 'string' ? body : JSON.stringify(body ?? {}))
+  }
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = []
+    let bytes = 0
+    request.on('data', (chunk: Buffer) => {
+      bytes += chunk.length
+      if (bytes <= LARGEST_BODY_BYTES) chunks.push(chunk)
+      else resolve(undefined)
+    })
+    request.on('end', () => resolve(Buffer.concat(chunks))).on('error', reject)
+  })
+}

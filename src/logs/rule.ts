@@ -1,0 +1,160 @@
+// The R14 rule: one episode on the current boot of a dyno gives one restart.
+import { randomUUID } from 'node:crypto'
+import { isOneOff, typeOf } from '../base/dyno-name.js'
+import type { Level } from '../base/log.js'
+import { formatBytes, messageOf } from '../base/text.js'
+import { ignore } from '../base/time.js'
+import { type Dyno, dynosOf, type Fleet, note } from '../control/fleet.js'
+import { restartForCause } from '../control/restart-for-cause.js'
+import { keepRenewing, lock } from '../fleet/locks.js'
+import { type Cause, newOrder, PICK_UP_MS, sendOrder } from '../fleet/orders.js'
+import { lastEnded, listProcesses } from '../fleet/registry.js'
+import { listSidekiqs } from '../fleet/sidekiq.js'
+import type { Settings } from '../settings/table.js'
+import type { Alert } from './lines.js'
+
+export type Verdict = 'ordered' | 'restarting' | 'repeat' | 'stale' | 'ignored' | 'dry run' | 'under the threshold'
+
+/** The old boot may log for this long beside its replacement, under the same name. */
+const OVERLAP_MS = 35_000
+const REMINDER_MS = 300_000
+
+export class Rule {
+  readonly #closing = new AbortController()
+  readonly #restarts = new Set<Promise<unknown>>()
+  /** A dry run takes no locks, which would hold back a real receiver. */
+  readonly #said = new Map<string, number>()
+
+  constructor(
+    private readonly fleet: Fleet,
+    private readonly settings: Settings,
+    private readonly tell: (level: Level, message: string, fields: object) => void,
+  ) {}
+
+  /** Costs no Redis call. */
+  matters({ code, bytes = 0, quotaBytes }: Alert): boolean {
+    const threshold = this.settings.logThreshold
+    if (code !== 'sample' || !threshold) return code !== 'sample'
+    return (
+      bytes >
+      ('bytes' in threshold ? threshold.bytes : ((quotaBytes ?? Number.POSITIVE_INFINITY) * threshold.percent) / 100)
+    )
+  }
+
+  async apply(alert: Alert): Promise<Verdict> {
+    if (!this.matters(alert)) return 'under the threshold'
+    const { store, heroku } = this.fleet
+    const { dyno: name } = alert
+    const cause = causeOf(alert)
+    const record = (verdict: Verdict, why: string): Promise<Verdict> =>
+      this.#record(alert, verdict, `${name} ${cause.text}. ${why}`)
+    if (isOneOff(name)) return record('ignored', 'A one-off dyno is never restarted.')
+
+    const onDyno = <One extends { dyno: string }>(all: One[]): One[] => all.filter((one) => one.dyno === name)
+    const [processes, endedAt] = await Promise.all([listProcesses(store).then(onDyno), lastEnded(store, name)])
+    let [dyno] = dynosOf({ processes, sidekiqs: [] })
+    if (!dyno) {
+      const sidekiqs = onDyno(await listSidekiqs(store))
+      if (sidekiqs.length === 0 && !this.settings.restartUnguarded.includes(typeOf(name))) {
+        return record('ignored', 'It has no guard, and its process type is not in JOBS_RESTART_UNGUARDED.')
+      }
+      if (!heroku) return record('ignored', 'Restarting it needs HEROKU_API_TOKEN and HEROKU_APP_NAME.')
+      ;[dyno] = dynosOf({ processes, sidekiqs, listed: (await heroku.dynos()).filter((one) => one.name === name) })
+    }
+
+    const isPast =
+      !dyno ||
+      alert.at < Math.max(dyno.startedAt, endedAt) ||
+      (dyno.heroku !== undefined && dyno.heroku.state !== 'up') ||
+      (processes.length > 0 && processes.every(({ state }) => state === 'stopping')) ||
+      processes.some(({ boot, health }) => boot !== dyno?.boot && health !== 'disconnected')
+    if (!dyno || isPast) return record('stale', 'That boot has ended, so there is nothing to restart.')
+    if (this.settings.dryRun) return record('dry run', 'It would restart now, but this is a dry run.')
+    return dyno.processes.length > 0 ? this.#order(dyno, alert, cause) : this.#restart(dyno, cause)
+  }
+
+  /** Stops waiting. A Sidekiq that is already quiet is restarted first. */
+  async close(): Promise<void> {
+    this.#closing.abort()
+    await this.settled()
+  }
+
+  async settled(): Promise<void> {
+    await Promise.all(this.#restarts)
+  }
+
+  async #order(dyno: Dyno, { code }: Alert, cause: Cause): Promise<Verdict> {
+    const { store } = this.fleet
+    const subject = dyno.processes[0]?.bootIsExact ? dyno.boot : `${dyno.boot}/${dyno.startedAt}`
+    if (!(await lock(store, 'episode', subject, randomUUID()).take(PICK_UP_MS))) return 'repeat'
+    await sendOrder(
+      store,
+      dyno.boot,
+      newOrder(
+        'restart',
+        dyno.processes.map(({ id }) => id),
+        { cause },
+      ),
+      PICK_UP_MS,
+    )
+    await this.#report('warn', dyno.name, `${dyno.name} ${cause.text}. Ordering its restart.`, {
+      code,
+      bytes: cause.bytes,
+    })
+    return 'ordered'
+  }
+
+  /** With no guard to name its boot, the episode goes by the dyno's name, and lasts through the overlap. */
+  async #restart(dyno: Dyno, cause: Cause): Promise<Verdict> {
+    const episode = lock(this.fleet.store, 'episode', dyno.name, randomUUID())
+    if (!(await episode.take())) return 'repeat'
+    const fields = { dyno: dyno.name, event: 'alert' }
+    this.tell('warn', `${dyno.name} ${cause.text}. Restarting it in its turn.`, fields)
+    const stopRenewing = keepRenewing(() => episode.take())
+    const restart = restartForCause(this.fleet, dyno, cause, this.settings, this.#closing.signal)
+      .then(
+        (end) =>
+          end &&
+          this.tell(end.ok ? 'info' : 'error', `${dyno.name}: ${end.outcome}. ${end.detail ?? ''}`.trim(), fields),
+      )
+      .catch(
+        (error) =>
+          this.#closing.signal.aborted ||
+          this.tell('error', `Could not restart ${dyno.name}: ${messageOf(error)}`, fields),
+      )
+      .then(() => {
+        stopRenewing()
+        return episode.take(OVERLAP_MS).catch(ignore)
+      })
+      .finally(() => this.#restarts.delete(restart))
+    this.#restarts.add(restart)
+    return 'restarting'
+  }
+
+  async #record({ dyno, code }: Alert, verdict: Verdict, message: string): Promise<Verdict> {
+    const subject = `${dyno}/${code}/${verdict}`
+    if (this.settings.dryRun) {
+      for (const [said, at] of this.#said) if (Date.now() - at > REMINDER_MS) this.#said.delete(said)
+      if (!this.#said.has(subject)) this.tell('info', message, { dyno, event: 'alert', code })
+      this.#said.set(subject, this.#said.get(subject) ?? Date.now())
+    } else if (await lock(this.fleet.store, 'episode', subject, randomUUID()).take(REMINDER_MS))
+      await this.#report('info', dyno, message, { code })
+    return verdict
+  }
+
+  #report(level: Level, dyno: string, message: string, fields: object): Promise<void> {
+    this.tell(level, message, { dyno, event: 'alert', ...fields })
+    return note(this.fleet, 'alert', dyno, message, { cause: 'log', ...fields })
+  }
+}
+
+/** Never "Error R14": a log service that looks for those words would alert on our own line. */
+function causeOf({ code, bytes }: Alert): Cause {
+  const text = {
+    R14: 'is over its quota (R14)',
+    R15: 'is far over its quota (R15)',
+    sample: `uses ${formatBytes(bytes ?? 0)}, over JOBS_LOG_THRESHOLD`,
+    RSS: `uses ${formatBytes(bytes ?? 0)}, over --max-rss`,
+  }[code]
+  return { kind: 'log', text, bytes }
+}
