@@ -1,0 +1,10 @@
+import { ListJobsCommand } from '../../../src/cli/job-commands.js'
+
+export default class Dead extends ListJobsCommand {
+  static override description = 'list jobs that have no try left'
+  static override examples = [
+    '<%= config.bin %> <%= command.id %>',
+    '<%= config.bin %> <%= command.id %> --queue mail --backtrace',
+  ]
+  readonly set = 'dead'
+}

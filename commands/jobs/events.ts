@@ -1,0 +1,26 @@
+import { Flags } from '@oclif/core'
+import { FleetCommand } from '../../src/cli/command.js'
+import { json, optionalPatterns } from '../../src/cli/flags.js'
+import { table, timeOf } from '../../src/cli/table.js'
+import { recentEvents } from '../../src/control/events.js'
+
+export default class Events extends FleetCommand {
+  static override description = 'show recent restarts and orders, with their causes'
+  static override examples = [
+    '<%= config.bin %> <%= command.id %>',
+    '<%= config.bin %> <%= command.id %> worker.1 --num 10',
+  ]
+  static override strict = false
+  static override args = optionalPatterns
+  static override flags = {
+    num: Flags.integer({ char: 'n', description: 'events to show', default: 50, min: 1 }),
+    json,
+  }
+
+  async run(): Promise<void> {
+    const { argv, flags } = await this.parse(Events)
+    const events = await recentEvents(await this.fleet(flags), argv as string[], flags.num)
+    const lines = table(events, { Time: (one) => timeOf(one.at), Event: (one) => one.kind, '': (one) => one.message })
+    this.print(flags.json, events, () => (events.length > 0 ? lines : ['No events yet.']))
+  }
+}

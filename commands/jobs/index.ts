@@ -1,0 +1,3 @@
+import Ps from './ps.js'
+
+export default class Jobs extends Ps {}

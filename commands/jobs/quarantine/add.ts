@@ -1,0 +1,19 @@
+import { Args } from '@oclif/core'
+import { FleetCommand } from '../../../src/cli/command.js'
+import { json } from '../../../src/cli/flags.js'
+import { quarantineLines } from '../../../src/cli/memory-views.js'
+import { quarantine } from '../../../src/control/quarantine.js'
+
+export default class QuarantineAdd extends FleetCommand {
+  static override description = 'send new jobs of these names to the quarantine queue, with no restart'
+  static override examples = ['<%= config.bin %> <%= command.id %> resize-image']
+  static override strict = false
+  static override args = { name: Args.string({ description: 'a job name; several may be given', required: true }) }
+  static override flags = { json }
+
+  async run(): Promise<void> {
+    const { argv, flags } = await this.parse(QuarantineAdd)
+    const report = await quarantine(await this.fleet(flags), { add: argv as string[] })
+    this.print(flags.json, report, () => quarantineLines(report))
+  }
+}

@@ -1,0 +1,39 @@
+import { Flags } from '@oclif/core'
+import { FleetCommand } from '../../src/cli/command.js'
+import { confirm, dryRun, json, limit } from '../../src/cli/flags.js'
+import { herokuOf } from '../../src/control/replace.js'
+import { planSetup } from '../../src/control/setup.js'
+
+export default class Setup extends FleetCommand {
+  static override description = `give the app what it needs to restart its own dynos
+
+It makes a token, turns on dyno metadata and sets config vars, after showing its plan. Setting config vars restarts the app.`
+  static override examples = [
+    '<%= config.bin %> <%= command.id %>',
+    '<%= config.bin %> <%= command.id %> --max-rss 450MB --drain https://example.com/logs',
+  ]
+  static override flags = {
+    'max-rss': limit({ description: 'the memory limit (default: as it is, else 85%)', helpValue: 'SIZE' }),
+    drain: Flags.string({ description: 'add a log drain to the receiver at this URL', helpValue: 'URL' }),
+    confirm,
+    'dry-run': dryRun,
+    json,
+  }
+
+  async run(): Promise<void> {
+    const { flags } = await this.parse(Setup)
+    const app = herokuOf(await this.target(flags))
+    const { steps, restartsApp, apply } = await planSetup(app, { maxRss: flags['max-rss']?.text, drain: flags.drain })
+    const isApplied = steps.length > 0 && !flags['dry-run']
+    const warning = restartsApp ? `This restarts every dyno of ${app.name}.` : `This changes ${app.name}.`
+    for (const step of steps) this.progress.say(`- ${step}`)
+    if (steps.length > 0) this.progress.say(warning)
+    if (isApplied) await this.confirm(flags.confirm).then(apply)
+    const result = isApplied
+      ? 'Done. Once the dynos are up, check with jobs:doctor.'
+      : steps.length > 0
+        ? 'Nothing was changed.'
+        : 'All is in place.'
+    this.print(flags.json, { steps, restartsApp, applied: isApplied }, () => [result])
+  }
+}

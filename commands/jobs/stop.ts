@@ -1,0 +1,33 @@
+import { Flags } from '@oclif/core'
+import { FleetCommand } from '../../src/cli/command.js'
+import { dryRun, force, json, patterns, timeout } from '../../src/cli/flags.js'
+import { stop } from '../../src/control/stop.js'
+
+export default class Stop extends FleetCommand {
+  static override description = `let running jobs finish, then stop the dynos
+
+Heroku starts a stopped dyno again if its process type is scaled up. To keep a whole type down, pass --scale-down.`
+  static override examples = [
+    "<%= config.bin %> <%= command.id %> 'worker.*'",
+    '<%= config.bin %> <%= command.id %> worker --scale-down',
+  ]
+  static override strict = false
+  static override args = patterns
+  static override flags = {
+    timeout,
+    force,
+    'scale-down': Flags.boolean({ description: 'scale the process type to 0, so that it stays down' }),
+    'dry-run': dryRun,
+    json,
+  }
+
+  async run(): Promise<void> {
+    const { argv, flags } = await this.parse(Stop)
+    const options = { ...this.waiting(flags), scaleDown: flags['scale-down'] }
+    const outcomes = await stop(await this.fleet(flags), argv as string[], options)
+    this.printOutcomes(flags.json, outcomes)
+    if (outcomes.some(({ outcome }) => outcome === 'stopped' || outcome === 'would stop')) {
+      this.progress.say('Heroku starts scaled dynos again. To keep a process type down, pass --scale-down.')
+    }
+  }
+}

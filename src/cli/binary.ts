@@ -1,0 +1,31 @@
+// The `heroku-jobs` binary: the plugin's commands less their `jobs:`, and the three that run on a server.
+import { join } from 'node:path'
+import { messageOf, plain } from '../base/text.js'
+import { UsageError } from '../base/usage.js'
+
+export async function main(argv: string[]): Promise<void> {
+  // The manager runs for as long as its dyno, so it does without oclif's memory.
+  if (argv[0] === 'run' && argv[1] !== '--help') {
+    const { run } = require('../supervisor/run.js') as typeof import('../supervisor/run.js')
+    process.exit(
+      await run(argv.slice(1)).catch((error) => {
+        process.stderr.write(`Error: ${plain(messageOf(error))}\n`)
+        return error instanceof UsageError ? 2 : 1
+      }),
+    )
+  }
+  const { execute } = require('@oclif/core') as typeof import('@oclif/core')
+  await execute({
+    args: argv.map((word, index) => (index === 0 ? word.replace(/^jobs(:|$)/, '') || 'ps' : word)),
+    loadOptions: loadOptions(),
+  })
+}
+
+export function loadOptions() {
+  const root = join(__dirname, '../../..')
+  const commands = { strategy: 'explicit', target: './dist/commands/binary.js', identifier: 'COMMANDS' }
+  return {
+    root,
+    pjson: { ...require(join(root, 'package.json')), oclif: { bin: 'heroku-jobs', topicSeparator: ':', commands } },
+  }
+}

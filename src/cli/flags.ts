@@ -1,0 +1,36 @@
+import { Args, Errors, Flags } from '@oclif/core'
+import * as parse from '../settings/parse.js'
+
+function checked<Value>(name: string, text: string, parser: (text: string) => Value): Value {
+  try {
+    return parser(text)
+  } catch (error) {
+    throw new Errors.CLIError(`--${name}=${text} ${(error as Error).message}`, { exit: 2 })
+  }
+}
+
+/** In milliseconds. */
+export const duration = Flags.custom<number>({
+  parse: async (text, _, { name }) => checked(name, text, parse.duration),
+})
+export const limit = Flags.custom<{ text: string; limit: parse.Limit | undefined }>({
+  parse: async (text, _, { name }) => ({ text: parse.tidy(text), limit: checked(name, text, parse.limit) }),
+})
+
+export const json = Flags.boolean({ description: 'print JSON' })
+export const dryRun = Flags.boolean({ description: 'show the plan, and do nothing' })
+export const confirm = Flags.string({
+  description: "the app's name, to go ahead without being asked",
+  helpValue: 'APP',
+})
+export const timeout = duration({
+  description: 'longest wait for each dyno, in seconds or as in 5m',
+  default: 300_000,
+  defaultHelp: async () => '300',
+  helpValue: 'DURATION',
+})
+export const force = Flags.boolean({ description: 'go on at the timeout, and with dynos that have no guard' })
+
+const PATTERN = "a dyno (worker.1), a glob ('worker.*') or a process type (worker); several may be given"
+export const patterns = { pattern: Args.string({ description: PATTERN, required: true }) }
+export const optionalPatterns = { pattern: Args.string({ description: PATTERN }) }

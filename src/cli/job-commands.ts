@@ -1,0 +1,104 @@
+// The three sets of jobs share their commands' flags and output.
+import { Args, Flags } from '@oclif/core'
+import { clip, count } from '../base/text.js'
+import { UsageError } from '../base/usage.js'
+import { changeJobs, type JobSet, listJobs, type SetAsideJob } from '../control/job-sets.js'
+import type { FailedJob } from '../queues/bullmq/sets.js'
+import { FleetCommand } from './command.js'
+import { confirm, json } from './flags.js'
+import { table, timeOf } from './table.js'
+
+const SHOWN = 50
+
+const filters = {
+  queue: Flags.string({ char: 'q', description: 'only this queue' }),
+  name: Flags.string({ description: 'only jobs of this name' }),
+}
+
+export abstract class ListJobsCommand extends FleetCommand {
+  static override flags = {
+    ...filters,
+    limit: Flags.integer({
+      min: 0,
+      description: `most jobs to show; 0 for all (default: ${SHOWN}, and all with --json)`,
+    }),
+    backtrace: Flags.boolean({ description: "show each error's backtrace" }),
+    json,
+  }
+
+  abstract readonly set: JobSet
+
+  async run(): Promise<void> {
+    const { flags } = await this.parse(this.ctor as typeof ListJobsCommand)
+    const most = (flags.limit ?? (flags.json ? 0 : SHOWN)) || Number.POSITIVE_INFINITY
+    const found = await listJobs(await this.fleet(flags), this.set, flags, most + 1)
+    const jobs = found.slice(0, most)
+    const shown = flags.backtrace ? jobs : jobs.map((job) => ({ ...job, backtrace: undefined }))
+    this.print(flags.json, shown, () => {
+      if (jobs.length === 0) return [`No jobs in the ${this.set} set.`]
+      return this.set === 'interrupted'
+        ? (jobs as SetAsideJob[]).flatMap(setAsideLines)
+        : failedLines(jobs as FailedJob[], this.set, flags.backtrace)
+    })
+    if (found.length > most) this.progress.say(`These are the first ${most}. --limit 0 shows all.`)
+  }
+}
+
+function failedLines(jobs: FailedJob[], set: JobSet, withBacktrace: boolean): string[] {
+  const lines = table(jobs, {
+    Queue: (job) => job.queue,
+    ID: (job) => job.id,
+    Name: (job) => clip(job.name, 40),
+    Retries: (job) => job.retries,
+    'First failure': (job) => timeOf(job.firstFailedAt),
+    'Last failure': (job) => timeOf(job.lastFailedAt),
+    ...(set === 'retries' ? { 'Next try': (job: FailedJob) => timeOf(job.nextTryAt) } : {}),
+    Error: ({ error }) => `${error.class}: ${clip(error.message, withBacktrace ? 2000 : 80)}`,
+  })
+  return withBacktrace
+    ? lines.flatMap((line, index) => [line, ...(jobs[index - 1]?.backtrace ?? []).map((frame) => `    ${frame}`)])
+    : lines
+}
+
+function setAsideLines({ queue, id, name, data, setAsideAt, runs }: SetAsideJob): string[] {
+  return [
+    `${name} (queue ${queue}, id ${id}), set aside ${timeOf(setAsideAt)}`,
+    `  Data: ${clip(JSON.stringify(data) ?? '', 500)}`,
+    ...runs.map(
+      (run, index) =>
+        `  Run ${index + 1}: ${run.ended}${run.dyno ? ` on ${run.dyno}` : ''}${run.alone ? ', running alone' : ''} (${timeOf(run.at)})`,
+    ),
+  ]
+}
+
+export abstract class ChangeJobsCommand extends FleetCommand {
+  static override strict = false
+  static override args = { id: Args.string({ description: "a job's id; several may be given" }) }
+  static override flags = {
+    ...filters,
+    all: Flags.boolean({ description: 'every job that the filters let through' }),
+    confirm,
+    json,
+  }
+
+  abstract readonly set: JobSet
+  abstract readonly act: 'retry' | 'delete'
+
+  async run(): Promise<void> {
+    const { argv, flags } = await this.parse(this.ctor as typeof ChangeJobsCommand)
+    if (argv.length > 0 === Boolean(flags.all)) throw new UsageError('Give either job ids or --all.')
+    const ask = async (jobs: number): Promise<void> => {
+      const isMany = jobs > 1 || (flags.all && jobs > 0)
+      if (this.act === 'delete' && isMany)
+        await this.confirm(flags.confirm, `This deletes ${count(jobs, 'job')} of the ${this.set} set, for good.`)
+    }
+    const ids = flags.all ? undefined : (argv as string[])
+    const outcomes = await changeJobs(await this.fleet(flags), this.set, this.act, { ...flags, ids }, ask)
+    const failures = outcomes.filter(({ outcome }) => outcome === 'failed')
+    this.print(flags.json, outcomes, () => [
+      `${this.act === 'retry' ? 'Retried' : 'Deleted'} ${count(outcomes.length - failures.length, 'job')}.`,
+      ...failures.map(({ queue, id, detail }) => `Could not ${this.act} ${queue} ${id}: ${detail}`),
+    ])
+    if (failures.length > 0) this.fail()
+  }
+}

@@ -1,0 +1,91 @@
+// How `jobs:memory`, `jobs:leaks`, `jobs:profile` and the quarantine commands look.
+import { count, formatBytes, formatDuration } from '../base/text.js'
+import type { BisectReport } from '../control/bisect.js'
+import { trendInWords, verdictInWords } from '../control/findings.js'
+import type { LeakReport } from '../control/leaks.js'
+import type { DynoMemory } from '../control/memory.js'
+import type { Quarantine } from '../control/quarantine.js'
+import type { Holder } from '../memory/profile.js'
+import { plot } from './plot.js'
+import { table, timeOf } from './table.js'
+
+export function memoryLines(reports: DynoMemory[]): string[] {
+  if (reports.length === 0) return ['No guarded process has recorded its memory yet.']
+  return reports.flatMap((report) => {
+    const { dyno, trend, advice, lives } = report
+    const [, bytes = 0, heap = 0, buffers = 0] = lives.at(-1)?.points.at(-1) ?? []
+    const steps = trend.kind === 'bloat' ? trend.steps.slice(-5) : []
+    return [
+      `${dyno}: ${trendInWords(trend)}`,
+      ...plot(report, process.stdout.columns || 80),
+      `  Last reading: ${formatBytes(bytes)} (heap ${formatBytes(heap)}, buffers ${formatBytes(buffers)}, native and Node itself ${formatBytes(Math.max(0, bytes - heap - buffers))})`,
+      ...steps.map((step) => `  ${timeOf(step.at)}  +${formatBytes(step.bytes)} while running ${step.jobs.join(', ')}`),
+      ...(advice ? [`  ${advice}`] : []),
+      '',
+    ]
+  })
+}
+
+export function leakLines(report: LeakReport): string[] {
+  const ranking = table(report.suspects, {
+    Job: (one) => one.name,
+    'Keeps a job': (one) => `${formatBytes(one.bytesPerJob)} ± ${formatBytes(one.marginBytes)}`,
+    Jobs: (one) => one.jobs,
+    'In all': (one) => formatBytes(one.bytes),
+    Where: (one) => one.area,
+    Confidence: (one) => one.confidence,
+  })
+  return [...(report.suspects.length > 0 ? [...ranking, ''] : []), verdictInWords(report)]
+}
+
+export function profileLines(holders: Holder[], file: string): string[] {
+  const ranking = table(holders.slice(0, 15), {
+    Holds: (one) => formatBytes(one.bytes),
+    Function: (one) => one.function,
+    At: (one) => one.at,
+  })
+  return [
+    ...(holders.length > 0 ? ranking : ['Nothing that was allocated in this time is still held.']),
+    '',
+    `Saved ${file}. Load it in the Memory tab of Chrome's developer tools.`,
+  ]
+}
+
+export function quarantineLines({ names, queues, movedBack, warnings }: Quarantine): string[] {
+  const used = queues.filter(({ waiting, workedBy }) => waiting > 0 || workedBy.length > 0)
+  return [
+    names.length > 0 ? `In quarantine: ${names.join(', ')}` : 'No job name is in quarantine.',
+    ...(movedBack > 0 ? [`Moved ${count(movedBack, 'job')} back.`] : []),
+    ...(used.length > 0
+      ? table(used, {
+          Queue: (one) => one.queue,
+          Waiting: (one) => one.waiting,
+          'Worked by': (one) => one.workedBy.join(', ') || 'nobody',
+        })
+      : []),
+    ...warnings.map((warning) => `Warning: ${warning}`),
+  ]
+}
+
+export function bisectLines({
+  culprit,
+  round,
+  candidates = [],
+  testing = [],
+  roundsLeft = 0,
+  since = 0,
+  warnings,
+}: BisectReport): string[] {
+  const lines = culprit
+    ? [`The leak is in "${culprit}". It stays in quarantine until you run jobs:quarantine:remove.`]
+    : round
+      ? [
+          `Round ${round}, begun ${formatDuration(Date.now() - since)} ago: ${count(candidates.length, 'name')} and at most ${count(roundsLeft, 'round')} left.`,
+          `In quarantine: ${testing.join(', ')}`,
+          'Let both sides work until jobs:memory shows which one grows. Then run one of:',
+          '  jobs:quarantine:bisect quarantine   if the quarantine dyno grows',
+          '  jobs:quarantine:bisect main         if the others do',
+        ]
+      : ['No search is under way. Begin one with: jobs:quarantine:bisect start']
+  return [...lines, ...warnings.map((warning) => `Warning: ${warning}`)]
+}

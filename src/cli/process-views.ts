@@ -1,0 +1,61 @@
+// How `jobs:ps`, `jobs:dump` and `jobs:doctor` look.
+import { clip, formatBytes, formatDuration } from '../base/text.js'
+import type { Check } from '../control/doctor.js'
+import type { DumpRow, ProcessRow } from '../control/ps.js'
+import type { RunningJob } from '../fleet/registry.js'
+import { table } from './table.js'
+
+const SHOWN_JOBS = 3
+
+function runningOf({ jobs, busy }: ProcessRow): string {
+  const shown = jobs.slice(0, SHOWN_JOBS).map(({ name, ageMs }) => `${clip(name, 40)} (${formatDuration(ageMs)})`)
+  const more = Math.max(busy ?? 0, jobs.length) - shown.length
+  return [...shown, ...(more > 0 && shown.length > 0 ? [`+${more}`] : [])].join(', ')
+}
+
+export function psLines(rows: ProcessRow[]): string[] {
+  if (rows.length === 0) return ['No dyno is running, and no guarded process has reported in.']
+  const notes = [
+    ...new Set(rows.flatMap((row) => [...row.problems.map((problem) => `${row.dyno}: ${problem}`), ...row.limits])),
+  ]
+  if (rows.every((row) => row.pid === null)) notes.push('No guarded process has reported in. jobs:doctor says why.')
+  const lines = table(rows, {
+    Dyno: (row) => row.dyno,
+    PID: (row) => row.pid,
+    State: (row) => row.state,
+    Busy: (row) => (row.concurrency ? `${row.busy}/${row.concurrency}` : row.busy),
+    Memory: (row) => row.rss && `${formatBytes(row.rss)}${row.limit ? ` of ${formatBytes(row.limit)}` : ''}`,
+    Up: (row) => formatDuration(row.uptimeMs),
+    Guards: (row) => clip(row.guards.join(' '), 40) || '-',
+    Running: runningOf,
+  })
+  return notes.length > 0 ? [...lines, '', ...notes] : lines
+}
+
+const jobLine = ({ name, id, queue, ageMs }: RunningJob): string =>
+  `  ${name}${id ? ` (${[queue, id].filter(Boolean).join(' ')})` : ''} has run for ${formatDuration(ageMs)}`
+
+export function dumpLines(rows: DumpRow[]): string[] {
+  return rows.flatMap(({ dyno, pid, jobs, stack = [], blockedMs, waitingOn, note }) => [
+    `${dyno}${pid ? `, process ${pid}` : ''}${blockedMs ? `: the event loop has been blocked for ${formatDuration(blockedMs)}` : ''}`,
+    ...(note ? [`  ${note}`] : []),
+    ...(jobs?.length === 0 ? ['  No job is running.'] : (jobs ?? []).map(jobLine)),
+    ...(waitingOn
+      ? [
+          `  The event loop is free, and waits on: ${
+            Object.entries(waitingOn)
+              .map(([what, n]) => `${n} ${what}`)
+              .join(', ') || 'nothing'
+          }`,
+        ]
+      : []),
+    ...stack.slice(0, blockedMs ? undefined : 3).map((frame) => `    at ${frame}`),
+  ])
+}
+
+export function doctorLines(checks: Check[]): string[] {
+  return checks.flatMap(({ check, status, detail, fix }) => [
+    `${(status === 'fault' ? 'FAULT' : status).padEnd(8)} ${check.padEnd(11)} ${detail}`,
+    ...(fix ? [`${' '.repeat(21)}Fix: ${fix}`] : []),
+  ])
+}

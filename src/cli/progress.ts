@@ -1,0 +1,45 @@
+import { clip, plain } from '../base/text.js'
+import { every } from '../base/time.js'
+import type { Progress } from '../control/drain.js'
+
+/** One line on stderr that says what we wait for. It is redrawn on a terminal, and elsewhere printed when it changes. */
+export class ProgressLine {
+  readonly #waiting = new Map<string, string>()
+  readonly #timer = every(process.stderr.isTTY ? 200 : 1000, () => this.#draw())
+  readonly #startedAt = Date.now()
+  #shown = ''
+
+  readonly update: Progress = (dyno, waitingFor) => {
+    if (waitingFor) this.#waiting.set(dyno, waitingFor)
+    else this.#waiting.delete(dyno)
+  }
+
+  say(message: string): void {
+    this.erase()
+    process.stderr.write(`${plain(message)}\n`)
+  }
+
+  erase(): void {
+    if (!process.stderr.isTTY || !this.#shown) return
+    process.stderr.write('\r\x1b[2K')
+    this.#shown = ''
+  }
+
+  end(): void {
+    clearInterval(this.#timer)
+    this.erase()
+  }
+
+  #draw(): void {
+    const parts = [...this.#waiting].slice(0, 3).map(([dyno, what]) => `${dyno}: ${what}`)
+    if (parts.length === 0) return this.erase()
+    const line = plain(
+      `Waiting for ${parts.join(', ')}${this.#waiting.size > 3 ? `, and ${this.#waiting.size - 3} more` : ''}`,
+    )
+    const seconds = Math.round((Date.now() - this.#startedAt) / 1000)
+    if (process.stderr.isTTY)
+      process.stderr.write(`\r\x1b[2K${clip(`${line} (${seconds} s)`, (process.stderr.columns || 80) - 1)}`)
+    else if (line !== this.#shown) process.stderr.write(`${line}\n`)
+    this.#shown = line
+  }
+}

@@ -1,0 +1,72 @@
+// What the page can read and do. Each is one call to the code that the commands use.
+import { count } from '../base/text.js'
+import { UsageError } from '../base/usage.js'
+import { recentEvents } from '../control/events.js'
+import { trendInWords, verdictInWords } from '../control/findings.js'
+import type { Fleet } from '../control/fleet.js'
+import { changeJobs, listJobs } from '../control/job-sets.js'
+import { leakReport, watchForLeaks } from '../control/leaks.js'
+import { memoryReport } from '../control/memory.js'
+import type { Outcome } from '../control/outcome.js'
+import { processRows } from '../control/ps.js'
+import { quarantine } from '../control/quarantine.js'
+import { quiet, resume } from '../control/quiet.js'
+import { roll } from '../control/roll.js'
+import { stop } from '../control/stop.js'
+
+const SHOWN = 25
+const TIMEOUT_MS = 300_000
+const WATCH_MS = 60_000
+
+export const READS = {
+  fleet: async (fleet: Fleet) => ({
+    app: fleet.store.address.app,
+    processes: await processRows(fleet, []),
+    events: (await recentEvents(fleet, [], SHOWN)).reverse(),
+  }),
+  async memory(fleet: Fleet) {
+    const leaks = await leakReport(fleet, [])
+    return {
+      dynos: (await memoryReport(fleet, [])).map((report) => ({ ...report, words: trendInWords(report.trend) })),
+      leaks: { ...leaks, words: verdictInWords(leaks) },
+    }
+  },
+  sets: async (fleet: Fleet) => ({
+    retries: await listJobs(fleet, 'retries', {}, SHOWN),
+    dead: await listJobs(fleet, 'dead', {}, SHOWN),
+    interrupted: await listJobs(fleet, 'interrupted', {}, SHOWN),
+    quarantine: await quarantine(fleet),
+  }),
+}
+
+export type Reads = { [Name in keyof typeof READS]: Awaited<ReturnType<(typeof READS)[Name]>> }
+
+export interface Act {
+  act: 'quiet' | 'resume' | 'restart' | 'stop' | 'retry' | 'delete' | 'watch' | 'quarantine' | 'release'
+  /** A dyno, a job's id or a job name. */
+  subject?: string
+  set?: 'retries' | 'dead' | 'interrupted'
+  queue?: string
+}
+
+const inWords = (outcomes: Outcome[]): string =>
+  outcomes.map(({ dyno, outcome, detail = '' }) => `${dyno}: ${outcome}. ${detail}`).join(' ')
+
+/** Resolves with a sentence for the operator. */
+export async function carryOut(fleet: Fleet, { act, subject, set, queue }: Act, signal: AbortSignal): Promise<string> {
+  if (act === 'watch') return watchForLeaks(fleet, [], WATCH_MS, signal).then(() => 'The watch is over.')
+  if (typeof subject !== 'string' || subject === '') throw new UsageError('The act has no subject.')
+  const waiting = { timeoutMs: TIMEOUT_MS, signal }
+  if (act === 'quiet') return inWords(await quiet(fleet, [subject], { ...waiting, wait: false }))
+  if (act === 'resume') return inWords(await resume(fleet, [subject]))
+  if (act === 'restart') return inWords(await roll(fleet, [subject], { ...waiting, batch: 1 }))
+  if (act === 'stop') return `${inWords(await stop(fleet, [subject], waiting))} Heroku starts scaled dynos again.`
+  if (act === 'quarantine' || act === 'release') {
+    const { names, warnings } = await quarantine(fleet, act === 'release' ? { remove: [subject] } : { add: [subject] })
+    return [`${count(names.length, 'name')} in quarantine.`, ...warnings].join(' ')
+  }
+  if ((act !== 'retry' && act !== 'delete') || !set || !['retries', 'dead', 'interrupted'].includes(set))
+    throw new UsageError('There is no such act.')
+  const [changed] = await changeJobs(fleet, set, act, { queue, ids: [subject] })
+  return `Job ${subject}: ${changed?.outcome}. ${changed?.detail ?? ''}`
+}
