@@ -1,0 +1,174 @@
+// A local Heroku for the demo, tests and benchmarks: one app, with its formation run as real processes.
+import { randomBytes, randomUUID } from 'node:crypto'
+import { dirname, join } from 'node:path'
+import { PlatformApi } from './api.js'
+import { Dyno, memoryByGroup } from './dyno.js'
+import { Logplex } from './logplex.js'
+import { freePort } from './ports.js'
+
+const MB = 1024 * 1024
+
+export interface AppPlan {
+  name?: string
+  config?: Record<string, string>
+  /** As a Procfile has them. */
+  processes?: Record<string, string>
+  cwd?: string
+  quotaMb?: number
+  generation?: 'cedar' | 'fir'
+  features?: string[]
+  /** Heroku's own are 30 s, 20 min and about 20 s. */
+  killMs?: number
+  coolOffMs?: number
+  memoryLogMs?: number
+}
+
+export class Heroku {
+  readonly name: string
+  readonly config: Record<string, string>
+  readonly processes: Record<string, string>
+  readonly features: Set<string>
+  readonly logs = new Logplex().setMaxListeners(0)
+  readonly api = new PlatformApi(this)
+  /** Every boot so far. */
+  readonly boots: Dyno[] = []
+  readonly quantities = new Map<string, number>()
+  release = 1
+  /** The current boot of each place in the formation, such as `worker.1`. */
+  readonly #current = new Map<string, Dyno>()
+  readonly #crashes = new Map<string, number>()
+  readonly #timers = new Set<NodeJS.Timeout>()
+  #isClosed = false
+
+  private constructor(private readonly plan: AppPlan) {
+    this.name = plan.name ?? 'example'
+    this.config = { ...plan.config }
+    this.processes = { ...plan.processes }
+    this.features = new Set(plan.features ?? ['runtime-dyno-metadata'])
+    if (plan.memoryLogMs) this.#timers.add(setInterval(() => this.#watchMemory(), plan.memoryLogMs))
+  }
+
+  static async start(plan: AppPlan = {}): Promise<Heroku> {
+    const heroku = new Heroku(plan)
+    await heroku.api.listen()
+    return heroku
+  }
+
+  get dynos(): Dyno[] {
+    return [...this.#current.values()]
+  }
+
+  dyno(nameOrId: string): Dyno | undefined {
+    return this.dynos.find(({ name, id }) => name === nameOrId || id === nameOrId)
+  }
+
+  /** Scaling down removes the highest numbers first. */
+  async scale(type: string, quantity: number): Promise<void> {
+    const before = this.quantities.get(type) ?? 0
+    this.quantities.set(type, quantity)
+    for (let n = before; n > quantity; n--) {
+      void this.#current.get(`${type}.${n}`)?.stop(this.#killMs)
+      this.#current.delete(`${type}.${n}`)
+    }
+    for (let n = before + 1; n <= quantity; n++) await this.#boot(type, n)
+  }
+
+  /** The replacement starts as soon as the old dyno is signalled. */
+  async restart(dyno: Dyno): Promise<void> {
+    const place = [...this.#current].find(([, current]) => current === dyno)?.[0]
+    if (!place) return
+    const port = await freePort()
+    if (this.#current.get(place) !== dyno) return
+    this.#crashes.delete(place)
+    this.logs.write('heroku', dyno.name, 'Restarting')
+    void dyno.stop(this.#killMs)
+    await this.#boot(dyno.type, Number(place.split('.').at(-1)), port)
+  }
+
+  /** A release restarts every dyno. */
+  async setConfig(values: Record<string, string>): Promise<void> {
+    Object.assign(this.config, values)
+    this.release++
+    for (const dyno of this.dynos) await this.restart(dyno)
+  }
+
+  later(ms: number, act: () => void): void {
+    const timer = setTimeout(() => this.#timers.delete(timer) && act(), ms)
+    this.#timers.add(timer)
+  }
+
+  async close(): Promise<void> {
+    this.#isClosed = true
+    this.#timers.forEach(clearTimeout)
+    for (const dyno of this.boots) dyno.signal('SIGKILL')
+    await Promise.all([this.api.close(), ...this.boots.map((dyno) => dyno.exited)])
+  }
+
+  get #killMs(): number {
+    return this.plan.killMs ?? 30_000
+  }
+
+  async #boot(type: string, n: number, givenPort?: number): Promise<void> {
+    const port = givenPort ?? (await freePort())
+    if (this.#isClosed || n > (this.quantities.get(type) ?? 0)) return
+    const place = `${type}.${n}`
+    const hex = randomBytes(8).toString('hex')
+    const name = this.plan.generation === 'fir' ? `${type}-${hex.slice(0, 10)}-${hex.slice(10, 15)}` : place
+    const metadata = {
+      HEROKU_APP_NAME: this.name,
+      HEROKU_DYNO_ID: randomUUID(),
+      HEROKU_RELEASE_VERSION: `v${this.release}`,
+    }
+    const env = {
+      PATH: `${dirname(process.execPath)}:${process.env.PATH}`,
+      HOME: process.env.HOME,
+      DYNO: name,
+      PORT: String(port),
+      MEMORY_AVAILABLE: String(this.plan.quotaMb ?? 512),
+      WEB_CONCURRENCY: '1',
+      ...(this.features.has('runtime-dyno-metadata') ? metadata : {}),
+      ...this.config,
+      HEROKU_HOST: this.api.url,
+    }
+    const command = this.processes[type] ?? 'false'
+    const cwd = this.plan.cwd ?? join(__dirname, '..')
+    const dyno = new Dyno({
+      name,
+      type,
+      command,
+      cwd,
+      env,
+      port,
+      log: (source, message) => this.logs.write(source, name, message),
+    })
+    this.#current.set(place, dyno)
+    this.boots.push(dyno)
+    void dyno.exited.then(() => {
+      if (dyno.isStopping || this.#isClosed) return
+      // The first crash is restarted at once. Repeats cool off for longer and longer.
+      const crashes = this.#crashes.get(place) ?? 0
+      this.#crashes.set(place, crashes + 1)
+      this.logs.write('heroku', name, 'State changed from up to crashed')
+      const coolOffMs = ([0, 1, 2, 3, 9][crashes] ?? 16) * (this.plan.coolOffMs ?? 20 * 60_000)
+      this.later(coolOffMs, () => this.#current.get(place) === dyno && void this.#boot(type, n))
+    })
+  }
+
+  #watchMemory(): void {
+    const memory = memoryByGroup()
+    const quotaMb = this.plan.quotaMb ?? 512
+    for (const dyno of this.boots.filter(({ isAlive }) => isAlive)) {
+      const say = (message: string): void => this.logs.write('heroku', dyno.name, message)
+      const mb = (memory.get(dyno.pid) ?? 0) / MB
+      if (this.features.has('log-runtime-metrics')) {
+        say(
+          `source=${dyno.name} dyno=heroku.1.${dyno.id} sample#memory_total=${mb.toFixed(2)}MB sample#memory_rss=${mb.toFixed(2)}MB sample#memory_swap=0.00MB sample#memory_quota=${quotaMb}.00MB`,
+        )
+      }
+      if (mb <= quotaMb) continue
+      say(`Process running mem=${Math.round(mb)}M(${((100 * mb) / quotaMb).toFixed(1)}%)`)
+      say(mb > 2 * quotaMb ? 'Error R15 (Memory quota vastly exceeded)' : 'Error R14 (Memory quota exceeded)')
+      if (mb > 2 * quotaMb) dyno.signal('SIGKILL')
+    }
+  }
+}

@@ -1,0 +1,124 @@
+// The routes that heroku-jobs uses. A test checks them and their replies against Heroku's schema.
+import { randomUUID } from 'node:crypto'
+import type { Dyno } from './dyno.js'
+import type { Heroku } from './heroku.js'
+
+interface Request {
+  id: string
+  // biome-ignore lint/suspicious/noExplicitAny: JSON from the client
+  body: any
+  delayMs?: number
+}
+
+/** Undefined is a 404. */
+type Reply = [status: number, body: unknown] | undefined
+type Route = (heroku: Heroku, request: Request) => Reply | Promise<Reply>
+
+const SOME_ID = '01234567-89ab-cdef-0123-456789abcdef'
+const iso = (at: Date): string => at.toISOString().replace(/\.\d+/, '')
+const stamps = (at = new Date()): object => ({ created_at: iso(at), updated_at: iso(at) })
+const appOf = ({ name }: Heroku): object => ({ id: SOME_ID, name })
+
+function dynoJson(heroku: Heroku, { id, name, type, state, plan, createdAt }: Dyno): object {
+  const release = { id: SOME_ID, version: heroku.release }
+  return {
+    id,
+    name,
+    type,
+    state,
+    command: plan.command,
+    attach_url: null,
+    size: 'standard-1X',
+    app: appOf(heroku),
+    release,
+    ...stamps(createdAt),
+  }
+}
+
+function featureJson(heroku: Heroku, name: string): object {
+  const texts = { description: name, display_name: name, doc_url: '', feedback_email: '', state: 'public' }
+  return { id: SOME_ID, name, enabled: heroku.features.has(name), ...texts, ...stamps() }
+}
+
+const drainJson = (heroku: Heroku, url: string): object => ({
+  id: SOME_ID,
+  url,
+  token: `d.${SOME_ID}`,
+  addon: null,
+  app: appOf(heroku),
+  ...stamps(),
+})
+
+function authorizationJson(id: string, token: string, scope: string): object {
+  const user = { id: SOME_ID, email: 'operator@example.com', full_name: null }
+  return {
+    id,
+    scope: [scope],
+    access_token: { id, token, expires_in: null },
+    client: null,
+    grant: null,
+    refresh_token: null,
+    user,
+    ...stamps(),
+  }
+}
+
+/** Heroku starts a stopped dyno of a scaled type again, so stopping is restarting. */
+const replace: Route = async (heroku, { id, delayMs }) => {
+  const dyno = heroku.dyno(id)
+  if (!dyno) return undefined
+  if (delayMs) {
+    dyno.state = 'starting'
+    heroku.later(delayMs, () => void heroku.restart(dyno))
+  } else await heroku.restart(dyno)
+  return [202, {}]
+}
+
+export const ROUTES: Record<string, Route> = {
+  'GET /apps/:app/dynos': (heroku) => [200, heroku.dynos.map((dyno) => dynoJson(heroku, dyno))],
+  'GET /apps/:app/dynos/:id': (heroku, { id }) => {
+    const dyno = heroku.dyno(id)
+    return dyno && [200, dynoJson(heroku, dyno)]
+  },
+  'DELETE /apps/:app/dynos/:id': replace,
+  'POST /apps/:app/dynos/:id/actions/stop': replace,
+  'PATCH /apps/:app/formation/:id': async (heroku, { id: type, body: { quantity } }) => {
+    if (!heroku.processes[type]) return undefined
+    await heroku.scale(type, quantity)
+    const size = { size: 'standard-1X', dyno_size: { id: SOME_ID, name: 'standard-1X' } }
+    return [
+      200,
+      { id: SOME_ID, type, quantity, command: heroku.processes[type], app: appOf(heroku), ...size, ...stamps() },
+    ]
+  },
+  'GET /apps/:app/config-vars': (heroku) => [200, heroku.config],
+  'PATCH /apps/:app/config-vars': async (heroku, { body }) => {
+    await heroku.setConfig(body)
+    return [200, heroku.config]
+  },
+  'GET /apps/:app/features/:id': (heroku, { id }) => [200, featureJson(heroku, id)],
+  'PATCH /apps/:app/features/:id': (heroku, { id, body }) => {
+    heroku.features[body.enabled ? 'add' : 'delete'](id)
+    return [200, featureJson(heroku, id)]
+  },
+  'GET /apps/:app/log-drains': (heroku) => [200, heroku.logs.drains.map((url) => drainJson(heroku, url))],
+  'POST /apps/:app/log-drains': (heroku, { body }) => {
+    heroku.logs.drains.push(body.url)
+    return [201, drainJson(heroku, body.url)]
+  },
+  'POST /apps/:app/log-sessions': (heroku) => [
+    201,
+    { id: SOME_ID, logplex_url: `${heroku.api.url}/stream/${randomUUID()}`, ...stamps() },
+  ],
+  'POST /oauth/authorizations': (heroku, { body }) => {
+    const [id, token, scope] = [randomUUID(), `HRKU-${randomUUID()}`, body.scope[0]]
+    heroku.api.tokens.set(token, { id, scope })
+    return [201, authorizationJson(id, token, scope)]
+  },
+  'DELETE /oauth/authorizations/:id': (heroku, { id }) => {
+    const [token, made] = [...heroku.api.tokens].find(([, one]) => one.id === id) ?? []
+    return token && made && heroku.api.tokens.delete(token)
+      ? [200, authorizationJson(id, token, made.scope)]
+      : undefined
+  },
+}
