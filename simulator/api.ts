@@ -88,11 +88,10 @@ export class PlatformApi {
       return refuse(403, 'forbidden', 'The scope of this token does not allow that.')
 
     for (const [route, handle] of Object.entries(ROUTES)) {
-      const { app = this.heroku.name, id = '' } = new RegExp(`^${route.replace(/:(\w+)/g, '(?<$1>[^/]+)')}$`).exec(
-        call.request,
-      )?.groups ?? { app: '' }
+      const match = new RegExp(`^${route.replace(/:(\w+)/g, '(?<$1>[^/]+)')}$`).exec(call.request)
+      const { app = this.heroku.name, id = '' } = match?.groups ?? {}
       const reply =
-        app === this.heroku.name ? await handle(this.heroku, { id, body, delayMs: fault?.delayMs }) : undefined
+        match && app === this.heroku.name && (await handle(this.heroku, { id, body, delayMs: fault?.delayMs }))
       if (!reply) continue
       if (fault) return void response.destroy()
       const [status, result] = reply

@@ -15,8 +15,8 @@ export function isOneOff(dyno: string): boolean {
   return ONE_OFF_TYPES.has(typeOf(dyno)) || /^(run|release|scheduler)-[a-z0-9]{5}$/.test(dyno)
 }
 
-export function isDynoName(text: string): boolean {
-  return /^[A-Za-z0-9][\w.-]{0,252}$/.test(text)
+export function isDynoName(text: unknown): text is string {
+  return typeof text === 'string' && /^[A-Za-z0-9][\w.-]{0,252}$/.test(text)
 }
 
 /** Sorts `worker.2` before `worker.10`. */

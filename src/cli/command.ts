@@ -43,7 +43,9 @@ export abstract class BaseCommand extends Command {
 
   protected override async catch(error: Error): Promise<never> {
     if (error instanceof Errors.CLIError || 'oclif' in error) throw error
-    throw new Errors.CLIError(plain(messageOf(error)), { exit: error instanceof UsageError ? 2 : 1 })
+    // oclif would wrap the line, in the middle of a command that the user is told to run.
+    this.progress.say(`Error: ${messageOf(error)}`)
+    return this.exit(error instanceof UsageError ? 2 : 1)
   }
 
   protected override async finally(): Promise<void> {

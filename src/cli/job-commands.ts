@@ -29,7 +29,7 @@ export abstract class ListJobsCommand extends FleetCommand {
   abstract readonly set: JobSet
 
   async run(): Promise<void> {
-    const { flags } = await this.parse(this.ctor as typeof ListJobsCommand)
+    const { flags } = await this.parse(ListJobsCommand)
     const most = (flags.limit ?? (flags.json ? 0 : SHOWN)) || Number.POSITIVE_INFINITY
     const found = await listJobs(await this.fleet(flags), this.set, flags, most + 1)
     const jobs = found.slice(0, most)
@@ -85,7 +85,7 @@ export abstract class ChangeJobsCommand extends FleetCommand {
   abstract readonly act: 'retry' | 'delete'
 
   async run(): Promise<void> {
-    const { argv, flags } = await this.parse(this.ctor as typeof ChangeJobsCommand)
+    const { argv, flags } = await this.parse(ChangeJobsCommand)
     if (argv.length > 0 === Boolean(flags.all)) throw new UsageError('Give either job ids or --all.')
     const ask = async (jobs: number): Promise<void> => {
       const isMany = jobs > 1 || (flags.all && jobs > 0)

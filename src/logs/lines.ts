@@ -26,7 +26,7 @@ export function alertOf(dyno: unknown, time: unknown, message: string): Alert | 
   const error = /^Error (R14|R15) /.exec(message)?.[1] as 'R14' | 'R15' | undefined
   if (!error && !message.startsWith('source=')) return undefined
   // This leaves out `router` and Heroku's other voices, which are not dynos.
-  if (typeof dyno !== 'string' || !isDynoName(dyno) || typeOf(dyno) === dyno) return undefined
+  if (!isDynoName(dyno) || typeOf(dyno) === dyno) return undefined
   const at = Date.parse(String(time))
   if (Number.isNaN(at)) return undefined
   if (error) return { dyno, code: error, at }

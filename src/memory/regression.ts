@@ -4,6 +4,8 @@ export type Column = Float64Array
 
 export interface Estimate {
   coefficient: number
+  /** Its standard error. */
+  error: number
   /** The coefficient in standard errors. */
   t: number
 }
@@ -31,6 +33,11 @@ export class Model<Key> {
     for (const [key, column] of columns) this.#columns.set(key, { rest: column.slice(), norm: dot(column, column) })
   }
 
+  /** What the entered columns leave unexplained. */
+  get rest(): Column {
+    return this.#rest
+  }
+
   /** What the column would explain beyond those entered. Undefined if they already tell all that it does. */
   estimate(key: Key, robust = false): Estimate | undefined {
     const column = this.#columns.get(key)
@@ -45,7 +52,7 @@ export class Model<Key> {
       const spread = column.rest.map((x, i) => x * ((this.#rest[i] as number) - coefficient * x))
       variance = Math.max(variance, (dot(spread, spread) / norm ** 2) * (this.#rest.length / freedom))
     }
-    return { coefficient, t: coefficient / Math.sqrt(variance) }
+    return { coefficient, error: Math.sqrt(variance), t: coefficient / Math.sqrt(variance) }
   }
 
   enter(key: Key): void {

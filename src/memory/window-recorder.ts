@@ -64,7 +64,9 @@ export class WindowRecorder {
 
   #close(exact: boolean): void {
     // We hear of a natural collection a little late, and what jobs have made since is in the young spaces.
-    const spaces = getHeapSpaceStatistics().filter((space) => exact || !space.space_name.startsWith('new_'))
+    // Compiled code comes and goes, and no job keeps it.
+    const leftOut = exact ? /^(code|trusted)_/ : /^(code|trusted|new)_/
+    const spaces = getHeapSpaceStatistics().filter((space) => !leftOut.test(space.space_name))
     const edge: Edge = {
       at: performance.now(),
       heapBytes: spaces.reduce((sum, space) => sum + space.space_used_size, 0),

@@ -49,7 +49,7 @@ export interface Attachment {
   /** @internal For a server: true once it listens. */
   isListening?(): boolean
   /** @internal For a server: stop accepting, and let requests end. */
-  beginShutdown?(): void
+  beginShutdown?(timeoutMs: number): Promise<void>
   /** @internal */
   address?(): Promise<QueueAddress>
   /** @internal Sizes of its sets. */

@@ -13,12 +13,13 @@ const LIBRARIES: { file: RegExp; exported?: string; method: string }[] = [
   { file: /\/pg-boss\/src\/index\.js$/, method: 'start' },
 ]
 
-function before(type: Class | undefined, name: string, act: (target: object, all: unknown[]) => void): void {
+function onCall(type: Class | undefined, name: string, act: (target: object, all: unknown[]) => void): void {
   const method = type?.prototype?.[name]
   if (!type || !method) return
   type.prototype[name] = function (...all) {
+    const result = method.apply(this, all)
     act(this, all)
-    return method.apply(this, all)
+    return result
   }
 }
 
@@ -26,7 +27,7 @@ function before(type: Class | undefined, name: string, act: (target: object, all
 export function discover(found: (target: object) => void, port: number | undefined): void {
   const patch = ({ filename, exports }: NodeJS.Module): void => {
     const library = LIBRARIES.find(({ file }) => file.test(filename.replaceAll('\\', '/')))
-    if (library) before(library.exported ? exports[library.exported] : exports, library.method, found)
+    if (library) onCall(library.exported ? exports[library.exported] : exports, library.method, found)
   }
   for (const loaded of Object.values(require.cache)) if (loaded?.loaded) patch(loaded)
   const modules = Module.prototype as unknown as { load(this: NodeJS.Module, file: string): void }
@@ -36,7 +37,7 @@ export function discover(found: (target: object) => void, port: number | undefin
     patch(this)
   }
 
-  before(Server as unknown as Class, 'listen', (server, [where]) => {
+  onCall(Server as unknown as Class, 'listen', (server, [where]) => {
     if (port && Number((where as { port?: unknown } | undefined)?.port ?? where) === port) found(server)
   })
 }

@@ -1,7 +1,11 @@
 // A Node HTTP server. Its requests are its jobs, but quiet never makes it refuse one: the router would keep sending.
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Duplex } from 'node:stream'
+import { until } from '../base/time.js'
 import { hasMethods, type QueueAdapter } from './adapter.js'
+
+const CALM_MS = 250
+const LONGEST_CALM_WAIT_MS = 2000
 
 const isServer = (target: unknown): boolean =>
   hasMethods(target, 'closeIdleConnections', 'closeAllConnections', 'listen')
@@ -21,10 +25,11 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
     const responses = new Set<ServerResponse>()
     const upgraded = new Set<Duplex>()
     let isEnding = false
+    let connectedAt = 0
     let hasListened = server.listening
 
-    const track = (request: IncomingMessage, until: ServerResponse | Duplex, onEnd: () => void): void => {
-      const ended = (): Promise<void> => new Promise((end) => until.once('close', end))
+    const track = (request: IncomingMessage, carrier: ServerResponse | Duplex, onEnd: () => void): void => {
+      const ended = (): Promise<void> => new Promise((end) => carrier.once('close', end))
       void jobs.run({ name: routeOf(request), isRequest: true }, ended).then(onEnd)
     }
     const closeAfter = (response: ServerResponse): void => {
@@ -34,6 +39,7 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
     // A listener for `upgrade` would change what Node does with one, so we watch the events go by.
     const emit = server.emit.bind(server) as (event: string, ...all: unknown[]) => boolean
     server.emit = ((event: string, ...all: unknown[]) => {
+      if (event === 'connection') connectedAt = Date.now()
       if (event === 'listening') hasListened = true
       if (event === 'request') {
         const [request, response] = all as [IncomingMessage, ServerResponse]
@@ -41,7 +47,7 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
         if (isEnding) closeAfter(response)
         track(request, response, () => {
           responses.delete(response)
-          if (isEnding) server.closeIdleConnections()
+          if (isEnding && !server.listening) server.closeIdleConnections()
         })
       } else if (event === 'upgrade') {
         const [request, socket] = all as [IncomingMessage, Duplex]
@@ -57,11 +63,15 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
       resume() {},
       isListening: () => server.listening,
       isClosed: () => hasListened && !server.listening && responses.size + upgraded.size === 0,
-      beginShutdown() {
+      async beginShutdown(timeoutMs) {
         isEnding = true
         responses.forEach(closeAfter)
+        // The router stops sending when we are signalled, but closing would reset what it already has on its way.
+        connectedAt = Date.now()
+        const isCalm = (): boolean => Date.now() - connectedAt > CALM_MS
+        await until(isCalm, { timeoutMs: Math.min(timeoutMs, LONGEST_CALM_WAIT_MS) })
         if (server.listening) server.close()
-        server.closeIdleConnections()
+        await until(isCalm, { timeoutMs: Math.min(timeoutMs, CALM_MS) })
       },
       async close() {
         server.closeAllConnections()

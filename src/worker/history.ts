@@ -14,19 +14,23 @@ const OWN_CHUNKS = 8
 const OTHER_LIVES = 3
 const READ_MS = 50
 
+const packed = (windows: Window[]): string => JSON.stringify(toChunk(windows))
+const unpacked = (json: string): Window[] => fromChunk(JSON.parse(json))
+
 export class History {
   readonly timeline = new TimelineRecorder()
   readonly tally: Tally
   readonly #recorder: WindowRecorder
   readonly #timer = every(FLUSH_MS, () => this.flush().catch(ignore))
-  #windows: Window[] = []
-  #chunks: Chunk[] = []
+  // Both are kept as JSON. As objects they would be large enough to blur the readings that they hold.
+  #windows: string[] = []
+  #chunks: string[] = []
 
   constructor(private readonly host: Host) {
     this.#recorder = new WindowRecorder(
       () => host.jobs.names(),
       (window) => {
-        if (this.#windows.push(window) >= WINDOWS_A_CHUNK) this.flush().catch(ignore)
+        if (this.#windows.push(packed([window])) >= WINDOWS_A_CHUNK) this.flush().catch(ignore)
       },
     )
     this.tally = this.#recorder.tally
@@ -38,8 +42,8 @@ export class History {
 
   async flush(): Promise<void> {
     const { store, me, limits } = this.host
-    const chunk = this.#windows.length > 0 ? toChunk(this.#windows.splice(0)) : undefined
-    if (chunk) this.#chunks = [...this.#chunks, chunk].slice(-OWN_CHUNKS)
+    const chunk = this.#windows.length > 0 ? toChunk(this.#windows.splice(0).flatMap(unpacked)) : undefined
+    if (chunk) this.#chunks = [...this.#chunks, JSON.stringify(chunk)].slice(-OWN_CHUNKS)
     const owner = { id: me.id, dyno: me.dyno, type: me.type, pid: me.pid, release: me.release }
     if (store)
       await saveHistory(
@@ -53,7 +57,7 @@ export class History {
   /** From this process's evidence, and from what Redis quickly gives of its peers'. */
   async suspects(): Promise<Suspect[]> {
     const others = (await tryWithin(READ_MS, () => this.#otherLives())) ?? []
-    const own = [...this.#chunks.flatMap(fromChunk), ...this.#windows]
+    const own = [...this.#chunks, ...this.#windows].flatMap(unpacked)
     const { findSuspects } = await import('../memory/suspects.js')
     return findSuspects([own, ...others]).suspects
   }

@@ -16,9 +16,10 @@ export async function shutDown(host: Host): Promise<void> {
   const leftMs = (): number => Math.max(0, deadline - performance.now())
 
   host.change({ kind: 'stop' })
-  for (const server of workload.servers) await tryWithin(0, () => server.beginShutdown?.())
+  const timeoutAt = performance.now() + settings.shutdownMs
+  await Promise.allSettled(workload.servers.map((server) => server.beginShutdown?.(settings.shutdownMs / 2)))
   const isDrained = await until(() => jobs.busy === 0 && workload.isIdle, {
-    timeoutMs: settings.shutdownMs,
+    timeoutMs: timeoutAt - performance.now(),
     everyMs: 5,
   })
 

@@ -59,7 +59,9 @@ async function attend(blockedAt: number, isBlocked: () => boolean): Promise<void
     log ??= openLog(undefined, settings.logFile)
     log.write(level, { dyno: me.dyno, event: kind, ...fields }, message)
     if (await store?.connected(1000))
-      await recordEvent(store as Store, { at: Date.now(), kind, dyno: me.dyno, pid: me.pid, message }).catch(ignore)
+      await recordEvent(store as Store, { at: Date.now(), kind, dyno: me.dyno, pid: me.pid, message, ...fields }).catch(
+        ignore,
+      )
   }
   let seen = await look()
   const lookAgain = coalesce(async () => {

@@ -1,0 +1,136 @@
+import { FlowProducer } from 'bullmq'
+import { describe, expect } from 'vitest'
+import { test, until } from './support/world.js'
+
+/** BullMQ's lock and stall check, sped up from 30 s each. */
+const QUICK = { lockDuration: 2000, stalledInterval: 250 }
+
+async function crashProne(world, config = {}, options = {}) {
+  await world.start({ coolOffMs: 1, config: { WORKER_OPTIONS: JSON.stringify({ ...QUICK, ...options }), ...config } })
+  return () => world.heroku.scale('worker', 1)
+}
+
+const runsOf = (world, job) => world.lines({ app: 'started', id: job.id }).length
+
+describe.concurrent('an interrupted job', () => {
+  test('that kills its process runs exactly 3 times, and its 24 bystanders all finish', async ({ world }) => {
+    const boot = await crashProne(world, {}, { concurrency: 25 })
+    const healthy = await world.queue.addBulk(Array(24).fill({ name: 'healthy', data: { gate: 'go' } }))
+    const poison = await world.queue.add(
+      'poison',
+      { kill: true, gate: 'kill', n: 7 },
+      { removeOnFail: true, priority: 0 },
+    )
+    await boot()
+    for (const round of [1, 2]) {
+      await world.saw({ app: 'started' }, 25 * round)
+      world.heroku.dynos[0].signal('SIGKILL')
+    }
+    for (const gate of ['go', 'kill']) world.open(gate)
+    await world.saw({ app: 'interrupted' })
+    await until(async () => (await world.queue.getCompletedCount()) === 24)
+    expect([runsOf(world, poison), healthy.map((job) => runsOf(world, job))]).toEqual([3, Array(24).fill(3)])
+
+    const { json } = await world.cli('interrupted --json')
+    expect(json).toMatchObject([{ queue: 'work', id: poison.id, name: 'poison', data: { n: 7 } }])
+    expect(json[0].runs).toMatchObject([
+      { ended: 'killed' },
+      { ended: 'killed', dyno: 'worker.1' },
+      { ended: 'killed', alone: true },
+    ])
+    expect((await world.cli('dead --json')).json).toEqual([])
+  })
+
+  test('is retried with its data, options and prefix, even after BullMQ has trimmed it', async ({ world }) => {
+    const boot = await crashProne(
+      world,
+      { JOBS_MAX_INTERRUPTIONS: '5;poison=1' },
+      { prefix: '{my:app}', concurrency: 1 },
+    )
+    const queue = world.queueNamed('work', { prefix: '{my:app}' })
+    const options = { priority: 3, attempts: 4 }
+    const jobs = await queue.addBulk(
+      ['kept', 'trimmed', 'deleted'].map((jobId) => ({
+        name: 'poison',
+        data: { kill: true },
+        opts: { ...options, jobId },
+      })),
+    )
+    await boot()
+    await until(async () => (await queue.getFailedCount()) === 3)
+    expect(jobs.map((job) => runsOf(world, job))).toEqual([1, 1, 1])
+    await jobs[1].remove()
+    world.open('cured')
+    expect(await world.cli('interrupted:delete deleted')).toMatchObject({ code: 0, stderr: '' })
+    expect((await world.cli('interrupted:retry --all --json')).json).toMatchObject([
+      { outcome: 'retried' },
+      { outcome: 'retried' },
+    ])
+    await until(async () => (await queue.getCompletedCount()) === 2)
+    for (const id of ['kept', 'trimmed'])
+      expect(await queue.getJob(id)).toMatchObject({ data: { kill: true }, opts: options, attemptsMade: 1 })
+    expect([await queue.getJob('deleted'), (await world.cli('interrupted --json')).json]).toEqual([undefined, []])
+  })
+
+  test('in a flow leaves its parent waiting, and the flow ends after a retry', async ({ world }) => {
+    const boot = await crashProne(world, { JOBS_MAX_INTERRUPTIONS: '1' })
+    const child = { name: 'child', queueName: 'work', data: { kill: true }, opts: { failParentOnFailure: true } }
+    const { job: parent, children } = await new FlowProducer({ connection: world.redis }).add({
+      name: 'parent',
+      queueName: 'work',
+      data: {},
+      children: [child],
+    })
+    await boot()
+    await world.saw({ app: 'interrupted' })
+    await until(() => children[0].job.isDelayed())
+    expect(await parent.getState()).toBe('waiting-children')
+    world.open('cured')
+    await world.ok(['interrupted:retry', children[0].job.id])
+    await until(() => parent.isCompleted())
+  })
+
+  test("of a job scheduler is set aside, and the scheduler's next job stays", async ({ world }) => {
+    const boot = await crashProne(world, { JOBS_MAX_INTERRUPTIONS: '1' })
+    await world.queue.upsertJobScheduler('daily', { every: 86_400_000 }, { name: 'report', data: { kill: true } })
+    await boot()
+    await until(async () => (await world.queue.getFailedCount()) === 1)
+    world.open('cured')
+    await world.ok('interrupted:retry --all')
+    await world.saw({ app: 'finished', name: 'report' })
+    expect([await world.queue.getJobSchedulersCount(), await world.queue.getDelayedCount()]).toEqual([1, 1])
+  })
+
+  test('whose sandbox dies uses no attempt, and is set aside after 3 runs', async ({ world }) => {
+    await world.withWorkers(1, { SANDBOX: '1' })
+    const job = await world.queue.add('poison', { kill: true })
+    await until(() => job.isFailed())
+    expect((await world.cli('interrupted --json')).json[0].runs.map(({ ended }) => ended)).toEqual([
+      'crashed',
+      'crashed',
+      'crashed',
+    ])
+    expect([runsOf(world, job), world.heroku.boots.length]).toEqual([3, 1])
+  })
+
+  test('counts hand-backs too', async ({ world }) => {
+    await world.withWorkers(1, { JOBS_SHUTDOWN_TIMEOUT: '0', JOBS_MAX_INTERRUPTIONS: '2' })
+    const job = await world.queue.add('long', { gate: 'never', abortable: true })
+    for (const run of [1, 2]) {
+      await world.saw({ app: 'started', id: job.id }, run)
+      await world.heroku.restart(world.heroku.dynos[0])
+    }
+    await until(() => job.isFailed())
+    expect((await world.cli('interrupted')).stdout).toMatch(/Run 1: handed back on worker\.1[\s\S]*Run 2: handed back/)
+  })
+
+  test('is never set aside with -1', async ({ world }) => {
+    const boot = await crashProne(world, { JOBS_MAX_INTERRUPTIONS: '-1' })
+    const job = await world.queue.add('poison', { kill: true })
+    await boot()
+    await world.saw({ app: 'started', id: job.id }, 4)
+    world.open('cured')
+    await until(() => job.isCompleted())
+    expect((await world.queue.getJob(job.id)).attemptsMade).toBe(1)
+  })
+})

@@ -1,0 +1,81 @@
+import { Queue, Worker } from 'bullmq'
+import { describe, expect } from 'vitest'
+import { retries } from '../src/index.js'
+import { test, until } from './support/world.js'
+
+describe.concurrent('retries and the dead set', () => {
+  test('a job goes from the retry set to the dead set, and is retried from there with all workers down', async ({
+    world,
+  }) => {
+    await world.withWorkers(1)
+    const queue = world.queueNamed('work', { defaultJobOptions: retries() })
+    await queue.add('later', {}, { delay: 3_600_000 })
+    const job = await queue.add('mail', { fail: 'no \x1b[2Jroute' }, retries(1))
+    await until(() => job.isDelayed())
+    const [waiting, ...others] = (await world.cli('retries --json --backtrace')).json
+    expect([waiting, others]).toMatchObject([
+      {
+        queue: 'work',
+        id: job.id,
+        name: 'mail',
+        retries: 0,
+        error: { class: 'TypeError', message: 'no \x1b[2Jroute' },
+      },
+      [],
+    ])
+    expect(waiting.backtrace[0]).toMatch(/jobs\.cjs/)
+    // The preset's first wait, which is stored and not measured.
+    expect((waiting.nextTryAt - waiting.lastFailedAt) / 1000).toSatisfy((seconds) => seconds >= 15 && seconds <= 25)
+
+    await world.ok(['retries:retry', job.id])
+    expect(await world.saw({ app: 'exhausted' })).toMatchObject({ id: job.id, attempts: 2 })
+    await world.heroku.scale('worker', 0)
+    await world.heroku.boots[0].exited
+    const [dead] = (await world.cli('dead --json')).json
+    expect(dead).toMatchObject({ retries: 1, firstFailedAt: waiting.firstFailedAt })
+    expect(dead.lastFailedAt).toBeGreaterThan(dead.firstFailedAt)
+    expect((await world.cli('dead')).stdout).toContain('TypeError: no \\u001b[2Jroute')
+    await world.ok('dead:retry --all')
+    expect([await job.getState(), (await queue.getJob(job.id)).attemptsMade]).toEqual(['waiting', 0])
+  })
+
+  test('many dead jobs are paged, filtered, and deleted only once confirmed', async ({ world }) => {
+    await world.withWorkers(1)
+    await until(() => world.redis.exists(world.store.keys.queues))
+    await world.heroku.scale('worker', 0)
+    await world.heroku.boots[0].exited
+    await world.queue.addBulk(
+      Array.from({ length: 600 }, (_, index) => ({ name: index % 3 ? 'common' : 'rare', data: {} })),
+    )
+    const failing = new Worker('work', () => Promise.reject(new Error('no')), {
+      connection: { url: world.server.url },
+      concurrency: 50,
+    })
+    await until(async () => (await world.queue.getFailedCount()) === 600)
+    await failing.close()
+
+    expect(new Set((await world.cli('dead --json')).json.map(({ id }) => id)).size).toBe(600)
+    expect(await world.cli('dead:delete --all --name rare')).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/200 jobs[\s\S]*--confirm example/),
+    })
+    expect((await world.cli('dead:delete 1 wait --confirm example')).code).toBe(1)
+    expect((await world.cli('dead:delete')).code).toBe(2)
+    expect((await world.cli('dead --queue nowhere')).stderr).toMatch(/There are: work/)
+    expect(await world.queue.getFailedCount()).toBe(600)
+    expect((await world.cli('dead:delete --all --name rare --confirm example')).stdout).toBe('Deleted 200 jobs.\n')
+    expect(await world.queue.getFailedCount()).toBe(400)
+    expect(await world.redis.info('commandstats')).not.toMatch(/cmdstat_(keys|scan):/)
+  })
+
+  test('a queue in another Redis is found through the config vars', async ({ world }) => {
+    const url = `${(await world.secondRedis(() => ['--requirepass', 'hunter2'])).url.replace('//', '//:hunter2@')}/2`
+    await world.withWorkers(1, { QUEUE_URL: url })
+    const queue = new Queue('work', { connection: { url } })
+    world.cleanUps.push(() => queue.close())
+    await queue.add('mail', { fail: 'no' })
+    await world.saw({ app: 'exhausted' })
+    expect((await world.cli('dead --json')).json).toMatchObject([{ name: 'mail' }])
+    expect((await world.redis.zrange(world.store.keys.queues, 0, -1)).join()).not.toContain('hunter2')
+  })
+})

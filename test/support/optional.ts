@@ -1,0 +1,30 @@
+// Programs that some tests need. `npm test` skips those tests when one is missing, and says so. CI skips nothing.
+import { spawnSync } from 'node:child_process'
+import { existsSync, readdirSync } from 'node:fs'
+import { CACHE } from '../../scripts/redis-server.mjs'
+
+const onPath = (name) => spawnSync('sh', ['-c', `command -v ${name}`], { encoding: 'utf8' }).stdout.trim() || undefined
+const existing = (...paths) => paths.find((path) => path && existsSync(path))
+const postgresBins = existsSync('/usr/lib/postgresql')
+  ? readdirSync('/usr/lib/postgresql').map((version) => `/usr/lib/postgresql/${version}/bin/initdb`)
+  : []
+
+export const programs = {
+  'Heroku CLI': existing(`${CACHE}/heroku-cli/node_modules/heroku/bin/run.js`),
+  Sidekiq: onPath('sidekiq'),
+  Postgres: existing(...postgresBins, onPath('initdb')),
+  Chromium: existing(
+    onPath('chromium'),
+    onPath('google-chrome'),
+    '/Applications/Google Chrome.app/Contents/MacOS/Google Chrome',
+  ),
+  OpenSSL: onPath('openssl'),
+  Python: onPath('python3'),
+}
+
+export function setup() {
+  const missing = Object.keys(programs).filter((name) => !programs[name])
+  if (missing.length > 0 && process.env.JOBS_TEST_SKIP === 'nothing') throw new Error(`Missing: ${missing.join(', ')}`)
+  return () =>
+    missing.length > 0 && console.log(`Skipped the tests that need: ${missing.join(', ')}. .ci/run installs them.`)
+}

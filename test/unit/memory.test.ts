@@ -1,0 +1,148 @@
+// The analyses, on made-up readings whose truth is known. bench/leaks.ts tries them on real collections.
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { describe, expect, test } from 'vitest'
+import { seeded } from '../../bench/support.js'
+import { KB, MB } from '../../src/base/text.js'
+import { childBytesFromPs, parseStatus } from '../../src/memory/processes.js'
+import { findSuspects } from '../../src/memory/suspects.js'
+import { TimelineRecorder } from '../../src/memory/timeline.js'
+import { trendOf } from '../../src/memory/trend.js'
+import { fromChunk, OTHER_JOBS, Tally, toChunk } from '../../src/memory/windows.js'
+
+test('swap is read beside RSS', () => {
+  expect(parseStatus('Name:\tnode\nVmRSS:\t  524288 kB\nVmSwap:\t  1024 kB\n')).toEqual({
+    rssBytes: 512 * MB,
+    swapBytes: MB,
+  })
+})
+
+test('children are found with ps, as on macOS', async () => {
+  const child = spawn(process.execPath, ['-e', 'console.log(1); setInterval(() => {}, 1000)'])
+  await once(child.stdout, 'data')
+  const [withIt, without] = [await childBytesFromPs(), await childBytesFromPs([child.pid])]
+  child.kill()
+  expect(withIt).toBeGreaterThan(without)
+})
+
+describe('a timeline', () => {
+  /** An hour of readings, with garbage that comes and goes. `grown` gives the MB kept in each area by each minute. */
+  function trend(grown) {
+    const [recorder, random] = [new TimelineRecorder(), seeded(1)]
+    for (let second = 0; second < 3600; second++) {
+      const { heap = 0, buffers = 0, native = 0 } = grown(second / 60)
+      const [heapBytes, bufferBytes] = [(20 + heap + 15 * random()) * MB, buffers * MB]
+      const bytes = heapBytes + bufferBytes + (60 + native) * MB
+      recorder.notice(second * 1000, bytes, () => [`job-${Math.floor(second / 60)}`])
+      recorder.sample(second * 1000, { bytes, heapBytes, bufferBytes })
+    }
+    expect(recorder.snapshot().points.length).toBeLessThanOrEqual(360)
+    return trendOf(recorder.snapshot(450 * MB))
+  }
+
+  test('is steady when flat, after a warm-up, and after a passing spike', () => {
+    for (const heap of [
+      () => 0,
+      (minute) => Math.min(60, minute * 5),
+      (minute) => (Math.floor(minute) === 30 ? 200 : 0),
+    ]) {
+      expect(trend((minute) => ({ heap: heap(minute) })).kind).toBe('steady')
+    }
+  })
+
+  test.each(['heap', 'buffers', 'native'])('is a leak in %s when it slopes', (area) => {
+    const found = trend((minute) => ({ [area]: 2 * minute }))
+    expect(found).toMatchObject({ kind: 'leak', area })
+    expect(found.bytesPerHour / MB / 120).toBeCloseTo(1, 1)
+    expect(found.leftMs / 3_600_000).toBeCloseTo(2, 0)
+  })
+
+  test('is bloat when it steps, and names the jobs', () => {
+    const found = trend((minute) => ({ native: (minute >= 20 ? 80 : 0) + (minute >= 45 ? 60 : 0) }))
+    expect(found).toMatchObject({ kind: 'bloat', area: 'native', steps: [{ jobs: ['job-20'] }, { jobs: ['job-45'] }] })
+  })
+})
+
+describe('suspects', () => {
+  /** Windows of 40 job names. `kept` gives the bytes that a window's jobs keep. */
+  function life(seed, length, kept) {
+    const random = seeded(seed)
+    return Array.from({ length }, (_, index) => {
+      const ms = 100 + 100 * random()
+      const finished = new Map()
+      for (let job = 0; job < ms; job++) {
+        const name = `job-${Math.floor(40 * random() ** 2)}`
+        finished.set(name, (finished.get(name) ?? 0) + 1)
+      }
+      const count = (name) => finished.get(name) ?? 0
+      return {
+        ms,
+        exact: true,
+        finished,
+        running: new Map(),
+        bufferBytes: 0,
+        heapBytes: kept({ count, ms, index }) + 200 * KB * (random() - 0.5),
+      }
+    })
+  }
+  const leak = ({ count }) => 50 * KB * count('job-7')
+  const stored = (windows) => fromChunk(JSON.parse(JSON.stringify(toChunk(windows))))
+
+  test('name a leaking job and its size, from evidence that adds up across processes', () => {
+    const lives = [1, 2, 3, 4, 5, 6].map((seed) => stored(life(seed, 15, leak)))
+    expect(findSuspects(lives.slice(0, 1))).toMatchObject({ verdict: 'too little evidence', suspects: [] })
+    const { suspects } = findSuspects(lives)
+    expect(suspects).toMatchObject([{ name: 'job-7', area: 'heap' }])
+    expect(suspects[0].bytesPerJob / (50 * KB)).toBeCloseTo(1, 0)
+  })
+
+  test.each([
+    ['nothing leaks', 'clean', () => () => 0],
+    [
+      'a timer leaks',
+      'unattributed',
+      () =>
+        ({ ms }) =>
+          5 * KB * ms,
+    ],
+    [
+      'every job leaks',
+      'unattributed',
+      () =>
+        ({ count }) =>
+          Array.from({ length: 40 }, (_, n) => 20 * KB * count(`job-${n}`)).reduce((a, b) => a + b),
+    ],
+    ['a cache fills', 'clean', () => (window) => (window.index < 90 ? leak(window) : 0)],
+    [
+      'garbage outlives one collection, beside a timer that leaks',
+      'unattributed',
+      () => {
+        let floating = 0
+        return (window) => {
+          const freed = floating
+          floating = 4 * leak(window)
+          return floating - freed + 10 * KB * window.ms
+        }
+      },
+    ],
+  ])('are none when %s', (_, verdict, kept) => {
+    for (const seed of [1, 2, 3])
+      expect(findSuspects([life(seed, 150, kept())])).toMatchObject({ verdict, suspects: [] })
+  })
+
+  test('a frequent name wins a place among 100,000 others, and no job goes uncounted', () => {
+    const tally = new Tally()
+    let taken
+    for (const window of [0, 1]) {
+      for (let job = 0; job < 50_000; job++)
+        tally.add(job % 50 === 49 && window > 0 ? 'frequent' : `id-${window}-${job}`)
+      taken = tally.take()
+    }
+    expect(taken).toEqual(
+      new Map([
+        ['frequent', 1000],
+        [OTHER_JOBS, 49_000],
+      ]),
+    )
+  })
+})

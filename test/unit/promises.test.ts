@@ -1,0 +1,56 @@
+// What programs and stored data may rely on. A snapshot here may gain entries, and never lose or change one.
+import { execFileSync } from 'node:child_process'
+import { createRequire } from 'node:module'
+import { expect, test } from 'vitest'
+import { FORMAT_VERSION, keysFor } from '../../src/fleet/keys.js'
+import { TABLE } from '../../src/settings/table.js'
+import { ROOT } from '../support/world.js'
+
+const require = createRequire(`${ROOT}/package.json`)
+
+test('the exports', () => {
+  const types = require('node:fs')
+    .readFileSync(`${ROOT}/dist/src/index.d.ts`, 'utf8')
+    .match(/(?<=export type \{)[^}]+/g)
+    .join()
+    .match(/\w+/g)
+  expect({
+    paths: Object.keys(require('./package.json').exports),
+    main: Object.keys(require('heroku-jobs')).sort(),
+    logs: Object.keys(require('heroku-jobs/logs')),
+    types: types.sort(),
+  }).toMatchSnapshot()
+})
+
+test('the settings', () => {
+  expect(
+    Object.values(TABLE).map(({ option, variables, fallback }) => `${option} ${variables} ${fallback ?? ''}`.trim()),
+  ).toMatchSnapshot()
+})
+
+test("the commands' arguments and flags", () => {
+  const usage = Object.entries(require('./dist/commands/binary.js').COMMANDS).map(
+    ([id, { args = {}, flags, baseFlags }]) => {
+      const names = Object.entries({ ...baseFlags, ...flags }).map(
+        ([name, { char }]) => `--${name}${char ? `/-${char}` : ''}`,
+      )
+      return [id, ...Object.keys(args), ...names].join(' ')
+    },
+  )
+  expect(usage.sort()).toMatchSnapshot()
+})
+
+test('the Redis keys and channels', () => {
+  const { channels, ...keys } = keysFor('APP')
+  const named = (all) => Object.values(all).map((key) => (typeof key === 'string' ? key : key('A', 'B')))
+  expect({ FORMAT_VERSION, keys: named(keys), channels: named(channels) }).toMatchSnapshot()
+})
+
+test("a worker's entry loads no CLI, web, profiling or queue code", () => {
+  const script = `require('heroku-jobs').guard({ maxRss: '1GB' }); setImmediate(() => console.log(Object.keys(require.cache).join()))`
+  const loaded = execFileSync(process.execPath, ['-e', script], { cwd: ROOT, env: {}, encoding: 'utf8' })
+  expect(loaded).toMatch(/worker\/guard\.js/)
+  expect(loaded).not.toMatch(
+    /node_modules\/(@oclif|bullmq|heroku-client|ioredis)|src\/(cli|control|dashboard|logs|supervisor)\/|profile|suspects|liveness|watchdog/,
+  )
+})
