@@ -38,6 +38,7 @@ export class PlatformApi {
   readonly calls: Call[] = []
   readonly faults: Fault[] = []
   readonly sessions = new Set<ServerResponse>()
+  routes = ROUTES
   pageSize = PAGE
   remaining = BUDGET
   #refilledAt = Date.now()
@@ -87,7 +88,7 @@ export class PlatformApi {
     if (scope !== 'global' && /config-vars|oauth/.test(call.request))
       return refuse(403, 'forbidden', 'The scope of this token does not allow that.')
 
-    for (const [route, handle] of Object.entries(ROUTES)) {
+    for (const [route, handle] of Object.entries(this.routes)) {
       const match = new RegExp(`^${route.replace(/:(\w+)/g, '(?<$1>[^/]+)')}$`).exec(call.request)
       const { app = this.heroku.name, id = '' } = match?.groups ?? {}
       const reply =

@@ -1,0 +1,36 @@
+// `npm run bench [NAME…]`. docs/benchmarks.md gives each method, and the current figures.
+import { stayAlive } from '../src/base/time.js'
+import { latency } from './latency.js'
+import { leaks, leaksMore, redisSpace } from './leaks.js'
+import { logLines } from './log-lines.js'
+import { millionJobs, overhead } from './overhead.js'
+import { pm2 } from './pm2.js'
+import { respawns } from './respawns.js'
+import { deadSet, scale } from './scale.js'
+
+const BENCHMARKS: Record<string, () => Promise<void>> = {
+  overhead,
+  latency,
+  logs: logLines,
+  scale,
+  space: redisSpace,
+  dead: deadSet,
+  million: millionJobs,
+  pm2,
+  respawns,
+  leaks,
+  'leaks-more': leaksMore,
+}
+
+async function main(asked: string[]): Promise<void> {
+  const unknown = asked.find((name) => !Object.hasOwn(BENCHMARKS, name))
+  if (unknown) throw new Error(`There is no benchmark "${unknown}". There are: ${Object.keys(BENCHMARKS).join(', ')}.`)
+  stayAlive()
+  for (const name of asked.length > 0 ? asked : Object.keys(BENCHMARKS)) {
+    console.log(`\n# ${name}`)
+    await BENCHMARKS[name]?.()
+  }
+  process.exit()
+}
+
+void main(process.argv.slice(2))
