@@ -5,11 +5,14 @@ import { type LeakReport, leakReport, watchForLeaks } from '../src/control/leaks
 import { eventually, median, onStage, report, type Stage, seeded } from './support.js'
 
 const NAMES = 120
-const JOBS = 30_000
-const WATCH_MS = 25_000
+/** About as many as the worker gets through. */
+const JOBS_A_SECOND = 1200
 const LEAK_KB = 50
 
 export type Scenario = 'objects' | 'buffers' | 'nothing' | 'cache' | 'timer'
+
+/** The heap is noisier than buffers, and its rarest job names need the longer watch. */
+const SECONDS: Record<Scenario, number> = { objects: 60, nothing: 60, buffers: 25, cache: 25, timer: 25 }
 
 export interface Trial {
   leaker: string
@@ -29,7 +32,7 @@ function workload(seed: number, scenario: Scenario) {
   }))
   const leaker = scenario === 'cache' ? pick(10) : pick(NAMES)
   const total = kinds.reduce((sum, { weight }) => sum + weight, 0)
-  const jobs = Array.from({ length: JOBS }, () => {
+  const jobs = Array.from({ length: JOBS_A_SECOND * SECONDS[scenario] }, () => {
     let left = random() * total
     const rank = Math.max(
       0,
@@ -70,11 +73,11 @@ export function trial(
     const { jobs, leaker } = workload(seed, scenario)
     const queue = new Queue('work', { connection: stage.redis })
     await queue.pause()
-    for (let from = 0; from < JOBS; from += 2000) await queue.addBulk(jobs.slice(from, from + 2000))
+    for (let from = 0; from < jobs.length; from += 2000) await queue.addBulk(jobs.slice(from, from + 2000))
     stage.start('mixed.mjs', { TIMER_KB: scenario === 'timer' ? '100' : '' })
     await stage.registered(1)
     await queue.resume()
-    if (isWatched) await watchForLeaks(stage.fleet, [], WATCH_MS)
+    if (isWatched) await watchForLeaks(stage.fleet, [], SECONDS[scenario] * 1000)
     else await eventually(async () => (await queue.count()) === 0, 500)
     const found = await leakReport(stage.fleet, [])
     await inspect?.(stage)
@@ -134,8 +137,7 @@ export async function leaks(): Promise<void> {
 
 export async function leaksMore(): Promise<void> {
   for (const scenario of ['cache', 'timer'] as const) await innocence(6, scenario, true)
-  await ranking(6, 'objects', false)
-  await innocence(6, 'nothing', false)
+  await ranking(4, 'objects', false)
 }
 
 export async function redisSpace(): Promise<void> {

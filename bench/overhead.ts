@@ -4,8 +4,9 @@ import { Queue } from 'bullmq'
 import { MB } from '../src/base/text.js'
 import { median, messageFrom, onStage, preciseNow, report, type Stage, spread } from './support.js'
 
-const PAIRS = 21
-const JOBS = 10_000
+const PAIRS = 81
+const PAIRS_A_PROCESS = 9
+const JOBS = 5000
 
 async function worker({ start }: Stage, isGuarded: boolean, name = 'work'): Promise<ChildProcess> {
   const child = start('empty.mjs', { GUARD: isGuarded ? '1' : '', QUEUE: name }, ['--expose-gc'])
@@ -32,16 +33,16 @@ function memoryOf(child: ChildProcess): Promise<NodeJS.MemoryUsage> {
 async function throughput(stage: Stage): Promise<void> {
   const ratios: number[] = []
   const rates: number[] = []
-  for (let round = 0; round < PAIRS / 3; round++) {
-    // One process can be luckier than its twin for all its life, so new ones are started every three pairs.
+  for (let round = 0; round < PAIRS / PAIRS_A_PROCESS; round++) {
+    // One process can be luckier than its twin for all its life, so new ones are started every few pairs.
     const sides = await Promise.all(
       [false, true].map(async (isGuarded) => ({
         queue: new Queue(`work-${round}-${isGuarded}`, { connection: stage.redis }),
         child: await worker(stage, isGuarded, `work-${round}-${isGuarded}`),
       })),
     )
-    for (const { queue, child } of sides) await rate(queue, child, JOBS)
-    for (let pair = 0; pair < 3; pair++) {
+    for (const { queue, child } of sides) await rate(queue, child, 3 * JOBS)
+    for (let pair = 0; pair < PAIRS_A_PROCESS; pair++) {
       const measured = new Map<object, number>()
       for (const side of ratios.length % 2 ? sides.toReversed() : sides)
         measured.set(side, await rate(side.queue, side.child, JOBS))
@@ -69,7 +70,7 @@ async function footprint(stage: Stage): Promise<void> {
     return result
   }
   const pairs: [number, number][] = []
-  for (let pair = 0; pair < 9; pair++) {
+  for (let pair = 0; pair < 21; pair++) {
     const [bare, guarded] = [await measure(false), await measure(true)]
     pairs.push([guarded[0] - bare[0], guarded[1] - bare[1]])
   }

@@ -51,17 +51,22 @@ const TIME: Feature = { role: 'time', name: '', of: (window) => window.ms }
 
 const sum = (values: ArrayLike<number>): number => Array.from(values).reduce((a, b) => a + b, 0)
 
-export function findSuspects(lives: Life[]): Findings {
+export function findSuspects(lives: Life[], mostWindows = MOST_WINDOWS): Findings {
   // A watch's windows are far less noisy, so the two kinds are never mixed.
   const [watched, natural] = [true, false].map((exact) =>
-    examine(newest(lives.map((life) => life.filter((window) => window.exact === exact)))),
+    examine(
+      newest(
+        lives.map((life) => life.filter((window) => window.exact === exact)),
+        mostWindows,
+      ),
+    ),
   ) as [Findings, Findings]
   if (watched.verdict === 'too little evidence') return natural.windows >= watched.windows ? natural : watched
   return watched.suspects.length === 0 && natural.suspects.length > 0 ? natural : watched
 }
 
-function newest(lives: Life[]): Life[] {
-  let room = MOST_WINDOWS
+function newest(lives: Life[], mostWindows: number): Life[] {
+  let room = mostWindows
   return lives.flatMap((life) => {
     const kept = room > 0 ? life.slice(-room) : []
     room -= kept.length

@@ -26,6 +26,8 @@ export interface GuardedJob {
   /** Puts the job back at the head of its queue, with its attempts untouched. */
   handBack?(): Promise<unknown>
   handedBackError?(): Error
+  /** @internal Runs between a failure and its library's hearing of it. It always rejects. */
+  beforeFailure?(error: unknown): Promise<never>
   /** @internal A request, which a quiet process goes on serving. */
   isRequest?: boolean
 }

@@ -1,5 +1,5 @@
 // Keeps this process's memory history, and writes it to Redis.
-import { every, ignore, tryWithin } from '../base/time.js'
+import { every, ignore, keptFor, tryWithin } from '../base/time.js'
 import { FLUSH_MS, listHistories, readChunks, saveHistory } from '../fleet/history.js'
 import type { Suspect } from '../memory/suspects.js'
 import { TimelineRecorder } from '../memory/timeline.js'
@@ -13,6 +13,8 @@ const OWN_CHUNKS = 8
 /** Earlier and other processes whose evidence a restart looks at. */
 const OTHER_LIVES = 3
 const READ_MS = 50
+/** The analysis runs on the app's own thread, so it is kept short. */
+const WINDOWS_EXAMINED = 250
 
 const packed = (windows: Window[]): string => JSON.stringify(toChunk(windows))
 const unpacked = (json: string): Window[] => fromChunk(JSON.parse(json))
@@ -58,9 +60,13 @@ export class History {
   async suspects(): Promise<Suspect[]> {
     const others = (await tryWithin(READ_MS, () => this.#otherLives())) ?? []
     const own = [...this.#chunks, ...this.#windows].flatMap(unpacked)
+    if (own.length + others.flat().length === 0) return []
     const { findSuspects } = await import('../memory/suspects.js')
-    return findSuspects([own, ...others]).suspects
+    return findSuspects([own, ...others], WINDOWS_EXAMINED).suspects
   }
+
+  /** For metrics, which are asked for far more often than they change. */
+  readonly recentSuspects = keptFor(FLUSH_MS, () => this.suspects())
 
   async stop(): Promise<void> {
     this.#recorder.stop()

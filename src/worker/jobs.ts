@@ -4,7 +4,9 @@ import { clip } from '../base/text.js'
 import type { RunningJob } from '../fleet/registry.js'
 import type { GuardedJob, JobRunner } from '../queues/adapter.js'
 
-export interface Run {
+import { Chain, type Link } from './chain.js'
+
+export interface Run extends Link<Run> {
   job: GuardedJob
   startedAt: number
   reject(error: unknown): void
@@ -22,7 +24,7 @@ export class Jobs implements JobRunner {
   afterEach: ((name: string, now: number) => Promise<unknown> | undefined) | undefined
   /** Set by the watchdog, to tell which job blocks the event loop. */
   context: AsyncLocalStorage<Run> | undefined
-  readonly #runs = new Set<Run>()
+  readonly #runs = new Chain<Run>()
   #requests = 0
 
   constructor(private readonly onError: (what: string, error: unknown) => void) {}
@@ -39,7 +41,15 @@ export class Jobs implements JobRunner {
   run<Result>(job: GuardedJob, work: () => Result | Promise<Result>): Promise<Result> {
     return new Promise((resolve, reject) => {
       this.beforeFirst?.()
-      const run: Run = { job, startedAt: Date.now(), reject, isAborted: false, handingBack: undefined }
+      const run: Run = {
+        job,
+        startedAt: Date.now(),
+        reject,
+        isAborted: false,
+        handingBack: undefined,
+        before: undefined,
+        after: undefined,
+      }
       this.#runs.add(run)
       if (job.isRequest) this.#requests++
       let result: Result | Promise<Result>
@@ -51,7 +61,7 @@ export class Jobs implements JobRunner {
       Promise.resolve(result).then(
         (value) => this.#end(run, resolve, value),
         // What a job throws because we aborted it is no failure.
-        (error) => (run.isAborted && job.handBack ? this.#handBack(run) : this.#end(run, reject, error)),
+        (error) => (run.isAborted && job.handBack ? this.#handBack(run) : this.#fail(run, error)),
       )
     })
   }
@@ -68,7 +78,7 @@ export class Jobs implements JobRunner {
   /** The job whose code is running at this instant. */
   current(): RunningJob | undefined {
     const run = this.context?.getStore()
-    return run && this.#runs.has(run) ? describe(run) : undefined
+    return run && [...this.#runs].includes(run) ? describe(run) : undefined
   }
 
   abortAll(): void {
@@ -89,6 +99,11 @@ export class Jobs implements JobRunner {
   /** Newest first, so that the oldest ends up at the head of its queue. */
   async handBackAll(): Promise<void> {
     await Promise.all([...this.#runs].reverse().map((run) => run.job.handBack && this.#handBack(run)))
+  }
+
+  #fail(run: Run, error: unknown): void {
+    const { job, reject } = run
+    this.#end(run, job.beforeFailure ? () => void job.beforeFailure?.(error).catch(reject) : reject, error)
   }
 
   #end<Value>(run: Run, settle: (value: Value) => void, value: Value): void {

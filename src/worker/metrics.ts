@@ -30,7 +30,7 @@ export async function metricsOf(host: Host, reading: Reading, history: History):
     add('state', '1 for the current state.', Number(host.state === state), { state })
 
   const [suspects, interrupted] = await Promise.all([
-    history.suspects(),
+    history.recentSuspects(),
     tryWithin(REDIS_MS, () => store && countInterrupted(store)),
     ...workload.queues.map(async (queue) => {
       for (const [set, size] of Object.entries((await tryWithin(REDIS_MS, () => queue.counts?.())) ?? {})) {

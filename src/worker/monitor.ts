@@ -12,12 +12,13 @@ import type { Host } from './host.js'
 import type { Restarter } from './restarter.js'
 
 /** Jobs that end within this time share one reading. */
-const SHARE_MS = 10
+const SHARE_MS = 25
 const REFRESH_MS = 1000
 const REFRESH_WITH_CHILDREN_MS = 100
 /** We collect garbage at most once a second, and for at most a twentieth of the time. */
 const COLLECT_GAP_MS = 1000
 const COLLECT_DUTY = 20
+const LONGEST_COLLECTION_MS = 5000
 /** The longest that a finished job waits while we decide whether its worker takes another. */
 const HOLD_MS = 250
 
@@ -153,10 +154,10 @@ export class Monitor {
   async #confirm(): Promise<void> {
     const startedAt = Date.now()
     try {
-      await collectGarbage()
+      await within(LONGEST_COLLECTION_MS, collectGarbage())
       this.reading = await this.#gauge.refresh()
       // V8 gives pages back on another thread.
-      if (this.#excess()) await sleep(10)
+      if (this.#excess() && this.#mayShrink) await sleep(10)
     } finally {
       this.#collectAt = Date.now() + Math.max(COLLECT_GAP_MS, (Date.now() - startedAt) * COLLECT_DUTY)
     }
@@ -176,6 +177,12 @@ export class Monitor {
     // Garbage comes and goes while we wait for a turn, so only a clear fall calls the restart off.
     const stands = (): boolean => this.#excess() !== undefined || (!host.manager && this.#isNear(excess))
     await this.restarter.request({ cause, stands, isUrgent: () => this.isUrgent, mayRecycle: !recyclingFailed })
+  }
+
+  /** False if what JavaScript holds explains all of the growth. */
+  get #mayShrink(): boolean {
+    const outside = ({ bytes, heapBytes, bufferBytes }: Reading): number => bytes - heapBytes - bufferBytes
+    return outside(this.reading) > outside(this.boot)
   }
 
   #isNear({ kind, bytes }: Excess): boolean {

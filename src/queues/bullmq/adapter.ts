@@ -1,51 +1,19 @@
-import { ignore, tryWithin } from '../../base/time.js'
-import { type Attachment, type GuardedJob, hasMethods, type QueueAdapter, type Services } from '../adapter.js'
+import { ignore } from '../../base/time.js'
+import { type Attachment, hasMethods, type QueueAdapter, type Services } from '../adapter.js'
 import { InFlight } from '../gate.js'
 import { Fetching } from './fetching.js'
 import { probe, stuckCheck } from './health.js'
-import { clientOf, isControlFlow, type Job, moveToHead, namedError, type Worker } from './internals.js'
+import { clientOf, type Job, moveToHead, type Worker } from './internals.js'
 import { Interruptions, mayBeInterrupted } from './interruptions.js'
-import { addressOf, readField, SET_ASIDE, writeField } from './notes.js'
-import { retryDelayMs, usesPreset } from './retries.js'
+import { addressOf, SET_ASIDE } from './notes.js'
+import { RunningJob } from './running-job.js'
 
 const STALLED_TOO_OFTEN = 'job stalled more than allowable limit'
-const SANDBOX_DIED = /^Unexpected exit code: /
-const FAILURES = 'heroku-jobs:v1:failures'
 
 export const bullmq: QueueAdapter<Worker> = {
   name: 'bullmq',
   matches: (target) => hasMethods(target, 'callProcessJob', 'processJob', 'moveToActive'),
   attach: (worker, jobs) => attach(worker, jobs as Services),
-}
-
-/** A class, so that a job costs one small object and no closures. */
-class RunningJob implements GuardedJob {
-  readonly name: string
-  readonly id: string | undefined
-  readonly queue: string
-
-  constructor(
-    private readonly worker: Worker,
-    private readonly interruptions: Interruptions,
-    private readonly job: Job,
-    private readonly token: string,
-  ) {
-    this.name = job.name
-    this.id = job.id
-    this.queue = worker.name
-  }
-
-  abort(): void {
-    this.worker.cancelJob?.(this.id ?? '', 'the process is shutting down')
-  }
-
-  handBack(): Promise<void> {
-    return this.interruptions.handBack(this.job, this.token, 'handed back')
-  }
-
-  handedBackError(): Error {
-    return namedError('WaitingError')
-  }
 }
 
 function attach(worker: Worker, services: Services): Attachment {
@@ -59,6 +27,8 @@ function attach(worker: Worker, services: Services): Attachment {
   const countsKills = worker.opts.maxStalledCount !== 0
   if (countsKills) worker.opts.maxStalledCount = 2 ** 31 - 1
 
+  const shared = { worker, services, interruptions, countsKills }
+
   worker.processJob = (job, token, ...rest) => {
     started++
     // Finishing a job fetches the next in the same call, so one can arrive just after we went quiet.
@@ -70,27 +40,10 @@ function attach(worker: Worker, services: Services): Attachment {
   }
 
   const run = (job: Job, token: string, signal?: AbortSignal): Promise<unknown> =>
-    services
-      .run(new RunningJob(worker, interruptions, job, token), () => callProcessJob.call(worker, job, token, signal))
-      .catch((error: unknown) => beforeFailure(job, token, error))
+    services.run(new RunningJob(shared, job, token), () => callProcessJob.call(worker, job, token, signal))
 
   worker.callProcessJob = (job, token, signal) =>
     mayBeInterrupted(job) ? interruptions.admit(job, token, () => run(job, token, signal)) : run(job, token, signal)
-
-  async function beforeFailure(job: Job, token: string, error: unknown): Promise<never> {
-    if (isControlFlow(error)) throw error
-    if (countsKills && worker.childPool && SANDBOX_DIED.test((error as Error)?.message)) {
-      await interruptions.handBack(job, token, 'crashed').catch((cause) => services.onError('hand back a job', cause))
-      throw namedError('WaitingError')
-    }
-    // Only this copy of the options changes.
-    if (usesPreset(job.opts.backoff)) job.opts.backoff = { type: 'fixed', delay: retryDelayMs(job.attemptsMade) }
-    await tryWithin(1000, async () => {
-      const earlier = job.attemptsMade > 0 ? await readField(worker, job.id ?? '', FAILURES) : undefined
-      await writeField(worker, job.id ?? '', FAILURES, { firstAt: earlier?.firstAt ?? Date.now(), lastAt: Date.now() })
-    })
-    throw error
-  }
 
   worker.on('failed', (job: Job | undefined, error: Error) => {
     if (!job?.finishedOn || job.failedReason?.startsWith(SET_ASIDE)) return

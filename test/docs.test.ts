@@ -1,0 +1,72 @@
+import { execFile } from 'node:child_process'
+import { existsSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { promisify } from 'node:util'
+import { describe, expect } from 'vitest'
+import { GENERATED_DOCS } from '../scripts/docs.js'
+import { BIN, ROOT, test, until } from './support/world.js'
+
+const DOCS = [
+  'README.md',
+  'CONTRIBUTING.md',
+  'examples/app/README.md',
+  ...readdirSync(`${ROOT}/docs`).flatMap((name) => (name.endsWith('.md') ? `docs/${name}` : [])),
+]
+const read = (file) => readFileSync(join(ROOT, file), 'utf8')
+
+describe.concurrent('the docs', () => {
+  test('that are generated are current (npm run docs)', () => {
+    for (const [file, write] of Object.entries(GENERATED_DOCS)) expect(read(file)).toBe(write())
+  })
+
+  test('link only to files that exist', () => {
+    const links = DOCS.flatMap((file) =>
+      [...read(file).matchAll(/\]\((?!http|#)([^)#]+)/g)].map(([, target]) => join(dirname(file), target)),
+    )
+    expect(links.length).toBeGreaterThan(10)
+    expect(links.filter((target) => !existsSync(join(ROOT, target)))).toEqual([])
+  })
+
+  test('have code samples that type-check against the built package', async () => {
+    mkdirSync(`${ROOT}/.cache`, { recursive: true })
+    const folder = mkdtempSync(`${ROOT}/.cache/samples-`)
+    const samples = DOCS.flatMap((file) =>
+      [...read(file).matchAll(/```[tj]s\n([\s\S]*?)```/g)].map(([, code]) => `${code}\nexport {}`),
+    )
+    const given = `
+      declare const connection: { url: string }
+      declare function send(job: unknown): Promise<void>
+      declare const worker: import('bullmq').Worker
+      declare const database: { end(): Promise<void>; ping(): Promise<boolean> }
+      declare function nextMessage(): Promise<string>`
+    const files = [given, ...samples].map((code, index) => {
+      const file = join(folder, index ? `${index}.mts` : 'given.d.ts')
+      writeFileSync(file, code)
+      return file
+    })
+    const options = '--noEmit --strict --skipLibCheck --module node16 --target es2022 --types node'.split(' ')
+    const { stdout } = await promisify(execFile)(`${ROOT}/node_modules/.bin/tsc`, [...options, ...files], {
+      cwd: ROOT,
+    }).catch((error) => error)
+    rmSync(folder, { recursive: true })
+    expect([stdout, samples.length > 5]).toEqual(['', true])
+  })
+
+  test('have an example app that runs from its Procfile', async ({ world }) => {
+    const lines = read('examples/app/Procfile').trim().split('\n')
+    const processes = Object.fromEntries(lines.map((line) => line.replace('heroku-jobs', `node ${BIN}`).split(': ')))
+    // Its own package.json would hide this package from it, so it runs from a copy.
+    const cwd = mkdtempSync(`${mkdirSync(`${ROOT}/.cache`, { recursive: true }) ?? `${ROOT}/.cache`}/example-`)
+    world.cleanUps.push(() => rmSync(cwd, { recursive: true }))
+    for (const file of ['web.mjs', 'worker.mjs', 'connection.mjs'])
+      writeFileSync(join(cwd, file), read(`examples/app/${file}`))
+    await world.start({ processes, cwd, config: { MAX_RSS: '85%', HOST: '127.0.0.1' } })
+    await Promise.all([world.heroku.scale('web', 1), world.heroku.scale('worker', 1)])
+    await world.registered(2)
+    const response = await fetch(`http://127.0.0.1:${world.heroku.dyno('web.1').plan.port}/jobs/mail`, {
+      method: 'POST',
+    })
+    expect(response.status).toBe(202)
+    await until(() => world.lines(/Finished mail/).length === 1)
+  })
+})
