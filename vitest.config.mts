@@ -4,6 +4,7 @@ export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
     globalSetup: 'test/support/optional.ts',
+    reporters: ['default', './test/support/totals.ts'],
     // Scenarios mostly wait on real processes, so a few run side by side.
     maxWorkers: 2,
     maxConcurrency: 3,

@@ -18,7 +18,7 @@ const SETUPS: Record<string, { command: string; config?: Record<string, string> 
   'No leak': { command: `node ${APP}`, config: { LEAK_MB: '0' } },
   'PM2, defaults': { command: PM2 },
   // Cluster mode starts the replacement first.
-  'PM2, tuned': { command: `${PM2} -i 1 --kill-timeout 30000`, config: { PM2_WORKER_INTERVAL: '1000' } },
+  'PM2, tuned': { command: `${PM2} -i 1`, config: { PM2_WORKER_INTERVAL: '1000', PM2_KILL_TIMEOUT: '30000' } },
   'Dyno restart': { command: `node ${APP}`, config: { HOW: 'guard' } },
   Recycling: { command: `node ${BIN} run ${APP}`, config: { HOW: 'run' } },
 }

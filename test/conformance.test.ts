@@ -90,6 +90,15 @@ for (const [LIBRARY, library] of Object.entries(LIBRARIES)) {
   })
 }
 
+test('the commands say what a library cannot do', async ({ world }) => {
+  await world.start({ processes: { worker: 'node test/fixtures/conformance.mjs' }, config: { LIBRARY: 'Bull 4' } })
+  world.heroku.config.QUEUE_URL = world.server.url
+  await world.heroku.scale('worker', 1)
+  await until(() => world.redis.exists(world.store.keys.queues))
+  expect((await world.ok('ps')).stdout).toMatch(/Bull jobs get no abort signal/)
+  expect((await world.ok('dead')).stderr).toMatch(/leaves out the queues of Bull/)
+})
+
 describe.concurrent('a queue with no adapter', () => {
   const plan = { processes: { worker: 'node test/fixtures/own-queue.mjs' } }
 

@@ -99,6 +99,16 @@ describe.concurrent('heroku-jobs run', () => {
     await until(() => job.isCompleted())
   })
 
+  test("starts no child quiet once an operator has undone a signal's quiet", async ({ world }) => {
+    await managed(world, 1)
+    process.kill(world.heroku.boots[0].pid, 'SIGUSR1')
+    await world.inState('worker.1', 'quiet')
+    await world.ok('resume worker.1')
+    const [{ pid }] = await world.processes()
+    process.kill(pid, 'SIGKILL')
+    expect((await world.work({}, { queue: world.queueNamed('work-0') })).line.pid).not.toBe(pid)
+  })
+
   test('exits non-zero with the error when children cannot boot, and 2 for wrong usage', async ({ world }) => {
     await world.start()
     world.open('broken')

@@ -27,12 +27,15 @@ export class Queues {
 
   /** One for each prefix and name: where it was last seen. */
   async registered(name?: string): Promise<QueueAddress[]> {
-    const all = (await listQueues(this.fleet.store)).filter(({ library }) => library === 'bullmq')
+    const known = await listQueues(this.fleet.store)
+    const all = known.filter(({ library }) => library === 'bullmq')
+    const others = new Set(known.map(({ library }) => library).filter((library) => library !== 'bullmq'))
+    if (others.size > 0)
+      this.fleet.say(`This works for BullMQ on Redis only. It leaves out the queues of ${[...others].join(' and ')}.`)
     const latest = all.filter(
       (queue, index) => all.findIndex((other) => other.name === queue.name && other.prefix === queue.prefix) === index,
     )
-    if (latest.length === 0)
-      this.fleet.say('No BullMQ worker has registered a queue. These sets exist only for BullMQ on Redis.')
+    if (latest.length === 0) this.fleet.say('No BullMQ worker has registered a queue.')
     const named = latest.filter((queue) => name === undefined || queue.name === name)
     if (name !== undefined && named.length === 0) {
       throw new Error(

@@ -50,7 +50,7 @@ async function tail(fleet: Fleet, apply: (alert: Alert) => Promise<unknown>, sig
       const openedAt = Date.now()
       await new Promise((resolve, reject) => {
         const onLine = (line: string): void => {
-          // Fir sends the same lines as server-sent events.
+          // A session may send its lines as server-sent events.
           const alert = alertInLine(line.replace(/^data: /, ''))
           if (alert) void apply(alert)
         }

@@ -69,6 +69,7 @@ export const beeQueue: QueueAdapter<Queue> = {
       isClosed: () => queue.paused && inFlight.count === 0,
       // It reports a timeout for the jobs that we handed back.
       close: (force) => queue.close(force ? 1 : 1000).catch(() => {}),
+      address: async () => ({ library: 'Bee-Queue', name: queue.name }),
       limits: ['Bee-Queue jobs have no names, no abort signal, and no interrupted, retry or dead set.'],
     }
   },

@@ -77,6 +77,7 @@ export const bull: QueueAdapter<Queue> = {
         if (force) for (const child of Object.values(queue.childPool?.retained ?? {})) child.kill('SIGKILL')
         return queue.close(force)
       },
+      address: async () => ({ library: 'Bull', name: queue.name }),
       limits: ['Bull jobs get no abort signal, and no interrupted, retry or dead set.'],
     }
   },

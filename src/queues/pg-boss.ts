@@ -101,6 +101,7 @@ export const pgBoss: QueueAdapter<Boss> = {
       isSettling: () => inFlight.count > 0,
       isClosed: () => isStopped,
       close: () => boss.stop({ graceful: false }),
+      address: async () => ({ library: 'pg-boss', name: [...worked].join(', ') }),
       limits: ['pg-boss jobs get no abort signal, and no interrupted, retry or dead set.'],
     }
   },

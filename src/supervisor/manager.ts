@@ -107,6 +107,8 @@ export class Manager {
     const before = child.status
     child.update(status)
     if (before) this.#held = status
+    // An operator's resume undoes a signal's quiet too.
+    if (before?.quiet.includes('signal') && !status.quiet.includes('signal')) this.#isQuietBySignal = false
     if (before || status.quiet.includes('signal') === this.#isQuietBySignal) return
     child.signal(this.#isQuietBySignal ? 'SIGUSR1' : 'SIGCONT')
   }

@@ -6,11 +6,13 @@ import type { Health } from './liveness-server.js'
 import type { Restarter } from './restarter.js'
 
 const CHECK_MS = 1500
+const LAST_PROBE_MS = 500
 
 export class Liveness {
   #provenAt = Date.now()
   #probeFault: string | undefined
   #failures = 0
+  #probe: Promise<void> | undefined
   readonly #timer: NodeJS.Timeout
 
   constructor(
@@ -21,8 +23,10 @@ export class Liveness {
     this.#timer = every(Math.min(host.settings.proofMs / 5, 15_000), () => review().catch(ignore))
   }
 
-  stop(): void {
+  /** Lets a probe that is under way remove its queue. */
+  async stop(): Promise<void> {
     clearInterval(this.#timer)
+    await tryWithin(LAST_PROBE_MS, () => this.#probe)
   }
 
   async health(): Promise<Health> {
@@ -80,7 +84,8 @@ export class Liveness {
     if (this.#isExcused || !prober) return this.#proven(undefined, Date.now())
     if (Date.now() - this.#provenAt < settings.proofMs / 3) return
     try {
-      await prober.probe?.(settings.probePrefix, `${me.dyno}-${me.pid}`)
+      this.#probe = prober.probe?.(settings.probePrefix, `${me.dyno}-${me.pid}`)
+      await this.#probe
       this.#proven('probe', Date.now())
     } catch (error) {
       this.#probeFault = messageOf(error)

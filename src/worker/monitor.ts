@@ -1,5 +1,5 @@
 // Notices that memory is over the limit. What to do about it is in restart.ts.
-import { formatBytes } from '../base/text.js'
+import { formatBytes, MB } from '../base/text.js'
 import { every, ignore, sleep, within } from '../base/time.js'
 import type { Cause } from '../fleet/orders.js'
 import type { ProcessRecord } from '../fleet/registry.js'
@@ -198,6 +198,6 @@ function causeOf({ kind, bytes, limitBytes }: Excess, { limits }: Host): Cause {
   const text =
     kind === 'heap'
       ? `has a heap of ${formatBytes(bytes)}, near V8's limit (${formatBytes(limitBytes)})`
-      : `uses ${formatBytes(bytes)}${limits.isShared ? ' in all' : ''}, over MAX_RSS (${formatBytes(limitBytes)})`
+      : `uses ${formatBytes(Math.ceil(bytes / MB) * MB)}${limits.isShared ? ' in all' : ''}, over MAX_RSS (${formatBytes(limitBytes)})`
   return { kind, text, bytes, limitBytes }
 }

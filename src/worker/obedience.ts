@@ -42,8 +42,10 @@ export class Obedience {
     const { id, bootIsExact } = this.host.me
     if (leftMs <= 0 || leaderPid === process.pid) return false
     if (targets.includes(id)) return true
+    // A manager's child may have inherited a quiet that was undone while it booted.
+    if (kind === 'resume') return this.host.life.quiet.includes('operator')
     // A process that starts later joins its dyno's quiet. It must not exit in its predecessor's place.
-    if (kind === 'exit' || kind === 'resume') return false
+    if (kind === 'exit') return false
     // Where a host name stands for the boot, it is the same boot only while one of the targets lives.
     return (
       bootIsExact ||

@@ -56,19 +56,19 @@ export class ProcessGuard implements Guard {
 
   listen(): void {
     const { host } = this
+    if (this.#closed) return
     const stopListening = this.#stopListening
     // The new listeners come first: with none at all, a signal would kill us.
-    this.#stopListening =
-      host.settings.signals && !this.#closed
-        ? listenForSignals({
-            stop: (signal) => this.#exit(0, signal),
-            quiet: () => host.change({ kind: 'quiet', by: 'signal' }),
-            resume: () => host.change({ kind: 'resume', by: 'signal' }),
-            dump: () => logDump(host),
-            reopenLog: host.settings.logFile && !host.logger ? () => host.log.reopen?.() : undefined,
-          })
-        : this.#closed && stopListening
-    if (this.#stopListening !== stopListening) stopListening?.()
+    this.#stopListening = host.settings.signals
+      ? listenForSignals({
+          stop: (signal) => this.#exit(0, signal),
+          quiet: () => host.change({ kind: 'quiet', by: 'signal' }),
+          resume: () => host.change({ kind: 'resume', by: 'signal' }),
+          dump: () => logDump(host),
+          reopenLog: host.settings.logFile && !host.logger ? () => host.log.reopen?.() : undefined,
+        })
+      : undefined
+    stopListening?.()
   }
 
   async quiet(): Promise<void> {

@@ -97,8 +97,11 @@ export class Runtime {
 
   async stop(): Promise<void> {
     this.#monitor.stop()
-    ;(await this.#liveness)?.stop()
-    await Promise.all([this.#history.stop(), this.#membership?.leave()])
+    await Promise.all([
+      this.#history.stop(),
+      this.#membership?.leave(),
+      this.#liveness?.then((liveness) => liveness.stop()),
+    ])
     for (const cleanUp of this.#cleanUps.splice(0)) await tryWithin(100, cleanUp)
   }
 

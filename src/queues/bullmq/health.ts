@@ -16,7 +16,7 @@ export async function probe(worker: Worker, prefix: string, instance: string): P
   const prober = new (baseClassOf(worker))(name, null, options)
   prober.on('error', ignore)
   try {
-    if ((await within(PROBE_TIMEOUT_MS, roundTrip(worker, prober, prefix))) === TIMED_OUT)
+    if ((await within(PROBE_TIMEOUT_MS, roundTrip(prober, prefix))) === TIMED_OUT)
       throw new Error('Redis did not answer')
   } finally {
     prober.close(true).catch(ignore)
@@ -32,10 +32,10 @@ function baseClassOf(worker: Worker): WorkerClass {
   return base.constructor as WorkerClass
 }
 
-async function roundTrip(worker: Worker, prober: Worker, prefix: string): Promise<void> {
-  const client = await clientOf(worker)
+async function roundTrip(prober: Worker, prefix: string): Promise<void> {
+  const client = await clientOf(prober)
   const base = prober.toKey('')
-  const index = `${worker.opts.prefix ?? 'bull'}:${prefix}`
+  const index = `${prober.opts.prefix ?? 'bull'}:${prefix}`
   const remove = async (queue: string): Promise<void> => {
     const types = [...Object.keys(prober.keys).filter(Boolean), 'probe', 'probe:lock']
     await client?.del(...types.map((type) => queue + type))
