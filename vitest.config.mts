@@ -1,12 +1,15 @@
 import { defineConfig } from 'vitest/config'
 
+import { SlowestFirst } from './test/support/slowest-first.js'
+
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
     globalSetup: 'test/support/optional.ts',
     reporters: ['default', './test/support/totals.ts'],
     // Scenarios mostly wait on real processes, so a few run side by side.
-    maxWorkers: 2,
+    sequence: { sequencer: SlowestFirst },
+    maxWorkers: 3,
     maxConcurrency: 3,
     testTimeout: 120_000,
     hookTimeout: 120_000,

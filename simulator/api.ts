@@ -40,7 +40,7 @@ export class PlatformApi {
   readonly sessions = new Set<ServerResponse>()
   routes = ROUTES
   pageSize = PAGE
-  remaining = BUDGET
+  #remaining = BUDGET
   #refilledAt = Date.now()
   readonly #server = createServer(
     (request, response) => void this.#serve(request, response).catch(() => response.destroy()),
@@ -50,6 +50,11 @@ export class PlatformApi {
 
   async listen(): Promise<void> {
     this.url = `http://127.0.0.1:${await listenOnLoopback(this.#server)}`
+  }
+
+  setRemaining(requests: number): void {
+    this.#remaining = requests
+    this.#refilledAt = Date.now()
   }
 
   async close(): Promise<void> {
@@ -65,7 +70,7 @@ export class PlatformApi {
       call.status = status
       response.writeHead(status, {
         'Content-Type': 'application/json',
-        'RateLimit-Remaining': Math.floor(this.remaining),
+        'RateLimit-Remaining': Math.floor(this.#remaining),
         ...headers,
       })
       response.end(JSON.stringify(value))
@@ -81,10 +86,10 @@ export class PlatformApi {
     const [scheme, value = ''] = request.headers.authorization?.split(' ') ?? []
     const scope = this.tokens.get(scheme === 'Basic' ? atob(value).replace(/^[^:]*:/, '') : value)?.scope
     if (!scope) return refuse(401, 'unauthorized', 'Invalid credentials provided.')
-    this.remaining = Math.min(BUDGET, this.remaining + (Date.now() - this.#refilledAt) * REFILL_A_MS)
+    this.#remaining = Math.min(BUDGET, this.#remaining + (Date.now() - this.#refilledAt) * REFILL_A_MS)
     this.#refilledAt = Date.now()
-    if (this.remaining < 1) return refuse(429, 'rate_limit', 'Your account reached the API rate limit.')
-    this.remaining--
+    if (this.#remaining < 1) return refuse(429, 'rate_limit', 'Your account reached the API rate limit.')
+    this.#remaining--
     if (scope !== 'global' && /config-vars|oauth/.test(call.request))
       return refuse(403, 'forbidden', 'The scope of this token does not allow that.')
 

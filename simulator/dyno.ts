@@ -5,6 +5,8 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { connect } from 'node:net'
 import { createInterface } from 'node:readline'
 
+import { tether } from './tether.js'
+
 export interface DynoPlan {
   name: string
   type: string
@@ -40,6 +42,7 @@ export class Dyno {
       detached: true,
       stdio: ['ignore', 'pipe', 'pipe'],
     })
+    tether(this.#process)
     for (const input of [this.#process.stdout, this.#process.stderr])
       if (input) createInterface({ input }).on('line', (line) => plan.log('app', line))
     // When its command ends, Heroku ends the whole dyno.

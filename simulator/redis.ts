@@ -6,6 +6,8 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { freePort } from './ports.js'
 
+import { tether } from './tether.js'
+
 let program: string | undefined
 
 export class RedisServer {
@@ -34,7 +36,8 @@ export class RedisServer {
       encoding: 'utf8',
     }).trim()
     const base = ['--port', String(this.port), '--bind', '127.0.0.1', '--dir', this.#folder, '--save', '']
-    const child = spawn(program, [...base, ...this.settings], { stdio: ['ignore', 'pipe', 'inherit'] })
+    const child = spawn(program, [...base, ...this.settings], { detached: true, stdio: ['ignore', 'pipe', 'inherit'] })
+    tether(child)
     this.#process = child
     let output = ''
     await new Promise<void>((ready, fail) => {

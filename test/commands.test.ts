@@ -164,6 +164,17 @@ describe.concurrent('jobs:stop', () => {
     expect(outcomes(await world.cli('stop clock --force --json'))).toEqual(['clock.1 stopped'])
   })
 
+  test("stays inside the API's rate limit when few requests are left", async ({ world }) => {
+    await world.start(WITH_CLOCK)
+    await world.heroku.scale('clock', 8)
+    world.heroku.api.setRemaining(3)
+    await world.ok('stop clock --force')
+    expect([world.calls(/stop$/).length, world.heroku.api.calls.filter(({ status }) => status === 429)]).toEqual([
+      8,
+      [],
+    ])
+  })
+
   test('puts the dyno back to work when the API refuses', async ({ world }) => {
     await world.withWorkers(1)
     world.heroku.api.faults.push({ on: /stop$/, kind: 403 })

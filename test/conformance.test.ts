@@ -79,6 +79,17 @@ for (const [LIBRARY, library] of Object.entries(LIBRARIES)) {
       expect((await queue.look(id)).attempts).toBe(0)
     })
 
+    if (isPostgres) {
+      test('fails no job when it is guarded only after its first fetch', async ({ world }) => {
+        const { queue, running, dyno } = await guarded(world, { GUARD_LATE: '1', JOBS_SHUTDOWN_TIMEOUT: '0' })
+        const { id } = await running({ gate: 'never' })
+        await world.saw({ event: 'boot' })
+        await world.heroku.scale('worker', 0)
+        await dyno.exited
+        expect(await queue.look(id)).toEqual({ state: 'waiting', attempts: 0 })
+      })
+    }
+
     test('is found by heroku-jobs run', async ({ world }) => {
       const { running, completes } = await guarded(world, { ...LIMIT, NO_GUARD: '1' }, `node ${BIN} run`)
       await completes((await running(BLOAT)).id)

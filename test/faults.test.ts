@@ -171,3 +171,13 @@ describe.concurrent('a wrong variable', () => {
     expect(await world.cli('doctor')).toMatchObject({ code: 1, stdout: expect.stringContaining(message) })
   })
 })
+
+test('a process that has run out of file descriptors is not crashed by us', async ({ world }) => {
+  await world.withWorkers(1, LIMIT, { processes: { worker: `ulimit -n 200; exec ${WORKER}` } })
+  const job = await world.running({ exhaust: 'free' })
+  await world.saw({ app: 'exhausted descriptors' })
+  for (const command of ['ps', 'leaks --watch 500ms', 'quiet worker.1 --no-wait']) await world.ok(command)
+  world.open('free')
+  await until(() => job.isCompleted())
+  expect(world.heroku.boots).toHaveLength(1)
+})

@@ -1,5 +1,6 @@
 import { FlowProducer } from 'bullmq'
 import { describe, expect } from 'vitest'
+import { addInterrupted, listInterrupted } from '../src/fleet/interrupted.js'
 import { test, until } from './support/world.js'
 
 /** BullMQ's lock and stall check, sped up from 30 s each. */
@@ -133,4 +134,19 @@ describe.concurrent('an interrupted job', () => {
     await until(() => job.isCompleted())
     expect((await world.queue.getJob(job.id)).attemptsMade).toBe(1)
   })
+})
+
+test('the interrupted set keeps the newest 10,000 jobs, for 90 days', async ({ world }) => {
+  const { store, redis } = await world.start()
+  const add = (id) => addInterrupted(store, { queue: { name: 'work' }, id })
+  await add('old')
+  await redis.zincrby(store.keys.interrupted, -91 * 86_400_000, (await redis.zrange(store.keys.interrupted, 0, 0))[0])
+  expect(await listInterrupted(store)).toEqual([])
+  for (let n = 100; n < 201; n++) await Promise.all(Array.from({ length: 100 }, (_, m) => add(`${n}-${m}`)))
+  const ids = (await listInterrupted(store)).map(({ id }) => id)
+  expect([ids.length, await redis.hlen(store.keys.interruptedJobs), ids.some((id) => /^(old|100-)/.test(id))]).toEqual([
+    10_000,
+    10_000,
+    false,
+  ])
 })

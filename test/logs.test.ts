@@ -5,6 +5,7 @@ import fastify from 'fastify'
 import { describe, expect } from 'vitest'
 import { asFrame } from '../simulator/logplex.js'
 import { freePort, listenOnLoopback } from '../simulator/ports.js'
+import { newOrder, sendOrder } from '../src/fleet/orders.js'
 import { logReceiver } from '../src/logs/index.js'
 import { BIN, BLOAT, test, until, WORKER } from './support/world.js'
 
@@ -112,12 +113,24 @@ describe.concurrent('the log receiver', () => {
       await post('/drain', `${frame()}99 <45>1 cut short`),
       await post('/drain', frame(), { ...BASIC, 'Logplex-Msg-Count': '2' }),
       await post('/webhook', '{"dyno":"","code":"R14"}'),
-      await post('/drain', frame().repeat(12_000)),
+      await post('/drain', frame().repeat(200_000)),
       await post('/drain', forged.join('')),
       await post('/webhook', form({ events: [{ program: 'app/worker.1', message: R14, received_at: new Date() }] })),
     ]).toEqual([401, 401, 401, 401, 401, 400, 400, 400, 413, 204, 200])
     expect([await world.events(), logged]).toEqual([[], []])
     expect(() => logReceiver({ redisUrl: world.server.url })).toThrow(/needs JOBS_LOG_SECRET/)
+  })
+
+  test('gives an order that is void once it has run out', async ({ world }) => {
+    const [{ boot, id }] = await (await world.withWorkers(1)).processes()
+    const [dyno] = world.heroku.dynos
+    dyno.signal('SIGSTOP')
+    await sendOrder(world.store, boot, newOrder('restart', [id], { cause: { kind: 'log', text: 'is late' } }), 1)
+    await world.ok('events')
+    dyno.signal('SIGCONT')
+    await world.ok('resume worker.1')
+    await world.work()
+    expect(world.lines({ app: 'state' })).toEqual([])
   })
 
   test('takes Logentries with its signature, once', async ({ world }) => {

@@ -66,6 +66,20 @@ describe.concurrent('a web dyno', () => {
     expect([dyno.exit, world.lines({ event: 'hand-back' }).length]).toEqual([0, 1])
   })
 
+  test('counts a request once when both Fastify and its server are guarded', async ({ world }) => {
+    const get = await site(
+      world,
+      1,
+      { FRAMEWORK: 'fastify' },
+      'node --import heroku-jobs/register test/fixtures/web.mjs',
+    )
+    const slow = get('gate=request')
+    await world.saw({ app: 'started' })
+    expect((await world.ok('ps --json')).json).toMatchObject([{ busy: 1, jobs: [{ name: 'GET /' }] }])
+    world.open('request')
+    await slow
+  })
+
   test('serves on after jobs:quiet, while its worker takes no job', async ({ world }) => {
     const get = await site(world, 1, { WITH_WORKER: '1' })
     const slow = get('gate=request')

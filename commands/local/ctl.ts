@@ -11,7 +11,7 @@ stop sends SIGTERM, and SIGKILL after the timeout.`
     '<%= config.bin %> <%= command.id %> stop tmp/worker.pid 60',
   ]
   static override args = {
-    action: Args.string({ description: 'what to do', options: ['quiet', 'stop'], required: true }),
+    action: Args.string({ description: 'quiet or stop', options: ['quiet', 'stop'], required: true }),
     pidfile: Args.string({ description: 'the file that JOBS_PIDFILE names', required: true }),
     seconds: Args.integer({ description: 'time until SIGKILL', default: 30, min: 0 }),
   }

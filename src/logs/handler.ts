@@ -2,6 +2,7 @@
 import { randomUUID } from 'node:crypto'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { formatBytes, MB, messageOf, plain } from '../base/text.js'
+import { after } from '../base/time.js'
 import { lock } from '../fleet/locks.js'
 import type { Store } from '../fleet/store.js'
 import { carriesSecret, looksSigned, SIGNATURE_MS, verifiedSignature } from './auth.js'
@@ -10,7 +11,8 @@ import type { Alert } from './lines.js'
 import type { Rule } from './rule.js'
 import { alertsInWebhook } from './webhooks.js'
 
-export const LARGEST_BODY_BYTES = MB
+const LARGEST_BODY_BYTES = MB
+const DISCARD_MS = 5000
 
 export type Handler = (request: IncomingMessage, response: ServerResponse, next?: () => void) => void
 
@@ -53,12 +55,9 @@ export function handlerFor(rule: Rule, store: Store, secret: string): Handler {
       )
       .then(([status, text]) => {
         if (response.headersSent) return
-        // Closing the connection is what stops an unwanted body from being read.
-        const headers = {
-          'Content-Type': 'text/plain; charset=utf-8',
-          'X-Content-Type-Options': 'nosniff',
-          ...(request.complete ? {} : { Connection: 'close' }),
-        }
+        // Closing on a sender that is still writing would lose our answer, so the rest is discarded for a while.
+        if (!request.resume().complete) after(DISCARD_MS, () => request.complete || request.destroy())
+        const headers = { 'Content-Type': 'text/plain; charset=utf-8', 'X-Content-Type-Options': 'nosniff' }
         response.writeHead(status, text ? headers : { 'Content-Length': 0 }).end(text && `${plain(text)}\n`)
       })
   }

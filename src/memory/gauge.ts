@@ -13,6 +13,8 @@ export interface Reading {
 export class Gauge {
   #beyond: Beyond = { swapBytes: 0, childBytes: 0 }
 
+  #rssBytes = 0
+
   get hasChildren(): boolean {
     return this.#beyond.childBytes > 0
   }
@@ -20,10 +22,20 @@ export class Gauge {
   read(): Reading {
     const heap = getHeapStatistics()
     return {
-      bytes: process.memoryUsage.rss() + this.#beyond.swapBytes + this.#beyond.childBytes,
+      bytes: this.#readRss() + this.#beyond.swapBytes + this.#beyond.childBytes,
       heapBytes: heap.used_heap_size,
       bufferBytes: heap.external_memory,
     }
+  }
+
+  /** On Linux this opens a file, and so throws in a process that has run out of descriptors. */
+  #readRss(): number {
+    try {
+      this.#rssBytes = process.memoryUsage.rss()
+    } catch {
+      // The last reading stands.
+    }
+    return this.#rssBytes
   }
 
   async refresh(): Promise<Reading> {

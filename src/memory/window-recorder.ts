@@ -42,8 +42,12 @@ export class WindowRecorder {
     const endsAt = performance.now() + durationMs
     const look = (): void => {
       const startedAt = performance.now()
-      collectNow()
-      this.#close(true)
+      try {
+        collectNow()
+        this.#close(true)
+      } catch {
+        // Reading memory fails in a process that has run out of file descriptors. The window then grows longer.
+      }
       const now = performance.now()
       const gapMs = Math.max(
         SHORTEST_WINDOW_MS,

@@ -6,6 +6,8 @@ export interface QueueAdapter<Target = unknown> {
   /** The library's name, as logs and `jobs:ps` show it. */
   name: string
   matches(target: unknown): boolean
+  /** @internal What is really guarded, where two targets can stand for one thing. */
+  subjectOf?(target: Target): object
   attach(target: Target, jobs: JobRunner): Attachment
 }
 

@@ -10,6 +10,8 @@ const LONGEST_CALM_WAIT_MS = 2000
 const isServer = (target: unknown): boolean =>
   hasMethods(target, 'closeIdleConnections', 'closeAllConnections', 'listen')
 
+const serverOf = (target: Server | { server: Server }): Server => ('listening' in target ? target : target.server)
+
 /** No query, which may hold secrets, and no ids, so that one route is one name. */
 export function routeOf({ method, url = '/' }: Pick<IncomingMessage, 'method' | 'url'>): string {
   const segments = (url.split('?', 1)[0] ?? '').split('/', 4)
@@ -20,8 +22,9 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
   name: 'http',
   // Fastify keeps its server in a property.
   matches: (target) => isServer(target) || isServer((target as { server?: unknown } | undefined)?.server),
+  subjectOf: serverOf,
   attach(target, jobs) {
-    const server = 'listening' in target ? target : target.server
+    const server = serverOf(target)
     const responses = new Set<ServerResponse>()
     const upgraded = new Set<Duplex>()
     let isEnding = false

@@ -1,107 +1,106 @@
-// pg-boss 10. Its workers are private, so we wrap `work` and see their queries through the database handle.
+// pg-boss 10. Its workers are private, so we follow its jobs through its database handle: from the query that fetches
+// them to the one that records their end.
 import { hasMethods, type QueueAdapter } from './adapter.js'
 import { InFlight } from './gate.js'
 
-interface Job {
-  id: string
-}
-
-type Handler = (jobs: Job[]) => Promise<unknown>
-
-interface Database {
-  executeSql(sql: string, values?: unknown[]): Promise<{ rows: Job[] }>
+interface Result {
+  rows: { id: string }[]
 }
 
 interface Boss {
-  work(name: string, ...optionsAndHandler: unknown[]): Promise<string>
-  getDb(): Database
+  work(...all: unknown[]): Promise<string>
+  getDb(): { executeSql(sql: string, values?: unknown[]): Promise<Result> }
   stop(options: object): Promise<void>
   on(event: 'stopped', listener: () => void): unknown
 }
 
 const FETCH = /FROM (\S+)\.job\s[\s\S]*FOR UPDATE SKIP LOCKED/
-const SETTLE = /completed_on|deleted_jobs/
+const FAIL = /deleted_jobs AS \(\s*DELETE FROM (\S+)\.job\s/
+const OWN_QUEUE = /^__pgboss__/
+
+/** A fetch counts a retry whenever the job has started before, so the start is wiped too. */
+const handBackSql = (schema: string): string => `
+  UPDATE ${schema}.job SET started_on = NULL,
+    state = (CASE WHEN retry_count > 0 THEN 'retry' ELSE 'created' END)::${schema}.job_state
+  WHERE name = $1 AND id = ANY($2::uuid[]) AND state = 'active'`
 
 export const pgBoss: QueueAdapter<Boss> = {
   name: 'pg-boss',
   matches: (target) => hasMethods(target, 'work', 'offWork', 'getDb'),
   attach(boss, jobs) {
-    const { work } = boss
-    const worked = new Set<string>()
+    const database = boss.getDb()
+    const execute = database.executeSql.bind(database)
+    const work = boss.work.bind(boss)
     const inFlight = new InFlight()
-    let database: Database | undefined
-    let schema = 'pgboss'
-    let workers = 0
-    let isQuiet = false
-    let isStopped = false
+    const queues = new Set<string>()
+    /** How to end each running job. */
+    const running = new Map<string, () => Promise<void> | undefined>()
+    const handedBack = new Set<string>()
+    let lastEnd: Promise<void> | undefined
+    const state = { workers: 0, isQuiet: false, isClosing: false, isStopped: false }
 
-    function watchQueries(): void {
-      if (database === boss.getDb()) return
-      const handle = boss.getDb()
-      const { executeSql } = handle
-      database = handle
-      handle.executeSql = (sql, values) => {
-        const fetched = worked.has(values?.[0] as string) ? FETCH.exec(sql) : null
-        if (fetched && isQuiet) return Promise.resolve({ rows: [] })
-        schema = fetched?.[1] ?? schema
-        if (fetched)
-          return inFlight.add(
-            executeSql.call(handle, sql, values).then((result) => keep(values?.[0] as string, result)),
-          )
-        const result = executeSql.call(handle, sql, values)
-        // pg-boss does not wait for a job's result to be written.
-        return SETTLE.test(sql) ? inFlight.add(result) : result
+    async function fetch(name: string, schema: string, query: () => Promise<Result>): Promise<Result> {
+      queues.add(name)
+      // The memory check after the last job may end in quiet.
+      await lastEnd
+      const result = state.isQuiet ? { rows: [] } : await query()
+      const ids = new Set(result.rows.map(({ id }) => id))
+      const handBack = (): Promise<unknown> => execute(handBackSql(schema), [name, [...ids]])
+      if (ids.size === 0) return result
+      if (state.isQuiet) return handBack().then(() => ({ rows: [] }))
+
+      const giveUp = (): Promise<unknown> => {
+        for (const id of ids) handedBack.add(id)
+        return handBack()
       }
-    }
-
-    // A fetch counts a retry whenever the job has started before, so the start is wiped too.
-    const handBack = async (name: string, batch: Job[]): Promise<unknown> =>
-      database?.executeSql(
-        `UPDATE ${schema}.job SET started_on = NULL,
-           state = (CASE WHEN retry_count > 0 THEN 'retry' ELSE 'created' END)::${schema}.job_state
-         WHERE name = $1 AND id = ANY($2::uuid[]) AND state = 'active'`,
-        [name, batch.map((job) => job.id)],
+      const ended: Promise<void> = jobs.run(
+        { name, id: [...ids][0], queue: name, handBack: giveUp },
+        () =>
+          new Promise<void>((end) => {
+            for (const id of ids) {
+              running.set(id, () => {
+                running.delete(id)
+                ids.delete(id)
+                if (ids.size > 0) return undefined
+                end()
+                return ended
+              })
+            }
+          }),
       )
-
-    /** Jobs that arrive just after we went quiet go back unseen. */
-    async function keep(name: string, result: { rows: Job[] }): Promise<{ rows: Job[] }> {
-      if (!isQuiet || result.rows.length === 0) return result
-      await handBack(name, result.rows)
-      return { rows: [] }
+      return result
     }
 
-    boss.work = (name, ...rest) => {
-      const handler = rest.at(-1) as Handler
-      if (typeof handler !== 'function') return work.call(boss, name, ...rest)
-      watchQueries()
-      worked.add(name)
-      workers++
-      const guarded: Handler = (batch) => {
-        const giveUp = async (): Promise<void> => {
-          await handBack(name, batch)
-          // On stopping, pg-boss fails the jobs in this array, which by then may be running elsewhere.
-          batch.length = 0
-        }
-        return jobs.run({ name, id: batch[0]?.id, queue: name, handBack: giveUp }, () => handler([...batch]))
-      }
-      return work.call(boss, name, ...rest.slice(0, -1), guarded)
+    database.executeSql = (sql, values) => {
+      const [name, ids] = values ?? []
+      if (typeof name !== 'string' || OWN_QUEUE.test(name)) return execute(sql, values)
+      const schema = FETCH.exec(sql)?.[1]
+      if (schema) return inFlight.add(fetch(name, schema, () => execute(sql, values)))
+      if (!Array.isArray(ids)) return execute(sql, values)
+      // Complete, fail, cancel and delete. A job that we handed back may be running elsewhere by now.
+      const ours = ids.filter((id) => !handedBack.has(id))
+      for (const id of ours) lastEnd = running.get(id)?.() ?? lastEnd
+      // On stopping, pg-boss fails what still runs: jobs that it fetched before the guard was there.
+      const failedIn = state.isClosing && FAIL.exec(sql)?.[1]
+      return inFlight.add(failedIn ? execute(handBackSql(failedIn), [name, ours]) : execute(sql, values?.with(1, ours)))
     }
-    boss.on('stopped', () => {
-      isStopped = true
-    })
+    boss.work = (...all) => {
+      state.workers++
+      return work(...all)
+    }
+    boss.on('stopped', () => Object.assign(state, { isStopped: true }))
 
     return {
-      concurrency: () => workers,
-      quiet: () => {
-        isQuiet = true
-      },
-      resume: () => {
-        isQuiet = false
-      },
+      concurrency: () => Math.max(state.workers, queues.size, running.size),
+      quiet: () => Object.assign(state, { isQuiet: true }),
+      resume: () => Object.assign(state, { isQuiet: false }),
       isSettling: () => inFlight.count > 0,
-      isClosed: () => isStopped,
-      close: () => boss.stop({ graceful: false }),
-      address: async () => ({ library: 'pg-boss', name: [...worked].join(', ') }),
+      isClosed: () => state.isStopped,
+      close() {
+        state.isClosing = true
+        return boss.stop({ graceful: false })
+      },
+      address: async () => ({ library: 'pg-boss', name: [...queues].join(', ') }),
       limits: ['pg-boss jobs get no abort signal, and no interrupted, retry or dead set.'],
     }
   },

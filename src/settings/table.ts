@@ -42,7 +42,7 @@ export const GROUPS = {
       'A restart this soon after boot is quick. After three in a row the dyno backs off, first for this long. `0` never backs off'),
     apiRetryMs: setting('apiRetryTime', 'JOBS_API_RETRY_TIME', parse.duration, '60',
       'How long to keep trying a failing Platform API'),
-    sigtermWaitMs: setting('sigtermWait', 'JOBS_SIGTERM_WAIT', parse.duration, '60',
+    sigtermWaitMs: setting('sigtermWait', 'JOBS_SIGTERM_WAIT', parse.duration, '30',
       'Longest wait for SIGTERM after the API has accepted a restart'),
     minUptimeMs: setting('minUptime', 'JOBS_MIN_UPTIME', parse.duration, '20m',
       "When the API cannot restart the dyno, a process this old exits. A younger one works on, to avoid Heroku's crash cool-off"),

@@ -35,8 +35,9 @@ export class ProcessGuard implements Guard {
   }
 
   attach(target: object, adapter: QueueAdapter): void {
-    if (this.#targets.has(target)) return
-    this.#targets.add(target)
+    const subject = adapter.subjectOf?.(target) ?? target
+    if (this.#targets.has(subject)) return
+    this.#targets.add(subject)
     this.host.workload.add({ library: adapter.name, attachment: adapter.attach(target, servicesOf(this.host)) })
   }
 

@@ -1,0 +1,10 @@
+import { BaseSequencer } from 'vitest/node'
+
+const SLOW = /(package|sidekiq|conformance)\.test\.ts$/
+
+/** Files that mostly wait start first, so that the run does not end with one of them alone. */
+export class SlowestFirst extends BaseSequencer {
+  async sort(files) {
+    return (await super.sort(files)).sort((a, b) => SLOW.test(b.moduleId) - SLOW.test(a.moduleId))
+  }
+}
