@@ -1,6 +1,6 @@
 import { defineConfig } from 'vitest/config'
 
-import { SlowestFirst } from './test/support/slowest-first.js'
+import { SlowestFirst } from './test/support/slowest-first.mts'
 
 export default defineConfig({
   test: {

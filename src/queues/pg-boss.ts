@@ -18,11 +18,15 @@ const FETCH = /FROM (\S+)\.job\s[\s\S]*FOR UPDATE SKIP LOCKED/
 const FAIL = /deleted_jobs AS \(\s*DELETE FROM (\S+)\.job\s/
 const OWN_QUEUE = /^__pgboss__/
 
-/** A fetch counts a retry whenever the job has started before, so the start is wiped too. */
+/** A fetch counts a retry whenever the job has started before, so the start is wiped too. It answers as `fail` does. */
 const handBackSql = (schema: string): string => `
-  UPDATE ${schema}.job SET started_on = NULL,
-    state = (CASE WHEN retry_count > 0 THEN 'retry' ELSE 'created' END)::${schema}.job_state
-  WHERE name = $1 AND id = ANY($2::uuid[]) AND state = 'active'`
+  WITH moved AS (
+    UPDATE ${schema}.job SET started_on = NULL,
+      state = (CASE WHEN retry_count > 0 THEN 'retry' ELSE 'created' END)::${schema}.job_state
+    WHERE name = $1 AND id = ANY($2::uuid[]) AND state = 'active'
+    RETURNING 1
+  )
+  SELECT COUNT(*) FROM moved`
 
 export const pgBoss: QueueAdapter<Boss> = {
   name: 'pg-boss',
