@@ -61,6 +61,25 @@ describe.concurrent('shutting down', () => {
     ])
   })
 
+  for (const [cause, code] of [
+    ['SIGTERM', 0],
+    ['a memory restart', 75],
+  ]) {
+    test(`for ${cause} lets the app's own listener finish`, async ({ world }) => {
+      const worker = await started(world, { ...LIMIT, OWN_LISTENER: '1' })
+      await world.registered(1)
+      if (code === 0) worker.kill('SIGTERM')
+      else await world.work(BLOAT)
+      await world.saw({ app: 'onShutdown' })
+      await world.ok('ps')
+      world.open('own')
+      expect([(await worker.ended).code, world.lines({ app: 'finished', name: 'own shutdown' }).length]).toEqual([
+        code,
+        1,
+      ])
+    })
+  }
+
   for (const redis of ['up', 'down']) {
     test(`is not needed for a finished process to end, with Redis ${redis}`, async ({ world }) => {
       await world.start()

@@ -1,5 +1,6 @@
 // The `heroku-jobs` binary: the plugin's commands less their `jobs:`, and the three that run on a server.
 import { join } from 'node:path'
+import type { Interfaces } from '@oclif/core'
 import { messageOf, plain } from '../base/text.js'
 import { UsageError } from '../base/usage.js'
 
@@ -21,7 +22,7 @@ export async function main(argv: string[]): Promise<void> {
   })
 }
 
-export function loadOptions() {
+function loadOptions(): Interfaces.Options {
   const root = join(__dirname, '../../..')
   const commands = { strategy: 'explicit', target: './dist/commands/binary.js', identifier: 'COMMANDS' }
   return {

@@ -10,7 +10,7 @@ export interface FleetEvent {
   [field: string]: unknown
 }
 
-export const KEPT_EVENTS = 1000
+const KEPT_EVENTS = 1000
 const KEPT_MS = 30 * 86_400_000
 
 export async function recordEvent(store: Store, event: FleetEvent): Promise<void> {

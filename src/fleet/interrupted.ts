@@ -5,7 +5,7 @@ import type { QueueAddress } from './queues.js'
 import { redisNow, script } from './script.js'
 import type { Store } from './store.js'
 
-export const KEPT_INTERRUPTED = 10_000
+const KEPT_INTERRUPTED = 10_000
 export const KEPT_INTERRUPTED_MS = 90 * 86_400_000
 
 export interface InterruptedRun {

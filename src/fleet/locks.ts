@@ -4,7 +4,7 @@ import type { Store } from './store.js'
 
 /** Whatever is leased falls free this long after its holder dies. */
 export const LEASE_MS = 8000
-export const RENEW_MS = 2000
+const RENEW_MS = 2000
 
 /**
  * `restart` is the dyno's mutex. `call` is held by whoever calls the API for a boot, be it a worker or an operator.

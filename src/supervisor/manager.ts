@@ -28,6 +28,7 @@ export class Manager {
   readonly #recycling: Recycling
   #end!: (code: number) => void
   #exitCode: number | undefined
+  #hooks: StartHooks = {}
   #hasBooted = false
   #isQuietBySignal = false
   /** Why the dyno is quiet, as its children last said. */
@@ -47,9 +48,8 @@ export class Manager {
     })
   }
 
-  hooks: StartHooks = {}
-
-  startAll(): void {
+  startAll(hooks: StartHooks): void {
+    this.#hooks = hooks
     for (let index = 0; index < this.settings.processes; index++)
       this.#slots.add({ index, quickInARow: 0, wasRecycled: false, earlyDeaths: 0 })
     for (const slot of this.#slots) void this.#start(slot)
@@ -79,7 +79,7 @@ export class Manager {
 
   async #start(slot: Slot): Promise<void> {
     const { index } = slot
-    await this.#hook('beforeStart', () => this.hooks.beforeStart?.({ index }))
+    await this.#hook('beforeStart', () => this.#hooks.beforeStart?.({ index }))
     if (this.#exitCode !== undefined) return
     const quiet: Quieter[] = this.#held.quiet.filter((by) => by === 'operator')
     const child = new Child(slot, {
@@ -100,7 +100,7 @@ export class Manager {
       exit: (code) => this.stop(code),
     }
     void child.exited.then(({ code, signal }) => this.#bury(child, code, signal))
-    await this.#hook('afterStart', () => this.hooks.afterStart?.({ index, pid: child.pid }))
+    await this.#hook('afterStart', () => this.#hooks.afterStart?.({ index, pid: child.pid }))
   }
 
   #hear(child: Child, status: Status): void {

@@ -51,9 +51,9 @@ export async function run(argv: string[]): Promise<number> {
     execArgv: ['--require', join(__dirname, '../register.js'), ...nodeFlags],
   })
   const boot = async (): Promise<void> => {
-    if (preboot) manager.hooks = await runPreboot(preboot)
+    const hooks = preboot ? await runPreboot(preboot) : {}
     say('info', `Running ${script} in ${count(settings.processes, 'process', 'processes')}.`, { event: 'run' })
-    manager.startAll()
+    manager.startAll(hooks)
   }
   boot().catch((error) => {
     say('error', `The preboot module ${preboot} failed: ${messageOf(error)}`)

@@ -12,8 +12,7 @@ import { servicesOf } from './services.js'
 import { shutDown } from './shutdown.js'
 import { listenForSignals } from './signals.js'
 
-/** An app with a SIGTERM listener of its own gets this long to end by itself. */
-const COURTESY_MS = 1000
+const DELIVERY_MS = 20
 
 export class ProcessGuard implements Guard {
   readonly host = new Host(ManagerLink.find())
@@ -137,15 +136,21 @@ export class ProcessGuard implements Guard {
     letGo()
   }
 
+  /** An app that listens for the signal may have work of its own to end. It gets the shutdown timeout for that. */
   #exit(code: number, signal?: NodeJS.Signals): void {
     if (this.#isExiting) return
     this.#isExiting = true
-    const hasOwnListener = signal !== undefined && process.listenerCount(signal) > 1
-    const courtesyEndsAt = performance.now() + Math.max(this.host.settings.shutdownMs, COURTESY_MS)
-    this.#closed ??= this.#close()
-    void this.#closed.then(() => {
-      if (hasOwnListener) after(Math.min(COURTESY_MS, courtesyEndsAt - performance.now()), () => process.exit(code))
-      else process.exit(code)
+    const { shutdownMs } = this.host.settings
+    const signalledAt = performance.now()
+    const appListens = process.listenerCount(signal ?? 'SIGTERM') > (this.#stopListening ? 1 : 0)
+    void this.close().then(() => {
+      if (!appListens) process.exit(code)
+      if (code !== 0) process.once('exit', () => Object.assign(process, { exitCode: code }))
+      if (!signal) process.kill(process.pid, 'SIGTERM')
+      const letGo = stayAlive()
+      // A signal alone does not keep the process alive until it is delivered.
+      after(DELIVERY_MS, letGo)
+      after(signal ? signalledAt + shutdownMs - performance.now() : shutdownMs, () => process.exit(code))
     })
   }
 
