@@ -1,7 +1,7 @@
 // `npm run bench [NAME…]`. docs/benchmarks.md gives each method, and the current figures.
 import { stayAlive } from '../src/base/time.js'
 import { latency } from './latency.js'
-import { leaks, leaksMore, redisSpace } from './leaks.js'
+import { leaksInBuffers, leaksInObjects, leaksMore, noLeak, redisSpace } from './leaks.js'
 import { logLines } from './log-lines.js'
 import { millionJobs, overhead } from './overhead.js'
 import { pm2 } from './pm2.js'
@@ -18,7 +18,9 @@ const BENCHMARKS: Record<string, () => Promise<void>> = {
   million: millionJobs,
   pm2,
   respawns,
-  leaks,
+  'leaks-objects': leaksInObjects,
+  'leaks-buffers': leaksInBuffers,
+  'leaks-none': noLeak,
   'leaks-more': leaksMore,
 }
 

@@ -130,14 +130,13 @@ function space(names: number): Promise<number> {
   })
 }
 
-export async function leaks(): Promise<void> {
-  for (const scenario of ['objects', 'buffers'] as const) await ranking(20, scenario, true)
-  await innocence(20, 'nothing', true)
-}
+export const leaksInObjects = (): Promise<void> => ranking(20, 'objects', true)
+export const leaksInBuffers = (): Promise<void> => ranking(20, 'buffers', true)
+export const noLeak = (): Promise<void> => innocence(20, 'nothing', true)
 
 export async function leaksMore(): Promise<void> {
   for (const scenario of ['cache', 'timer'] as const) await innocence(6, scenario, true)
-  await ranking(4, 'objects', false)
+  await ranking(2, 'objects', false)
 }
 
 export async function redisSpace(): Promise<void> {

@@ -59,7 +59,8 @@ describe.concurrent('a memory restart', () => {
 
   test("comes before V8's heap limit", async ({ world }) => {
     await world.withWorkers(1, { MAX_RSS: '900MB', NODE_OPTIONS: '--max-old-space-size=128' })
-    await world.work({ heapMb: 88 })
+    // These objects fill three quarters of each page, so V8 would crash with its heap only three quarters used.
+    await world.work({ heapMb: 72 })
     await world.saw(/has a heap of \d+ MB, near V8's limit \(128 MB\)/)
     await world.heroku.boots[0].exited
     expect(world.heroku.boots[0].exit).toBe(0)

@@ -1,4 +1,4 @@
-import { getHeapStatistics } from 'node:v8'
+import { getHeapSpaceStatistics, getHeapStatistics } from 'node:v8'
 import { type Beyond, readBeyondRss } from './processes.js'
 
 export interface Reading {
@@ -7,6 +7,14 @@ export interface Reading {
   heapBytes: number
   /** Buffers and other memory that JavaScript objects own outside the heap. */
   bufferBytes: number
+}
+
+/** V8's limit is on the old generation's pages, and objects of an awkward size leave a quarter of each empty. */
+export function oldPageBytes(): number {
+  return getHeapSpaceStatistics().reduce(
+    (sum, space) => sum + (space.space_name.startsWith('new_') ? 0 : space.space_size),
+    0,
+  )
 }
 
 /** RSS is cheap and read each time. Swap and children cost more, and are as old as the last `refresh`. */

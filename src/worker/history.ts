@@ -12,7 +12,7 @@ const WINDOWS_A_CHUNK = 25
 const OWN_CHUNKS = 8
 /** Earlier and other processes whose evidence a restart looks at. */
 const OTHER_LIVES = 3
-const READ_MS = 50
+const READ_MS = 1000
 /** The analysis runs on the app's own thread, so it is kept short. */
 const WINDOWS_EXAMINED = 250
 

@@ -4,7 +4,7 @@ import { every, ignore, sleep, within } from '../base/time.js'
 import type { Cause } from '../fleet/orders.js'
 import type { ProcessRecord } from '../fleet/registry.js'
 import { collectGarbage } from '../memory/collect.js'
-import { Gauge, type Reading } from '../memory/gauge.js'
+import { Gauge, oldPageBytes, type Reading } from '../memory/gauge.js'
 import { heapLimitBytes } from '../memory/limits.js'
 import { type Excess, excessOf, isUrgent, type Usage } from '../memory/verdict.js'
 import type { History } from './history.js'
@@ -116,13 +116,19 @@ export class Monitor {
     return { bytes: total((sibling) => sibling.rssBytes, this.reading.bytes), bootBytes, isLargest: true }
   }
 
+  /** Pages are read only once they may matter. */
+  get #heapBytes(): number {
+    const { heapBytes } = this.reading
+    return heapBytes > this.#heapLimitBytes / 3 ? Math.max(heapBytes, oldPageBytes()) : heapBytes
+  }
+
   #usage(): Usage {
     return {
       bytes: this.reading.bytes,
       bootBytes: this.boot.bytes,
       otherBytes: this.#others.bytes,
       otherBootBytes: this.#others.bootBytes,
-      heapBytes: this.reading.heapBytes,
+      heapBytes: this.#heapBytes,
       bootHeapBytes: this.boot.heapBytes,
       heapLimitBytes: this.#heapLimitBytes,
     }
@@ -187,9 +193,7 @@ export class Monitor {
 
   #isNear({ kind, bytes }: Excess): boolean {
     const now =
-      kind === 'heap'
-        ? this.reading.heapBytes
-        : this.reading.bytes + (this.host.limits.isShared ? this.#others.bytes : 0)
+      kind === 'heap' ? this.#heapBytes : this.reading.bytes + (this.host.limits.isShared ? this.#others.bytes : 0)
     return now > bytes * 0.9
   }
 }
