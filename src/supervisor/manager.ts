@@ -4,6 +4,7 @@ import { basename } from 'node:path'
 import type { Level } from '../base/log.js'
 import { formatDuration, messageOf } from '../base/text.js'
 import { after, within } from '../base/time.js'
+import { collectNow } from '../memory/collect.js'
 import { limitsOf } from '../memory/limits.js'
 import type { Settings } from '../settings/table.js'
 import type { Quieter } from '../worker/lifecycle.js'
@@ -13,6 +14,7 @@ import type { StartHooks } from './preboot.js'
 import { Recycling } from './recycling.js'
 
 const BOOT_TRIES = 3
+const DEATHS_A_COLLECTION = 20
 const FIRST_DELAY_MS = 100
 const LONGEST_DELAY_MS = 30_000
 const HOOK_MS = 30_000
@@ -29,6 +31,7 @@ export class Manager {
   #end!: (code: number) => void
   #exitCode: number | undefined
   #hooks: StartHooks = {}
+  #deaths = 0
   #hasBooted = false
   #isQuietBySignal = false
   /** Why the dyno is quiet, as its children last said. */
@@ -116,6 +119,8 @@ export class Manager {
   #bury(child: Child, code: number | null, signal: NodeJS.Signals | null): void {
     const { slot } = child
     this.children.delete(child)
+    // What a dead child leaves is old garbage, which V8 lets pile up for many megabytes.
+    if (++this.#deaths % DEATHS_A_COLLECTION === 0) after(0, collectNow)
     if (this.#exitCode !== undefined) {
       if (this.children.size === 0) this.#end(this.#exitCode)
       return
