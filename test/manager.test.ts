@@ -1,5 +1,7 @@
+import { existsSync, readdirSync, readFileSync, renameSync } from 'node:fs'
 import { describe, expect } from 'vitest'
 import { isRunning } from '../src/platform/machine.js'
+import { programs } from './support/optional.js'
 import { BIN, BLOAT, LIMIT, test, until } from './support/world.js'
 
 const APP = 'test/fixtures/unguarded.cjs'
@@ -75,6 +77,55 @@ describe.concurrent('heroku-jobs run', () => {
     manager.kill('SIGINT')
     expect((await manager.ended).code).toBe(0)
   })
+
+  test("reopens the log file on SIGUSR2, its own and its children's", async ({ world }) => {
+    await world.start()
+    const file = `${world.folder}/jobs.log`
+    const linesOf = (name) =>
+      (existsSync(name) ? readFileSync(name, 'utf8').split('\n').slice(0, -1) : []).map((line) => JSON.parse(line))
+    const manager = world.local({ JOBS_LOG_FILE: file }, [BIN, 'run', '-n', '2', APP])
+    const children = (await world.registered(2)).map(({ pid }) => pid)
+    renameSync(file, `${file}.1`)
+    manager.kill('SIGUSR2')
+    // Reopening writes no line, so each child is asked for one until it lands in the new file.
+    await until(() => {
+      manager.kill('SIGTTIN')
+      return children.every((child) => linesOf(file).some(({ pid }) => pid === child))
+    })
+    process.kill(children[0], 'SIGKILL')
+    await until(() => linesOf(file).some(({ event }) => event === 'respawn'))
+
+    const ofManager = (name) => linesOf(name).flatMap(({ pid, event }) => (pid === manager.pid ? event : []))
+    expect([ofManager(`${file}.1`), ofManager(file), isRunning(children[1])]).toEqual([['run'], ['respawn'], true])
+  })
+
+  for (const [whose, folder] of [
+    ['in the temporary folder', 'node-compile-cache'],
+    ['that the app chose', 'chosen'],
+  ]) {
+    test.skipIf(!programs['Node 22'])(`gives its children one compile cache, ${whose}`, async ({ world }) => {
+      await world.start()
+      const env = {
+        REDIS_URL: world.server.url,
+        TMPDIR: world.folder,
+        NODE_DEBUG_NATIVE: 'COMPILE_CACHE',
+        ...(folder === 'chosen' && { NODE_COMPILE_CACHE: `${world.folder}/chosen` }),
+      }
+      const manager = world.spawn([BIN, 'run', APP], env, { program: programs['Node 22'], label: '' })
+      const started = () => manager.output.stdout.match(/(?<="app":"ready","pid":)\d+/g) ?? []
+      const reused = () => manager.output.stderr.match(/unguarded\.cjs was accepted/g) ?? []
+      await until(() => started().length === 1)
+      expect(reused()).toHaveLength(0)
+      // Node writes the cache as a process exits.
+      await until(() => manager.output.stdout.includes('"event":"boot"'))
+      process.kill(Number(started()[0]), 'SIGTERM')
+      await until(() => started().length === 2)
+      manager.kill('SIGTERM')
+      await manager.ended
+      expect(reused()).toHaveLength(1)
+      expect(readdirSync(world.folder).filter((name) => /cache|chosen/.test(name))).toEqual([folder])
+    })
+  }
 
   test('leaves children that drain and exit when it is killed', async ({ world }) => {
     await world.start()

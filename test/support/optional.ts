@@ -20,6 +20,10 @@ export const programs = {
   ),
   OpenSSL: onPath('openssl'),
   Python: onPath('python3'),
+  'Node 22':
+    Number.parseFloat(process.versions.node) >= 22.1
+      ? process.execPath
+      : existing(`${CACHE}/node-22/node_modules/node-22/bin/node`),
 }
 
 export function setup() {
