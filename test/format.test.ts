@@ -1,7 +1,7 @@
 // The Redis format, as real workers write it. The snapshot may gain fields, and never lose or change one.
 import { expect } from 'vitest'
 import { listHistories, readTimeline } from '../src/fleet/history.js'
-import { toChunk } from '../src/memory/windows.js'
+import { toChunk } from '../src/leaks/windows.js'
 import { test, until } from './support/world.js'
 
 const shapeOf = (value) =>

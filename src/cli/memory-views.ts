@@ -5,7 +5,7 @@ import { trendInWords, verdictInWords } from '../control/findings.js'
 import type { LeakReport } from '../control/leaks.js'
 import type { DynoMemory } from '../control/memory.js'
 import type { Quarantine } from '../control/quarantine.js'
-import type { Holder } from '../memory/profile.js'
+import type { Holder } from '../leaks/profile.js'
 import { plot } from './plot.js'
 import { table, timeOf } from './table.js'
 

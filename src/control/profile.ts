@@ -4,7 +4,7 @@ import type { HeapProfiler } from 'node:inspector'
 import { dirname } from 'node:path'
 import { UsageError } from '../base/usage.js'
 import { ask } from '../fleet/questions.js'
-import { type Holder, holdersOf, LONGEST_PROFILE_MS } from '../memory/profile.js'
+import { type Holder, holdersOf, LONGEST_PROFILE_MS } from '../leaks/profile.js'
 import type { Fleet } from './fleet.js'
 import { findDynos } from './patterns.js'
 

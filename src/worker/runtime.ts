@@ -148,7 +148,7 @@ export class Runtime {
         this.#history.watch(Math.min(durationMs, LONGEST_WATCH_MS))
         return true
       },
-      profile: async (durationMs) => (await import('../memory/profile.js')).profileHeap(durationMs),
+      profile: async (durationMs) => (await import('../leaks/profile.js')).profileHeap(durationMs),
     }
   }
 }

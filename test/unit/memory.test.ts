@@ -4,11 +4,11 @@ import { once } from 'node:events'
 import { describe, expect, test } from 'vitest'
 import { seeded } from '../../bench/support.js'
 import { KB, MB } from '../../src/base/text.js'
+import { findSuspects } from '../../src/leaks/suspects.js'
+import { fromChunk, OTHER_JOBS, Tally, toChunk } from '../../src/leaks/windows.js'
 import { childBytesFromPs, parseStatus } from '../../src/memory/processes.js'
-import { findSuspects } from '../../src/memory/suspects.js'
 import { TimelineRecorder } from '../../src/memory/timeline.js'
 import { trendOf } from '../../src/memory/trend.js'
-import { fromChunk, OTHER_JOBS, Tally, toChunk } from '../../src/memory/windows.js'
 
 test('swap is read beside RSS', () => {
   expect(parseStatus('Name:\tnode\nVmRSS:\t  524288 kB\nVmSwap:\t  1024 kB\n')).toEqual({

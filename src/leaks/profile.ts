@@ -2,7 +2,7 @@
 import type { HeapProfiler } from 'node:inspector'
 import { promisify } from 'node:util'
 import { sleep } from '../base/time.js'
-import { collectGarbage, openInspector } from './collect.js'
+import { collectGarbage, openInspector } from '../memory/collect.js'
 
 const SAMPLING_BYTES = 128 * 1024
 export const LONGEST_PROFILE_MS = 30 * 60_000

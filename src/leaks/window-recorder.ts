@@ -1,7 +1,7 @@
 import { constants, type PerformanceEntry, PerformanceObserver } from 'node:perf_hooks'
 import { getHeapSpaceStatistics, getHeapStatistics } from 'node:v8'
 import { after } from '../base/time.js'
-import { collectNow } from './collect.js'
+import { collectNow } from '../memory/collect.js'
 import { Tally, type Window } from './windows.js'
 
 interface Edge {
