@@ -1,5 +1,5 @@
 import { Args, Command, Flags } from '@oclif/core'
-import { run } from '../../src/supervisor/run.js'
+import { run } from '../../src/manager/run.js'
 
 export default class Run extends Command {
   static override description = `run a script in several guarded processes

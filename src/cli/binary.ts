@@ -7,7 +7,7 @@ import { UsageError } from '../base/usage.js'
 export async function main(argv: string[]): Promise<void> {
   // The manager runs for as long as its dyno, so it does without oclif's memory.
   if (argv[0] === 'run' && argv[1] !== '--help') {
-    const { run } = require('../supervisor/run.js') as typeof import('../supervisor/run.js')
+    const { run } = require('../manager/run.js') as typeof import('../manager/run.js')
     process.exit(
       await run(argv.slice(1)).catch((error) => {
         process.stderr.write(`Error: ${plain(messageOf(error))}\n`)

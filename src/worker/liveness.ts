@@ -1,8 +1,8 @@
 // Alive means that this very process can still take a job and finish it.
 import { formatDuration, messageOf } from '../base/text.js'
 import { coalesce, every, ignore, tryWithin } from '../base/time.js'
+import type { Health } from '../platform/liveness-server.js'
 import type { Host } from './host.js'
-import type { Health } from './liveness-server.js'
 import type { Restarter } from './restarter.js'
 
 const CHECK_MS = 1500

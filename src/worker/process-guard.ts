@@ -2,15 +2,15 @@
 import { after, every, stayAlive, until } from '../base/time.js'
 import { LEASE_MS } from '../fleet/locks.js'
 import type { State } from '../fleet/registry.js'
+import { ManagerLink } from '../manager/channel/link.js'
+import { listenForSignals } from '../platform/signals.js'
 import type { QueueAdapter } from '../queues/adapter.js'
 import { logDump } from './dump.js'
 import type { Guard, GuardEvents, Listener } from './handle.js'
 import { Host } from './host.js'
-import { ManagerLink } from './manager-link.js'
 import { Runtime } from './runtime.js'
 import { servicesOf } from './services.js'
 import { shutDown } from './shutdown.js'
-import { listenForSignals } from './signals.js'
 
 const DELIVERY_MS = 20
 

@@ -7,11 +7,11 @@ import { PICK_UP_MS } from '../fleet/orders.js'
 import type { Answerers } from '../fleet/questions.js'
 import type { ProcessRecord } from '../fleet/registry.js'
 import { addressOf, shareStore } from '../fleet/store.js'
+import type { Subject } from '../platform/liveness-server.js'
 import { dumpOf } from './dump.js'
 import { History } from './history.js'
 import type { Host } from './host.js'
 import type { Liveness } from './liveness.js'
-import type { Subject } from './liveness-server.js'
 import { Membership } from './membership.js'
 import { Monitor } from './monitor.js'
 import { Obedience } from './obedience.js'
@@ -83,7 +83,7 @@ export class Runtime {
       () => this.#live(),
     )
     this.#once('liveness server', !manager && settings.livenessPort !== undefined, async () => {
-      const { serveLiveness } = await import('./liveness-server.js')
+      const { serveLiveness } = await import('../platform/liveness-server.js')
       const server: Server = serveLiveness(settings, this.subject, (...line) => host.say(...line))
       this.#cleanUps.push(() => server.close())
     })

@@ -1,7 +1,7 @@
 import cluster, { type Worker } from 'node:cluster'
 import { ignore } from '../base/time.js'
 import { variablesForChild } from '../settings/environment.js'
-import { type Briefing, Channel, type ChildCalls, type ManagerCalls, type Status } from '../worker/manager-channel.js'
+import { type Briefing, Channel, type ChildCalls, type ManagerCalls, type Status } from './channel/channel.js'
 
 /** A child has booted once it has been ready for the first time span, or has lived for the second. */
 const READY_MS = 1000

@@ -1,5 +1,5 @@
 // One liveness port answers for all children.
-import type { Health, Subject } from '../worker/liveness-server.js'
+import type { Health, Subject } from '../platform/liveness-server.js'
 import type { Child } from './child.js'
 
 const ANSWER_MS = 4000

@@ -1,8 +1,8 @@
 // A child's side of `heroku-jobs run`.
-import { until } from '../base/time.js'
-import { briefingFromManager } from '../settings/environment.js'
-import { type Briefing, Channel, type ChildCalls, type ManagerCalls, type Others } from './manager-channel.js'
-import type { Attempt } from './restarter.js'
+import { until } from '../../base/time.js'
+import { briefingFromManager } from '../../settings/environment.js'
+import type { Attempt } from '../../worker/restarter.js'
+import { type Briefing, Channel, type ChildCalls, type ManagerCalls, type Others } from './channel.js'
 
 const POLL_MS = 100
 

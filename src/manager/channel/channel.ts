@@ -1,8 +1,8 @@
 // Calls between `heroku-jobs run` and its children, over Node's IPC channel.
 import type { EventEmitter } from 'node:events'
-import { ignore, tryWithin } from '../base/time.js'
-import type { Quieter } from './lifecycle.js'
-import type { Health, Metric } from './liveness-server.js'
+import { ignore, tryWithin } from '../../base/time.js'
+import type { Health, Metric } from '../../platform/liveness-server.js'
+import type { Quieter } from '../../worker/lifecycle.js'
 
 /** What a child is told at its start. */
 export interface Briefing {

@@ -6,8 +6,8 @@ import { type Level, openLog } from '../base/log.js'
 import { count, messageOf } from '../base/text.js'
 import { stayAlive } from '../base/time.js'
 import { writePidfile } from '../platform/pidfile.js'
+import { listenForSignals } from '../platform/signals.js'
 import { readSettings } from '../settings/read.js'
-import { listenForSignals } from '../worker/signals.js'
 import { parseRun } from './arguments.js'
 import { subjectOf } from './health.js'
 import { Manager } from './manager.js'
@@ -45,7 +45,7 @@ export async function run(argv: string[]): Promise<number> {
     say('error', `Could not write the pidfile: ${messageOf(error)}`)
   }
   if (settings.livenessPort !== undefined)
-    (await import('../worker/liveness-server.js')).serveLiveness(settings, subjectOf(manager.children), say)
+    (await import('../platform/liveness-server.js')).serveLiveness(settings, subjectOf(manager.children), say)
 
   // cluster lets children share a port.
   cluster.setupPrimary({
