@@ -5,7 +5,7 @@ import { join } from 'node:path'
 import { parseArgs } from 'node:util'
 import { Queue } from 'bullmq'
 import { sleep, stayAlive } from '../src/base/time.js'
-import { listJobs } from '../src/control/job-sets.js'
+import { listJobs } from '../src/control/jobs/sets.js'
 import { onStage, type Stage, seeded } from './support.js'
 
 const DYNOS = 4

@@ -5,7 +5,7 @@ import { asFrame } from '../simulator/logplex.js'
 import { listenOnLoopback } from '../simulator/ports.js'
 import { parseObject } from '../src/base/text.js'
 import { sleep } from '../src/base/time.js'
-import { quiet, resume } from '../src/control/quiet.js'
+import { quiet, resume } from '../src/control/dynos/quiet.js'
 import { logReceiver } from '../src/logs/index.js'
 import { eventually, median, onStage, preciseNow, report, type Stage, spread } from './support.js'
 

@@ -1,10 +1,10 @@
 // Commands on 100 and on 1,000 processes, and on 100,000 dead jobs.
 import { Queue, Worker } from 'bullmq'
 import { ROUTES } from '../simulator/routes.js'
-import { listJobs } from '../src/control/job-sets.js'
-import { processRows } from '../src/control/ps.js'
-import { quiet, resume } from '../src/control/quiet.js'
-import { roll } from '../src/control/roll.js'
+import { processRows } from '../src/control/dynos/ps.js'
+import { quiet, resume } from '../src/control/dynos/quiet.js'
+import { roll } from '../src/control/dynos/rolling-restart.js'
+import { listJobs } from '../src/control/jobs/sets.js'
 import { registerQueues } from '../src/fleet/queues.js'
 import { eventually, median, messageFrom, onStage, report, type Stage, spread } from './support.js'
 

@@ -1,7 +1,7 @@
 import { FleetCommand } from '../../src/cli/command.js'
 import { json } from '../../src/cli/flags.js'
 import { doctorLines } from '../../src/cli/process-views.js'
-import { diagnose } from '../../src/control/doctor.js'
+import { diagnose } from '../../src/control/diagnosis/doctor.js'
 
 export default class Doctor extends FleetCommand {
   static override description = 'check the token, Redis, quota, limits and heartbeats'

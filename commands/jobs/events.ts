@@ -2,7 +2,7 @@ import { Flags } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { json, optionalPatterns } from '../../src/cli/flags.js'
 import { table, timeOf } from '../../src/cli/table.js'
-import { recentEvents } from '../../src/control/events.js'
+import { recentEvents } from '../../src/control/diagnosis/events.js'
 
 export default class Events extends FleetCommand {
   static override description = 'show recent restarts and orders, with their causes'

@@ -2,7 +2,7 @@ import { formatDuration } from '../../src/base/text.js'
 import { FleetCommand } from '../../src/cli/command.js'
 import { duration, json, optionalPatterns } from '../../src/cli/flags.js'
 import { leakLines } from '../../src/cli/memory-views.js'
-import { leakReport, watchForLeaks } from '../../src/control/leaks.js'
+import { leakReport, watchForLeaks } from '../../src/control/diagnosis/leaks.js'
 
 export default class Leaks extends FleetCommand {
   static override description = 'rank job names by the memory that they keep'

@@ -3,7 +3,7 @@ import { formatDuration } from '../../src/base/text.js'
 import { FleetCommand } from '../../src/cli/command.js'
 import { duration, json } from '../../src/cli/flags.js'
 import { profileLines } from '../../src/cli/memory-views.js'
-import { profileDyno } from '../../src/control/profile.js'
+import { profileDyno } from '../../src/control/diagnosis/profile.js'
 
 export default class Profile extends FleetCommand {
   static override description = `find the functions that hold a dyno's memory

@@ -1,7 +1,7 @@
 import { Flags } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { dryRun, force, json, patterns, timeout } from '../../src/cli/flags.js'
-import { stop } from '../../src/control/stop.js'
+import { stop } from '../../src/control/dynos/stop.js'
 
 export default class Stop extends FleetCommand {
   static override description = `let running jobs finish, then stop the dynos

@@ -2,7 +2,7 @@
 import { Args, Flags } from '@oclif/core'
 import { clip, count } from '../base/text.js'
 import { UsageError } from '../base/usage.js'
-import { changeJobs, type JobSet, listJobs, type SetAsideJob } from '../control/job-sets.js'
+import { changeJobs, type JobSet, listJobs, type SetAsideJob } from '../control/jobs/sets.js'
 import type { FailedJob } from '../queues/bullmq/sets.js'
 import { FleetCommand } from './command.js'
 import { confirm, json } from './flags.js'

@@ -1,6 +1,6 @@
 // Memory over time, in block characters.
 import { formatBytes, formatDuration } from '../base/text.js'
-import type { DynoMemory } from '../control/memory.js'
+import type { DynoMemory } from '../control/diagnosis/memory.js'
 
 const ROWS = 8
 const LABEL = 8

@@ -1,7 +1,7 @@
 // How `jobs:ps`, `jobs:dump` and `jobs:doctor` look.
 import { clip, formatBytes, formatDuration } from '../base/text.js'
-import type { Check } from '../control/doctor.js'
-import type { DumpRow, ProcessRow } from '../control/ps.js'
+import type { Check } from '../control/diagnosis/doctor.js'
+import type { DumpRow, ProcessRow } from '../control/dynos/ps.js'
 import type { RunningJob } from '../fleet/registry.js'
 import { table } from './table.js'
 

@@ -1,6 +1,6 @@
 import { clip, plain } from '../base/text.js'
 import { every } from '../base/time.js'
-import type { Progress } from '../control/drain.js'
+import type { Progress } from '../control/dynos/drain.js'
 
 /** One line on stderr that says what we wait for. It is redrawn on a terminal, and elsewhere printed when it changes. */
 export class ProgressLine {

@@ -75,7 +75,7 @@ export class Coordination {
     // Loaded now, so that the call can go out the moment the last job ends.
     if (host.me.onHeroku)
       Promise.all([
-        import('../platform/replace-dyno.js'),
+        import('../platform/call-until-accepted.js'),
         import('../platform/app.js').then(({ warmUp }) => warmUp()),
       ]).catch(ignore)
   }

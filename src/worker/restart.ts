@@ -93,7 +93,7 @@ async function askHeroku({ host, signal }: Attempt): Promise<string> {
   const { apiUrl, apiToken = '', appName = '', apiRetryMs, sigtermWaitMs } = host.settings
   const [{ HerokuApp }, { replaceDyno }] = await Promise.all([
     import('../platform/app.js'),
-    import('../platform/replace-dyno.js'),
+    import('../platform/call-until-accepted.js'),
   ])
   try {
     await replaceDyno(new HerokuApp({ apiUrl, token: apiToken }, appName), host.me, {

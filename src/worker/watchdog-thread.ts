@@ -99,7 +99,7 @@ async function askHeroku(): Promise<boolean> {
   if (!me.onHeroku || isManaged || !token || !appName) return false
   const [{ HerokuApp }, { replaceDyno }] = await Promise.all([
     import('../platform/app.js'),
-    import('../platform/replace-dyno.js'),
+    import('../platform/call-until-accepted.js'),
   ])
   await replaceDyno(new HerokuApp({ apiUrl, token }, appName), me, { retryMs: apiRetryMs })
   return true

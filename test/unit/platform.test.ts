@@ -1,7 +1,7 @@
 import nock from 'nock'
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest'
 import { HerokuApp } from '../../src/platform/app.js'
-import { replaceDyno } from '../../src/platform/replace-dyno.js'
+import { replaceDyno } from '../../src/platform/call-until-accepted.js'
 
 const API = 'http://127.0.0.1:1'
 const PATH = '/apps/shop/dynos/worker.1'

@@ -1,7 +1,7 @@
 import { FleetCommand } from '../../../src/cli/command.js'
 import { json } from '../../../src/cli/flags.js'
 import { quarantineLines } from '../../../src/cli/memory-views.js'
-import { quarantine } from '../../../src/control/quarantine.js'
+import { quarantine } from '../../../src/control/jobs/quarantine.js'
 
 export default class Quarantine extends FleetCommand {
   static override description = 'list the job names that go to the quarantine queue'

@@ -2,7 +2,7 @@ import { Args } from '@oclif/core'
 import { FleetCommand } from '../../../src/cli/command.js'
 import { json } from '../../../src/cli/flags.js'
 import { quarantineLines } from '../../../src/cli/memory-views.js'
-import { quarantine } from '../../../src/control/quarantine.js'
+import { quarantine } from '../../../src/control/jobs/quarantine.js'
 
 export default class QuarantineRemove extends FleetCommand {
   static override description = `send jobs of these names to their own queue again

@@ -1,4 +1,4 @@
-import { type Dyno, type Fleet, hasGuard } from './fleet.js'
+import { type Dyno, type Fleet, hasGuard } from '../fleet.js'
 
 export interface Outcome {
   dyno: string

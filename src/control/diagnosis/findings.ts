@@ -1,6 +1,6 @@
 // What the memory reports mean, in words that the terminal and the dashboard share.
-import { count, formatBytes, formatDuration } from '../base/text.js'
-import type { Trend } from '../memory/trend.js'
+import { count, formatBytes, formatDuration } from '../../base/text.js'
+import type { Trend } from '../../memory/trend.js'
 import type { LeakReport } from './leaks.js'
 
 const AREAS = { heap: 'in the JavaScript heap', buffers: 'in buffers', native: 'in native memory' }

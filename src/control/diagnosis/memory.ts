@@ -1,12 +1,12 @@
-import { compareNames } from '../base/dyno-name.js'
-import { readEvents } from '../fleet/events.js'
-import { type HistoryOwner, listHistories, readTimeline } from '../fleet/history.js'
-import { ask } from '../fleet/questions.js'
-import { type ListedProcess, listProcesses } from '../fleet/registry.js'
-import type { Point, Timeline } from '../memory/timeline.js'
-import { type Trend, trendOf } from '../memory/trend.js'
-import { type Fleet, groupBy } from './fleet.js'
-import { matching } from './patterns.js'
+import { compareNames } from '../../base/dyno-name.js'
+import { readEvents } from '../../fleet/events.js'
+import { type HistoryOwner, listHistories, readTimeline } from '../../fleet/history.js'
+import { ask } from '../../fleet/questions.js'
+import { type ListedProcess, listProcesses } from '../../fleet/registry.js'
+import type { Point, Timeline } from '../../memory/timeline.js'
+import { type Trend, trendOf } from '../../memory/trend.js'
+import { type Fleet, groupBy } from '../fleet.js'
+import { matching } from '../patterns.js'
 
 const ANSWER_MS = 2000
 const LIVES_A_DYNO = 12

@@ -1,12 +1,12 @@
 // `jobs:stop`
-import { messageOf } from '../base/text.js'
-import { UsageError } from '../base/usage.js'
+import { messageOf } from '../../base/text.js'
+import { UsageError } from '../../base/usage.js'
+import { type Dyno, dynosOf, type Fleet, groupBy, look } from '../fleet.js'
+import { matching } from '../patterns.js'
 import { Drain } from './drain.js'
-import { type Dyno, dynosOf, type Fleet, groupBy, look } from './fleet.js'
+import { drainAndReplace, giveUp, herokuOf, needsApi, type Replacing, timeoutDetail } from './drain-and-end.js'
 import { done, type Outcome, refusal, sayLimits } from './outcome.js'
-import { matching } from './patterns.js'
 import { noteOrder } from './quiet.js'
-import { drainAndReplace, giveUp, herokuOf, needsApi, type Replacing, timeoutDetail } from './replace.js'
 import { Roster } from './roster.js'
 
 export async function stop(

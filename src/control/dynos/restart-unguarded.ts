@@ -1,14 +1,14 @@
 // The usual restart, done from outside for a dyno that cannot do it itself: Sidekiq, or one with no guard.
-import { formatDuration } from '../base/text.js'
-import { ignore, sleep, until } from '../base/time.js'
-import { keepRenewing } from '../fleet/locks.js'
-import type { Cause } from '../fleet/orders.js'
-import { backoffMs, countRestart, quickRestarts } from '../fleet/quick-restarts.js'
-import { turn } from '../fleet/turns.js'
-import type { Settings } from '../settings/table.js'
-import { type Dyno, dynosOf, type Fleet, look, note } from './fleet.js'
+import { formatDuration } from '../../base/text.js'
+import { ignore, sleep, until } from '../../base/time.js'
+import { keepRenewing } from '../../fleet/locks.js'
+import type { Cause } from '../../fleet/orders.js'
+import { backoffMs, countRestart, quickRestarts } from '../../fleet/quick-restarts.js'
+import { turn } from '../../fleet/turns.js'
+import type { Settings } from '../../settings/table.js'
+import { type Dyno, dynosOf, type Fleet, look, note } from '../fleet.js'
+import { awaitReplacement, drainAndReplace } from './drain-and-end.js'
 import type { Outcome } from './outcome.js'
-import { awaitReplacement, drainAndReplace } from './replace.js'
 import { Roster } from './roster.js'
 
 const REPLACEMENT_MS = 180_000

@@ -1,10 +1,10 @@
 // `jobs:setup`
 import { randomBytes } from 'node:crypto'
-import { ignore } from '../base/time.js'
-import { UsageError } from '../base/usage.js'
-import { ApiError } from '../platform/api.js'
-import { HerokuApp } from '../platform/app.js'
-import { readSettings } from '../settings/read.js'
+import { ignore } from '../../base/time.js'
+import { UsageError } from '../../base/usage.js'
+import { ApiError } from '../../platform/api.js'
+import { HerokuApp } from '../../platform/app.js'
+import { readSettings } from '../../settings/read.js'
 
 export const METADATA = 'runtime-dyno-metadata'
 

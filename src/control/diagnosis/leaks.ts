@@ -1,13 +1,13 @@
-import { sleep } from '../base/time.js'
-import { readChunks, readTimeline } from '../fleet/history.js'
-import { ask } from '../fleet/questions.js'
-import { type ListedProcess, listProcesses } from '../fleet/registry.js'
-import { type Findings, findSuspects } from '../leaks/suspects.js'
-import { type Chunk, fromChunk } from '../leaks/windows.js'
-import type { Timeline } from '../memory/timeline.js'
-import { type Fleet, groupBy } from './fleet.js'
+import { sleep } from '../../base/time.js'
+import { readChunks, readTimeline } from '../../fleet/history.js'
+import { ask } from '../../fleet/questions.js'
+import { type ListedProcess, listProcesses } from '../../fleet/registry.js'
+import { type Findings, findSuspects } from '../../leaks/suspects.js'
+import { type Chunk, fromChunk } from '../../leaks/windows.js'
+import type { Timeline } from '../../memory/timeline.js'
+import { type Fleet, groupBy } from '../fleet.js'
+import { findDynos, matcher } from '../patterns.js'
 import { owners } from './memory.js'
-import { findDynos, matcher } from './patterns.js'
 
 const ANSWER_MS = 2000
 const LIVES_A_TYPE = 40

@@ -1,10 +1,10 @@
 // `jobs:quarantine`, `:add` and `:remove`
-import { count } from '../base/text.js'
-import { changeQuarantine, readQuarantine } from '../fleet/quarantine.js'
-import { listProcesses } from '../fleet/registry.js'
-import { quarantineName } from '../queues/bullmq/quarantine.js'
-import { readSettings } from '../settings/read.js'
-import { type Fleet, note } from './fleet.js'
+import { count } from '../../base/text.js'
+import { changeQuarantine, readQuarantine } from '../../fleet/quarantine.js'
+import { listProcesses } from '../../fleet/registry.js'
+import { quarantineName } from '../../queues/bullmq/quarantine.js'
+import { readSettings } from '../../settings/read.js'
+import { type Fleet, note } from '../fleet.js'
 import { Queues } from './queues.js'
 
 export interface Quarantine {

@@ -1,10 +1,10 @@
 // `jobs:doctor`
-import { count, formatBytes, messageOf } from '../base/text.js'
-import { serverFacts } from '../fleet/server-facts.js'
-import type { HerokuApp } from '../platform/app.js'
-import { readSettings, type Variables } from '../settings/read.js'
-import type { Fleet } from './fleet.js'
-import { type ProcessRow, processRows } from './ps.js'
+import { count, formatBytes, messageOf } from '../../base/text.js'
+import { serverFacts } from '../../fleet/server-facts.js'
+import type { HerokuApp } from '../../platform/app.js'
+import { readSettings, type Variables } from '../../settings/read.js'
+import { type ProcessRow, processRows } from '../dynos/ps.js'
+import type { Fleet } from '../fleet.js'
 import { METADATA, tokenWorks } from './setup.js'
 
 export interface Check {

@@ -2,11 +2,11 @@
 import { accessSync, constants, writeFileSync } from 'node:fs'
 import type { HeapProfiler } from 'node:inspector'
 import { dirname } from 'node:path'
-import { UsageError } from '../base/usage.js'
-import { ask } from '../fleet/questions.js'
-import { type Holder, holdersOf, LONGEST_PROFILE_MS } from '../leaks/profile.js'
-import type { Fleet } from './fleet.js'
-import { findDynos } from './patterns.js'
+import { UsageError } from '../../base/usage.js'
+import { ask } from '../../fleet/questions.js'
+import { type Holder, holdersOf, LONGEST_PROFILE_MS } from '../../leaks/profile.js'
+import type { Fleet } from '../fleet.js'
+import { findDynos } from '../patterns.js'
 
 export interface SavedProfile {
   dyno: string

@@ -1,7 +1,7 @@
-import { typeOf } from '../base/dyno-name.js'
-import { type FleetEvent, readEvents } from '../fleet/events.js'
-import type { Fleet } from './fleet.js'
-import { matcher } from './patterns.js'
+import { typeOf } from '../../base/dyno-name.js'
+import { type FleetEvent, readEvents } from '../../fleet/events.js'
+import type { Fleet } from '../fleet.js'
+import { matcher } from '../patterns.js'
 
 /** The newest `most`, oldest first. */
 export async function recentEvents({ store }: Fleet, patterns: string[], most: number): Promise<FleetEvent[]> {

@@ -1,10 +1,10 @@
 // A live copy of the registry, for acts that wait on many dynos. Changes are pushed. A slow reread finds the dead.
-import { parseObject } from '../base/text.js'
-import { coalesce, every, ignore, keptFor } from '../base/time.js'
-import { type ListedProcess, listProcesses } from '../fleet/registry.js'
-import { listSidekiqs, type SidekiqProcess } from '../fleet/sidekiq.js'
-import type { HerokuDyno } from '../platform/app.js'
-import { type Fleet, groupBy } from './fleet.js'
+import { parseObject } from '../../base/text.js'
+import { coalesce, every, ignore, keptFor } from '../../base/time.js'
+import { type ListedProcess, listProcesses } from '../../fleet/registry.js'
+import { listSidekiqs, type SidekiqProcess } from '../../fleet/sidekiq.js'
+import type { HerokuDyno } from '../../platform/app.js'
+import { type Fleet, groupBy } from '../fleet.js'
 
 const REREAD_MS = 1000
 /** Keeps a wait on Heroku's own list well inside the rate at which requests are refilled. */

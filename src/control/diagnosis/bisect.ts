@@ -1,9 +1,9 @@
 // `jobs:quarantine:bisect`: a halving search for a leak that the heap cannot show.
-import { UsageError } from '../base/usage.js'
-import { type Bisect, readBisect, writeBisect } from '../fleet/quarantine.js'
-import type { Fleet } from './fleet.js'
+import { UsageError } from '../../base/usage.js'
+import { type Bisect, readBisect, writeBisect } from '../../fleet/quarantine.js'
+import type { Fleet } from '../fleet.js'
+import { quarantine } from '../jobs/quarantine.js'
 import { seenJobNames } from './leaks.js'
-import { quarantine } from './quarantine.js'
 
 /** `quarantine` and `main` say where memory still grows. */
 export type BisectStep = 'start' | 'quarantine' | 'main' | 'reset' | 'status'

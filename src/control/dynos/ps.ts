@@ -1,9 +1,9 @@
 // `jobs:ps` and `jobs:dump`
-import { ask, type Dump } from '../fleet/questions.js'
-import type { ListedProcess, RunningJob } from '../fleet/registry.js'
-import { type SidekiqProcess, sidekiqJobs, signalSidekiq } from '../fleet/sidekiq.js'
-import { dynosOf, type Fleet, groupBy, hasGuard, look } from './fleet.js'
-import { findDynos, matching } from './patterns.js'
+import { ask, type Dump } from '../../fleet/questions.js'
+import type { ListedProcess, RunningJob } from '../../fleet/registry.js'
+import { type SidekiqProcess, sidekiqJobs, signalSidekiq } from '../../fleet/sidekiq.js'
+import { dynosOf, type Fleet, groupBy, hasGuard, look } from '../fleet.js'
+import { findDynos, matching } from '../patterns.js'
 
 export interface ProcessRow {
   dyno: string

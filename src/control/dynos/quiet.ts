@@ -1,12 +1,12 @@
 // `jobs:quiet` and `jobs:resume`
-import { formatDuration, messageOf } from '../base/text.js'
-import { until } from '../base/time.js'
-import { isQuietOrSignalled } from '../fleet/sidekiq.js'
+import { formatDuration, messageOf } from '../../base/text.js'
+import { until } from '../../base/time.js'
+import { isQuietOrSignalled } from '../../fleet/sidekiq.js'
+import { type Dyno, type Fleet, hasGuard, note } from '../fleet.js'
+import { findDynos } from '../patterns.js'
 import { Drain } from './drain.js'
-import { type Dyno, type Fleet, hasGuard, note } from './fleet.js'
+import { callOnce, type Replacing } from './drain-and-end.js'
 import { done, failed, type Outcome, refusal, sayLimits, whyDeaf } from './outcome.js'
-import { findDynos } from './patterns.js'
-import { callOnce, type Replacing } from './replace.js'
 import { Roster } from './roster.js'
 
 const ANSWER_MS = 3000

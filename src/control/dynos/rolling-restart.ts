@@ -1,11 +1,11 @@
 // `jobs:restart`
-import { isOneOff } from '../base/dyno-name.js'
-import { formatDuration } from '../base/text.js'
-import { type Dyno, dynosOf, type Fleet, look } from './fleet.js'
+import { isOneOff } from '../../base/dyno-name.js'
+import { formatDuration } from '../../base/text.js'
+import { type Dyno, dynosOf, type Fleet, look } from '../fleet.js'
+import { matching } from '../patterns.js'
+import { awaitReplacement, drainAndReplace, herokuOf, needsApi, type Replacing } from './drain-and-end.js'
 import { done, failed, type Outcome, refusal, sayLimits } from './outcome.js'
-import { matching } from './patterns.js'
 import { noteOrder } from './quiet.js'
-import { awaitReplacement, drainAndReplace, herokuOf, needsApi, type Replacing } from './replace.js'
 import { Roster } from './roster.js'
 
 /** Restarts `batch` dynos at a time. Each makes way for the next when its replacement has reported in. */

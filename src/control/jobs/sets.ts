@@ -1,11 +1,11 @@
 // `jobs:retries`, `jobs:dead` and `jobs:interrupted`, with their `:retry` and `:delete`.
-import { count, messageOf } from '../base/text.js'
-import { UsageError } from '../base/usage.js'
-import { type InterruptedJob, listInterrupted, removeInterrupted } from '../fleet/interrupted.js'
-import type { QueueAddress } from '../fleet/queues.js'
-import type { Job } from '../queues/bullmq/internals.js'
-import type { FailedJob, FailedSet, QueueSets } from '../queues/bullmq/sets.js'
-import { type Fleet, groupBy, note } from './fleet.js'
+import { count, messageOf } from '../../base/text.js'
+import { UsageError } from '../../base/usage.js'
+import { type InterruptedJob, listInterrupted, removeInterrupted } from '../../fleet/interrupted.js'
+import type { QueueAddress } from '../../fleet/queues.js'
+import type { Job } from '../../queues/bullmq/internals.js'
+import type { FailedJob, FailedSet, QueueSets } from '../../queues/bullmq/sets.js'
+import { type Fleet, groupBy, note } from '../fleet.js'
 import { Queues } from './queues.js'
 
 export type JobSet = FailedSet | 'interrupted'

@@ -1,11 +1,11 @@
 // Quiets one dyno, guarded or Sidekiq, and watches it until it is idle.
-import { count } from '../base/text.js'
-import { ignore, until } from '../base/time.js'
-import { keepRenewing, LEASE_MS } from '../fleet/locks.js'
-import { newOrder, type Order, sendOrder, withdrawOrder } from '../fleet/orders.js'
-import type { ListedProcess } from '../fleet/registry.js'
-import { type SidekiqProcess, signalSidekiq } from '../fleet/sidekiq.js'
-import type { Dyno } from './fleet.js'
+import { count } from '../../base/text.js'
+import { ignore, until } from '../../base/time.js'
+import { keepRenewing, LEASE_MS } from '../../fleet/locks.js'
+import { newOrder, type Order, sendOrder, withdrawOrder } from '../../fleet/orders.js'
+import type { ListedProcess } from '../../fleet/registry.js'
+import { type SidekiqProcess, signalSidekiq } from '../../fleet/sidekiq.js'
+import type { Dyno } from '../fleet.js'
 import type { Roster } from './roster.js'
 
 const POLL_MS = 20

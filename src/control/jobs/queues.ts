@@ -1,11 +1,11 @@
 // Opens the BullMQ queues that workers have registered.
 import { Redis } from 'ioredis'
-import { messageOf } from '../base/text.js'
-import { ignore } from '../base/time.js'
-import { listQueues, type QueueAddress } from '../fleet/queues.js'
-import { tlsFor } from '../fleet/store.js'
-import { QueueSets } from '../queues/bullmq/sets.js'
-import type { Fleet } from './fleet.js'
+import { messageOf } from '../../base/text.js'
+import { ignore } from '../../base/time.js'
+import { listQueues, type QueueAddress } from '../../fleet/queues.js'
+import { tlsFor } from '../../fleet/store.js'
+import { QueueSets } from '../../queues/bullmq/sets.js'
+import type { Fleet } from '../fleet.js'
 
 export class Queues {
   readonly #connections = new Map<string, Promise<Redis>>()
