@@ -3,8 +3,8 @@ import { hasMethods, type QueueAdapter } from '../queues/adapter.js'
 import { ADAPTERS } from '../queues/adapters.js'
 import { readSettings } from '../settings/read.js'
 import type { SettingOptions } from '../settings/table.js'
-import { HOOK_NAMES } from './app-code.js'
-import type { Guard, GuardOptions } from './handle.js'
+import type { Guard, GuardOptions } from './process/guard-types.js'
+import { HOOK_NAMES } from './process/hooks.js'
 import { ProcessGuard } from './process-guard.js'
 
 /** Shared by every copy of the package in the process. */

@@ -9,11 +9,11 @@ import type { ManagerLink } from '../manager/channel/link.js'
 import { type Limits, limitsOf } from '../memory/limits.js'
 import { readSettings } from '../settings/read.js'
 import type { SettingOptions, Settings } from '../settings/table.js'
-import { AppCode } from './app-code.js'
-import { type Identity, identityOf } from './identity.js'
-import { Jobs } from './jobs.js'
-import { type Change, type Lifecycle, next, nextTickAt, stateOf, WORKING } from './lifecycle.js'
-import { Workload } from './workload.js'
+import { Jobs } from './jobs/running-jobs.js'
+import { Workload } from './jobs/workload.js'
+import { AppCode } from './process/hooks.js'
+import { type Identity, identityOf } from './process/identity.js'
+import { type Change, type Lifecycle, next, nextTickAt, stateOf, WORKING } from './process/lifecycle.js'
 
 const MOST_UNSENT_EVENTS = 20
 

@@ -5,12 +5,12 @@ import type { State } from '../fleet/registry.js'
 import { ManagerLink } from '../manager/channel/link.js'
 import { listenForSignals } from '../platform/signals.js'
 import type { QueueAdapter } from '../queues/adapter.js'
-import { logDump } from './dump.js'
-import type { Guard, GuardEvents, Listener } from './handle.js'
 import { Host } from './host.js'
-import { Runtime } from './runtime.js'
-import { servicesOf } from './services.js'
-import { shutDown } from './shutdown.js'
+import { servicesOf } from './jobs/guard-for-adapters.js'
+import type { Guard, GuardEvents, Listener } from './process/guard-types.js'
+import { logDump } from './reports/dump.js'
+import { shutDown } from './shutdown/shutdown.js'
+import { Runtime } from './wiring.js'
 
 const DELIVERY_MS = 20
 

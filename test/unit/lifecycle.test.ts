@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { next, nextTickAt, stateOf, WORKING } from '../../src/worker/lifecycle.js'
+import { next, nextTickAt, stateOf, WORKING } from '../../src/worker/process/lifecycle.js'
 
 const id = fc.constantFrom('a', 'b', 'c')
 const change = fc.oneof(

@@ -2,7 +2,7 @@
 import type { EventEmitter } from 'node:events'
 import { ignore, tryWithin } from '../../base/time.js'
 import type { Health, Metric } from '../../platform/liveness-server.js'
-import type { Quieter } from '../../worker/lifecycle.js'
+import type { Quieter } from '../../worker/process/lifecycle.js'
 
 /** What a child is told at its start. */
 export interface Briefing {

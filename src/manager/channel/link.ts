@@ -1,7 +1,7 @@
 // A child's side of `heroku-jobs run`.
 import { until } from '../../base/time.js'
 import { briefingFromManager } from '../../settings/environment.js'
-import type { Attempt } from '../../worker/restarter.js'
+import type { Attempt } from '../../worker/restart/requests.js'
 import { type Briefing, Channel, type ChildCalls, type ManagerCalls, type Others } from './channel.js'
 
 const POLL_MS = 100

@@ -1,8 +1,8 @@
 // Every cause of a restart enters here, and one is pursued at a time.
-import type { Cause } from '../fleet/orders.js'
-import type { ProcessRecord } from '../fleet/registry.js'
-import type { Suspect } from '../leaks/suspects.js'
-import type { Host } from './host.js'
+import type { Cause } from '../../fleet/orders.js'
+import type { ProcessRecord } from '../../fleet/registry.js'
+import type { Suspect } from '../../leaks/suspects.js'
+import type { Host } from '../host.js'
 import { restart } from './restart.js'
 
 export interface Want {

@@ -1,8 +1,8 @@
-import { count, messageOf } from '../base/text.js'
-import { ignore, tryWithin } from '../base/time.js'
-import { addInterrupted, removeInterrupted } from '../fleet/interrupted.js'
-import type { Services } from '../queues/adapter.js'
-import type { Host } from './host.js'
+import { count, messageOf } from '../../base/text.js'
+import { ignore, tryWithin } from '../../base/time.js'
+import { addInterrupted, removeInterrupted } from '../../fleet/interrupted.js'
+import type { Services } from '../../queues/adapter.js'
+import type { Host } from '../host.js'
 
 /** What queue adapters may ask of the guard. */
 export function servicesOf(host: Host): Services {

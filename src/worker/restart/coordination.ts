@@ -1,13 +1,13 @@
 // What a restart agrees with others: the dyno's mutex, the fleet's turn, the siblings' quiet.
 // Redis only ever makes a restart more polite. When it does not answer, the restart goes on.
-import { ignore, tryWithin, until } from '../base/time.js'
-import { keepRenewing, LEASE_MS, type Lock, lock } from '../fleet/locks.js'
-import { newOrder, type Order, PICK_UP_MS, sendOrder, withdrawOrder } from '../fleet/orders.js'
-import { countRestart, quickRestarts } from '../fleet/quick-restarts.js'
-import type { Store } from '../fleet/store.js'
-import { turn } from '../fleet/turns.js'
-import { type FileLock, fileLock } from '../platform/machine.js'
-import type { Attempt } from './restarter.js'
+import { ignore, tryWithin, until } from '../../base/time.js'
+import { keepRenewing, LEASE_MS, type Lock, lock } from '../../fleet/locks.js'
+import { newOrder, type Order, PICK_UP_MS, sendOrder, withdrawOrder } from '../../fleet/orders.js'
+import { countRestart, quickRestarts } from '../../fleet/quick-restarts.js'
+import type { Store } from '../../fleet/store.js'
+import { turn } from '../../fleet/turns.js'
+import { type FileLock, fileLock } from '../../platform/machine.js'
+import type { Attempt } from './requests.js'
 
 const REDIS_PATIENCE_MS = 1000
 const POLL_MS = 250
@@ -75,8 +75,8 @@ export class Coordination {
     // Loaded now, so that the call can go out the moment the last job ends.
     if (host.me.onHeroku)
       Promise.all([
-        import('../platform/call-until-accepted.js'),
-        import('../platform/app.js').then(({ warmUp }) => warmUp()),
+        import('../../platform/call-until-accepted.js'),
+        import('../../platform/app.js').then(({ warmUp }) => warmUp()),
       ]).catch(ignore)
   }
 

@@ -1,9 +1,9 @@
 // A restart, from top to bottom. Each function returns how long to leave it before another attempt.
-import { count, formatBytes, formatDuration, messageOf } from '../base/text.js'
-import { sleep, tryWithin, until } from '../base/time.js'
+import { count, formatBytes, formatDuration, messageOf } from '../../base/text.js'
+import { sleep, tryWithin, until } from '../../base/time.js'
 import { Coordination } from './coordination.js'
-import { backOff, describe, objection, RETRY_MS, whyNoApi } from './objections.js'
-import type { Attempt } from './restarter.js'
+import { backOff, describe, objection, RETRY_MS, whyNoApi } from './reasons-to-stay.js'
+import type { Attempt } from './requests.js'
 
 const HOOK_MS = 5000
 
@@ -92,8 +92,8 @@ async function drain(attempt: Attempt, action: string, isIdle: () => boolean): P
 async function askHeroku({ host, signal }: Attempt): Promise<string> {
   const { apiUrl, apiToken = '', appName = '', apiRetryMs, sigtermWaitMs } = host.settings
   const [{ HerokuApp }, { replaceDyno }] = await Promise.all([
-    import('../platform/app.js'),
-    import('../platform/call-until-accepted.js'),
+    import('../../platform/app.js'),
+    import('../../platform/call-until-accepted.js'),
   ])
   try {
     await replaceDyno(new HerokuApp({ apiUrl, token: apiToken }, appName), host.me, {

@@ -1,7 +1,7 @@
 // Everything that this process guards, treated as one.
-import { tryWithin, until } from '../base/time.js'
-import type { Attachment } from '../queues/adapter.js'
-import type { Jobs } from './jobs.js'
+import { tryWithin, until } from '../../base/time.js'
+import type { Attachment } from '../../queues/adapter.js'
+import type { Jobs } from './running-jobs.js'
 
 export interface Guarded {
   library: string

@@ -1,9 +1,9 @@
 // Alive means that this very process can still take a job and finish it.
-import { formatDuration, messageOf } from '../base/text.js'
-import { coalesce, every, ignore, tryWithin } from '../base/time.js'
-import type { Health } from '../platform/liveness-server.js'
-import type { Host } from './host.js'
-import type { Restarter } from './restarter.js'
+import { formatDuration, messageOf } from '../../base/text.js'
+import { coalesce, every, ignore, tryWithin } from '../../base/time.js'
+import type { Health } from '../../platform/liveness-server.js'
+import type { Host } from '../host.js'
+import type { Restarter } from '../restart/requests.js'
 
 const CHECK_MS = 1500
 const LAST_PROBE_MS = 500

@@ -1,11 +1,11 @@
 // Reasons not to restart, or not yet.
-import { isOneOff } from '../base/dyno-name.js'
-import { formatDuration } from '../base/text.js'
-import { until } from '../base/time.js'
-import { backoffMs } from '../fleet/quick-restarts.js'
-import type { Restart } from './handle.js'
-import type { Host } from './host.js'
-import type { Attempt } from './restarter.js'
+import { isOneOff } from '../../base/dyno-name.js'
+import { formatDuration } from '../../base/text.js'
+import { until } from '../../base/time.js'
+import { backoffMs } from '../../fleet/quick-restarts.js'
+import type { Host } from '../host.js'
+import type { Restart } from '../process/guard-types.js'
+import type { Attempt } from './requests.js'
 
 export const RETRY_MS = 300_000
 const AFTER_VETO_MS = 30_000

@@ -2,11 +2,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
-import { every } from '../base/time.js'
-import type { RunningJob } from '../fleet/registry.js'
-import type { Settings } from '../settings/table.js'
-import type { Host } from './host.js'
-import type { Identity } from './identity.js'
+import { every } from '../../base/time.js'
+import type { RunningJob } from '../../fleet/registry.js'
+import type { Settings } from '../../settings/table.js'
+import type { Host } from '../host.js'
+import type { Identity } from '../process/identity.js'
 
 export interface WatchdogData {
   pulse: Int32Array

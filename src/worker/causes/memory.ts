@@ -1,15 +1,15 @@
 // Notices that memory is over the limit. What to do about it is in restart.ts.
-import { formatBytes, MB } from '../base/text.js'
-import { every, ignore, sleep, within } from '../base/time.js'
-import type { Cause } from '../fleet/orders.js'
-import type { ProcessRecord } from '../fleet/registry.js'
-import { collectGarbage } from '../memory/collect.js'
-import { Gauge, oldPageBytes, type Reading } from '../memory/gauge.js'
-import { heapLimitBytes } from '../memory/limits.js'
-import { type Excess, excessOf, isUrgent, type Usage } from '../memory/verdict.js'
-import type { History } from './history.js'
-import type { Host } from './host.js'
-import type { Restarter } from './restarter.js'
+import { formatBytes, MB } from '../../base/text.js'
+import { every, ignore, sleep, within } from '../../base/time.js'
+import type { Cause } from '../../fleet/orders.js'
+import type { ProcessRecord } from '../../fleet/registry.js'
+import { collectGarbage } from '../../memory/collect.js'
+import { Gauge, oldPageBytes, type Reading } from '../../memory/gauge.js'
+import { heapLimitBytes } from '../../memory/limits.js'
+import { type Excess, excessOf, isUrgent, type Usage } from '../../memory/verdict.js'
+import type { Host } from '../host.js'
+import type { History } from '../reports/history.js'
+import type { Restarter } from '../restart/requests.js'
 
 /** Jobs that end within this time share one reading. */
 const SHARE_MS = 25

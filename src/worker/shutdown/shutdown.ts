@@ -1,7 +1,7 @@
 // What SIGTERM, SIGINT and `close()` do.
-import { count, formatDuration } from '../base/text.js'
-import { tryWithin, until } from '../base/time.js'
-import type { Host } from './host.js'
+import { count, formatDuration } from '../../base/text.js'
+import { tryWithin, until } from '../../base/time.js'
+import type { Host } from '../host.js'
 
 /** The steps after JOBS_SHUTDOWN_TIMEOUT share this time, so that the default of 25 s ends inside Heroku's 30. */
 const AFTER_TIMEOUT_MS = 3800

@@ -2,13 +2,13 @@
 import { type Debugger, Session } from 'node:inspector'
 import { promisify } from 'node:util'
 import { workerData } from 'node:worker_threads'
-import { isOneOff } from '../base/dyno-name.js'
-import { type Level, type Log, openLog } from '../base/log.js'
-import { formatDuration, messageOf, parseObject } from '../base/text.js'
-import { coalesce, ignore, sleep, stayAlive, tryWithin, until } from '../base/time.js'
-import { recordEvent } from '../fleet/events.js'
-import { answerQuestions, type Dump } from '../fleet/questions.js'
-import { addressOf, Store } from '../fleet/store.js'
+import { isOneOff } from '../../base/dyno-name.js'
+import { type Level, type Log, openLog } from '../../base/log.js'
+import { formatDuration, messageOf, parseObject } from '../../base/text.js'
+import { coalesce, ignore, sleep, stayAlive, tryWithin, until } from '../../base/time.js'
+import { recordEvent } from '../../fleet/events.js'
+import { answerQuestions, type Dump } from '../../fleet/questions.js'
+import { addressOf, Store } from '../../fleet/store.js'
 import type { Peek, WatchdogData } from './watchdog.js'
 
 const { pulse, pulseMs, settings, me, isManaged } = workerData as WatchdogData
@@ -98,8 +98,8 @@ async function askHeroku(): Promise<boolean> {
   const { apiUrl, apiToken: token, appName, apiRetryMs } = settings
   if (!me.onHeroku || isManaged || !token || !appName) return false
   const [{ HerokuApp }, { replaceDyno }] = await Promise.all([
-    import('../platform/app.js'),
-    import('../platform/call-until-accepted.js'),
+    import('../../platform/app.js'),
+    import('../../platform/call-until-accepted.js'),
   ])
   await replaceDyno(new HerokuApp({ apiUrl, token }, appName), me, { retryMs: apiRetryMs })
   return true

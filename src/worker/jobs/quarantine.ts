@@ -1,12 +1,12 @@
-import { coalesce, every, ignore, tryWithin } from '../base/time.js'
-import { readQuarantine } from '../fleet/quarantine.js'
-import { registerQueues } from '../fleet/queues.js'
-import { addressOf, shareStore } from '../fleet/store.js'
-import { hasMethods } from '../queues/adapter.js'
-import { addressOf as queueAddressOf } from '../queues/bullmq/notes.js'
-import { routeByName } from '../queues/bullmq/quarantine.js'
-import { readSettings } from '../settings/read.js'
-import type { SettingOptions } from '../settings/table.js'
+import { coalesce, every, ignore, tryWithin } from '../../base/time.js'
+import { readQuarantine } from '../../fleet/quarantine.js'
+import { registerQueues } from '../../fleet/queues.js'
+import { addressOf, shareStore } from '../../fleet/store.js'
+import { hasMethods } from '../../queues/adapter.js'
+import { addressOf as queueAddressOf } from '../../queues/bullmq/notes.js'
+import { routeByName } from '../../queues/bullmq/quarantine.js'
+import { readSettings } from '../../settings/read.js'
+import type { SettingOptions } from '../../settings/table.js'
 
 /** The first `add` waits this long at most for the list. No later one waits at all. */
 const FIRST_READ_MS = 500

@@ -1,8 +1,8 @@
 // Turns the orders stored for this boot into changes of state.
-import type { Cause, LiveOrder } from '../fleet/orders.js'
-import type { ProcessRecord } from '../fleet/registry.js'
-import { isRunning } from '../platform/machine.js'
-import type { Host } from './host.js'
+import type { Cause, LiveOrder } from '../../fleet/orders.js'
+import type { ProcessRecord } from '../../fleet/registry.js'
+import { isRunning } from '../../platform/machine.js'
+import type { Host } from '../host.js'
 
 export interface Acts {
   siblings(): ProcessRecord[]

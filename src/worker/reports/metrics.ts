@@ -1,10 +1,10 @@
-import { tryWithin } from '../base/time.js'
-import { countInterrupted } from '../fleet/interrupted.js'
-import type { Reading } from '../memory/gauge.js'
-import { trendOf } from '../memory/trend.js'
-import type { Metric } from '../platform/liveness-server.js'
+import { tryWithin } from '../../base/time.js'
+import { countInterrupted } from '../../fleet/interrupted.js'
+import type { Reading } from '../../memory/gauge.js'
+import { trendOf } from '../../memory/trend.js'
+import type { Metric } from '../../platform/liveness-server.js'
+import type { Host } from '../host.js'
 import type { History } from './history.js'
-import type { Host } from './host.js'
 
 const REDIS_MS = 500
 

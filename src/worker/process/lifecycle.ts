@@ -1,5 +1,5 @@
 // A process's state, and every way in which it changes. Pure: the time is passed in.
-import type { State } from '../fleet/registry.js'
+import type { State } from '../../fleet/registry.js'
 
 export type Quieter = 'operator' | 'signal' | 'app'
 

@@ -1,7 +1,7 @@
 // The app's hooks and listeners. None of them can crash us or hold us up for long.
 import { EventEmitter } from 'node:events'
-import { TIMED_OUT, within } from '../base/time.js'
-import type { GuardEvents, Hooks } from './handle.js'
+import { TIMED_OUT, within } from '../../base/time.js'
+import type { GuardEvents, Hooks } from './guard-types.js'
 
 export const HOOK_NAMES = ['shouldRestart', 'beforeRestart', 'onShutdown', 'livenessCheck', 'onProof'] as const
 

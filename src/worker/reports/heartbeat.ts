@@ -1,14 +1,14 @@
 // This process's place in the fleet: its heartbeat, its siblings on the dyno, and the orders for their boot.
-import { parseObject } from '../base/text.js'
-import { after, coalesce, every, ignore, tryWithin } from '../base/time.js'
-import type { LiveOrder } from '../fleet/orders.js'
-import { type Answerers, answerQuestions } from '../fleet/questions.js'
-import { registerQueues } from '../fleet/queues.js'
-import { BEAT_MS, beat, leave, type ProcessRecord } from '../fleet/registry.js'
-import type { Store } from '../fleet/store.js'
-import { arrive } from '../fleet/turns.js'
-import { isRunning } from '../platform/machine.js'
-import type { Host } from './host.js'
+import { parseObject } from '../../base/text.js'
+import { after, coalesce, every, ignore, tryWithin } from '../../base/time.js'
+import type { LiveOrder } from '../../fleet/orders.js'
+import { type Answerers, answerQuestions } from '../../fleet/questions.js'
+import { registerQueues } from '../../fleet/queues.js'
+import { BEAT_MS, beat, leave, type ProcessRecord } from '../../fleet/registry.js'
+import type { Store } from '../../fleet/store.js'
+import { arrive } from '../../fleet/turns.js'
+import { isRunning } from '../../platform/machine.js'
+import type { Host } from '../host.js'
 
 const WATCH_MS = 5
 /** With a limit that siblings share, each needs the others' memory sooner than a beat brings it. */

@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto'
 import { hostname } from 'node:os'
-import { typeOf } from '../base/dyno-name.js'
-import type { ProcessRecord } from '../fleet/registry.js'
-import { instanceName } from '../settings/environment.js'
-import type { Settings } from '../settings/table.js'
+import { typeOf } from '../../base/dyno-name.js'
+import type { ProcessRecord } from '../../fleet/registry.js'
+import { instanceName } from '../../settings/environment.js'
+import type { Settings } from '../../settings/table.js'
 
 export type Identity = Pick<
   ProcessRecord,

@@ -1,8 +1,8 @@
 // The jobs that run in this process. `run` is on every job's path, so it does little.
 import type { AsyncLocalStorage } from 'node:async_hooks'
-import { clip } from '../base/text.js'
-import type { RunningJob } from '../fleet/registry.js'
-import type { GuardedJob, JobRunner } from '../queues/adapter.js'
+import { clip } from '../../base/text.js'
+import type { RunningJob } from '../../fleet/registry.js'
+import type { GuardedJob, JobRunner } from '../../queues/adapter.js'
 
 import { Chain, type Link } from './chain.js'
 

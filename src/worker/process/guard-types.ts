@@ -1,9 +1,9 @@
 // What an app sees of the guard: its options, its handle and its events.
-import type { Logger } from '../base/log.js'
-import type { Cause } from '../fleet/orders.js'
-import type { State } from '../fleet/registry.js'
-import type { QueueAdapter } from '../queues/adapter.js'
-import type { SettingOptions } from '../settings/table.js'
+import type { Logger } from '../../base/log.js'
+import type { Cause } from '../../fleet/orders.js'
+import type { State } from '../../fleet/registry.js'
+import type { QueueAdapter } from '../../queues/adapter.js'
+import type { SettingOptions } from '../../settings/table.js'
 
 export interface Restart {
   dyno: string

@@ -1,6 +1,6 @@
-import { count, formatDuration } from '../base/text.js'
-import type { Dump } from '../fleet/questions.js'
-import type { Host } from './host.js'
+import { count, formatDuration } from '../../base/text.js'
+import type { Dump } from '../../fleet/questions.js'
+import type { Host } from '../host.js'
 
 /** Between callbacks the stack is only our own, so what the process waits on tells more. */
 export function dumpOf({ jobs }: Host): Dump {

@@ -1,11 +1,11 @@
 // Keeps this process's memory history, and writes it to Redis.
-import { every, ignore, keptFor, tryWithin } from '../base/time.js'
-import { FLUSH_MS, listHistories, readChunks, saveHistory } from '../fleet/history.js'
-import type { Suspect } from '../leaks/suspects.js'
-import { WindowRecorder } from '../leaks/window-recorder.js'
-import { type Chunk, fromChunk, type Tally, toChunk, type Window } from '../leaks/windows.js'
-import { TimelineRecorder } from '../memory/timeline.js'
-import type { Host } from './host.js'
+import { every, ignore, keptFor, tryWithin } from '../../base/time.js'
+import { FLUSH_MS, listHistories, readChunks, saveHistory } from '../../fleet/history.js'
+import type { Suspect } from '../../leaks/suspects.js'
+import { WindowRecorder } from '../../leaks/window-recorder.js'
+import { type Chunk, fromChunk, type Tally, toChunk, type Window } from '../../leaks/windows.js'
+import { TimelineRecorder } from '../../memory/timeline.js'
+import type { Host } from '../host.js'
 
 const WINDOWS_A_CHUNK = 25
 /** Kept in the process, for when there is no Redis. */
@@ -61,7 +61,7 @@ export class History {
     const others = (await tryWithin(READ_MS, () => this.#otherLives())) ?? []
     const own = [...this.#chunks, ...this.#windows].flatMap(unpacked)
     if (own.length + others.flat().length === 0) return []
-    const { findSuspects } = await import('../leaks/suspects.js')
+    const { findSuspects } = await import('../../leaks/suspects.js')
     return findSuspects([own, ...others], WINDOWS_EXAMINED).suspects
   }
 

@@ -8,15 +8,15 @@ import type { Answerers } from '../fleet/questions.js'
 import type { ProcessRecord } from '../fleet/registry.js'
 import { addressOf, shareStore } from '../fleet/store.js'
 import type { Subject } from '../platform/liveness-server.js'
-import { dumpOf } from './dump.js'
-import { History } from './history.js'
+import { Monitor } from './causes/memory.js'
 import type { Host } from './host.js'
-import type { Liveness } from './liveness.js'
-import { Membership } from './membership.js'
-import { Monitor } from './monitor.js'
-import { Obedience } from './obedience.js'
-import { whyNoApi } from './objections.js'
-import { type Means, Restarter } from './restarter.js'
+import { Obedience } from './process/orders.js'
+import { dumpOf } from './reports/dump.js'
+import { Membership } from './reports/heartbeat.js'
+import { History } from './reports/history.js'
+import type { Liveness } from './reports/liveness.js'
+import { whyNoApi } from './restart/reasons-to-stay.js'
+import { type Means, Restarter } from './restart/requests.js'
 
 const LISTED_JOBS = 50
 const LONGEST_WATCH_MS = 6 * 3_600_000
@@ -75,7 +75,9 @@ export class Runtime {
     })
     this.#once('watchdog', settings.watchdogMs > 0, () => {
       // Not awaited: the first job may be the one that blocks.
-      this.#cleanUps.push((require('./watchdog.js') as typeof import('./watchdog.js')).startWatchdog(host))
+      this.#cleanUps.push(
+        (require('./causes/watchdog.js') as typeof import('./causes/watchdog.js')).startWatchdog(host),
+      )
     })
     this.#once(
       'liveness check',
@@ -92,7 +94,8 @@ export class Runtime {
 
   readonly subject: Subject = {
     health: async () => (await this.#live()).health(),
-    metrics: async () => (await import('./metrics.js')).metricsOf(this.host, this.#monitor.read(), this.#history),
+    metrics: async () =>
+      (await import('./reports/metrics.js')).metricsOf(this.host, this.#monitor.read(), this.#history),
   }
 
   async stop(): Promise<void> {
@@ -106,7 +109,7 @@ export class Runtime {
   }
 
   #live(): Promise<Liveness> {
-    this.#liveness ??= import('./liveness.js').then(({ Liveness }) => new Liveness(this.host, this.restarter))
+    this.#liveness ??= import('./reports/liveness.js').then(({ Liveness }) => new Liveness(this.host, this.restarter))
     return this.#liveness
   }
 
