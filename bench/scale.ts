@@ -3,7 +3,7 @@ import { Queue, Worker } from 'bullmq'
 import { ROUTES } from '../simulator/routes.js'
 import { processRows } from '../src/control/dynos/ps.js'
 import { quiet, resume } from '../src/control/dynos/quiet.js'
-import { roll } from '../src/control/dynos/rolling-restart.js'
+import { rollingRestart } from '../src/control/dynos/rolling-restart.js'
 import { listJobs } from '../src/control/jobs/sets.js'
 import { registerQueues } from '../src/fleet/queues.js'
 import { eventually, median, messageFrom, onStage, report, type Stage, spread } from './support.js'
@@ -71,7 +71,9 @@ function fleetOf(size: number): Promise<void> {
     await timed(stage, size, 'jobs:quiet', quietAll, () => resume(fleet, ['worker']))
 
     const [callsBefore, startedAt] = [heroku.api.calls.length, performance.now()]
-    const restarted = (await roll(fleet, ['worker'], { ...WAITING, batch: size / 10 })).filter(({ ok }) => ok).length
+    const restarted = (await rollingRestart(fleet, ['worker'], { ...WAITING, batch: size / 10 })).filter(
+      ({ ok }) => ok,
+    ).length
     const calls = heroku.api.calls.slice(callsBefore)
     const refused = calls.filter(({ status }) => status === 429).length
     const figure = `${restarted} restarted in ${((performance.now() - startedAt) / 1000).toFixed(1)} s, ${calls.length} API calls, ${refused} refused`

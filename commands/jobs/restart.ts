@@ -1,7 +1,7 @@
 import { Flags } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { dryRun, force, json, patterns, timeout } from '../../src/cli/flags.js'
-import { roll } from '../../src/control/dynos/rolling-restart.js'
+import { rollingRestart } from '../../src/control/dynos/rolling-restart.js'
 
 export default class Restart extends FleetCommand {
   static override description = `restart dynos one after another, letting running jobs finish
@@ -24,6 +24,6 @@ The next dyno goes when the last one's replacement has reported in. If one does 
   async run(): Promise<void> {
     const { argv, flags } = await this.parse(Restart)
     const options = { ...this.waiting(flags), batch: flags.batch }
-    this.printOutcomes(flags.json, await roll(await this.fleet(flags), argv as string[], options))
+    this.printOutcomes(flags.json, await rollingRestart(await this.fleet(flags), argv as string[], options))
   }
 }

@@ -2,7 +2,7 @@ import { Flags } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { confirm, dryRun, json, limit } from '../../src/cli/flags.js'
 import { planSetup } from '../../src/control/diagnosis/setup.js'
-import { herokuOf } from '../../src/control/dynos/drain-and-end.js'
+import { herokuOf } from '../../src/control/fleet.js'
 
 export default class Setup extends FleetCommand {
   static override description = `give the app what it needs to restart its own dynos

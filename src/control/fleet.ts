@@ -36,6 +36,11 @@ export interface Dyno {
 const SIDEKIQ_STALE_MS = 30_000
 const CLOCK_SLACK_MS = 5000
 
+export function herokuOf({ heroku }: Pick<Fleet, 'heroku'>): HerokuApp {
+  if (heroku) return heroku
+  throw new Error("This needs Heroku's API. Name the app with --app, and run heroku login or set HEROKU_API_KEY.")
+}
+
 export function hasGuard(dyno: Dyno): boolean {
   return dyno.processes.length + dyno.sidekiqs.length > 0
 }

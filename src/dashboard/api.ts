@@ -8,7 +8,7 @@ import { memoryReport } from '../control/diagnosis/memory.js'
 import type { Outcome } from '../control/dynos/outcome.js'
 import { processRows } from '../control/dynos/ps.js'
 import { quiet, resume } from '../control/dynos/quiet.js'
-import { roll } from '../control/dynos/rolling-restart.js'
+import { rollingRestart } from '../control/dynos/rolling-restart.js'
 import { stop } from '../control/dynos/stop.js'
 import type { Fleet } from '../control/fleet.js'
 import { quarantine } from '../control/jobs/quarantine.js'
@@ -59,7 +59,7 @@ export async function carryOut(fleet: Fleet, { act, subject, set, queue }: Act, 
   const waiting = { timeoutMs: TIMEOUT_MS, signal }
   if (act === 'quiet') return inWords(await quiet(fleet, [subject], { ...waiting, wait: false }))
   if (act === 'resume') return inWords(await resume(fleet, [subject]))
-  if (act === 'restart') return inWords(await roll(fleet, [subject], { ...waiting, batch: 1 }))
+  if (act === 'restart') return inWords(await rollingRestart(fleet, [subject], { ...waiting, batch: 1 }))
   if (act === 'stop') return `${inWords(await stop(fleet, [subject], waiting))} Heroku starts scaled dynos again.`
   if (act === 'quarantine' || act === 'release') {
     const { names, warnings } = await quarantine(fleet, act === 'release' ? { remove: [subject] } : { add: [subject] })

@@ -4,7 +4,7 @@ import { isOneOff, typeOf } from '../base/dyno-name.js'
 import type { Level } from '../base/log.js'
 import { formatBytes, messageOf } from '../base/text.js'
 import { ignore } from '../base/time.js'
-import { restartForCause } from '../control/dynos/restart-unguarded.js'
+import { restartUnguarded } from '../control/dynos/restart-unguarded.js'
 import { type Dyno, dynosOf, type Fleet, note } from '../control/fleet.js'
 import { keepRenewing, lock } from '../fleet/locks.js'
 import { type Cause, newOrder, PICK_UP_MS, sendOrder } from '../fleet/orders.js'
@@ -111,7 +111,7 @@ export class Rule {
     const fields = { dyno: dyno.name, event: 'alert' }
     this.tell('warn', `${dyno.name} ${cause.text}. Restarting it in its turn.`, fields)
     const stopRenewing = keepRenewing(() => episode.take())
-    const restart = restartForCause(this.fleet, dyno, cause, this.settings, this.#closing.signal)
+    const restart = restartUnguarded(this.fleet, dyno, cause, this.settings, this.#closing.signal)
       .then(
         (end) =>
           end &&

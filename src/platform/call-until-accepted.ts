@@ -25,7 +25,7 @@ const LONGEST_DELAY_MS = 15_000
  * Asks Heroku to restart or stop one boot, retrying what may pass. A request whose reply was lost may have worked,
  * so the next one is sent only once Heroku shows that the same boot still runs.
  */
-export async function replaceDyno(
+export async function callUntilAccepted(
   app: HerokuApp,
   boot: Boot,
   { action, retryMs, signal, onRetry }: Attempts,

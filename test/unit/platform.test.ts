@@ -1,7 +1,7 @@
 import nock from 'nock'
 import { afterAll, afterEach, beforeAll, expect, test } from 'vitest'
 import { HerokuApp } from '../../src/platform/app.js'
-import { replaceDyno } from '../../src/platform/call-until-accepted.js'
+import { callUntilAccepted } from '../../src/platform/call-until-accepted.js'
 
 const API = 'http://127.0.0.1:1'
 const PATH = '/apps/shop/dynos/worker.1'
@@ -33,7 +33,7 @@ test('after a network error, a DELETE is repeated only if the same boot still ru
       .get(PATH)
       .reply(200, dyno(id))
     const second = nock(API).delete(PATH).reply(202, {})
-    await replaceDyno(app(), boot, { retryMs: 60_000 })
+    await callUntilAccepted(app(), boot, { retryMs: 60_000 })
     expect(second.isDone()).toBe(isRepeated)
     nock.cleanAll()
   }

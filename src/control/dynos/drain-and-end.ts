@@ -1,20 +1,18 @@
-// Drains one dyno and has it restarted or stopped.
+// Drains one dyno and ends its boot: Heroku restarts or stops it or, off Heroku, it exits.
 import { randomUUID } from 'node:crypto'
-import { isRenamedOnRestart, typeOf } from '../../base/dyno-name.js'
 import { formatDuration, messageOf } from '../../base/text.js'
 import { ignore, until } from '../../base/time.js'
 import { keepRenewing, lock } from '../../fleet/locks.js'
 import { newOrder, PICK_UP_MS, sendOrder } from '../../fleet/orders.js'
-import type { HerokuApp } from '../../platform/app.js'
-import { replaceDyno } from '../../platform/call-until-accepted.js'
-import { type Dyno, type Fleet, hasGuard, note } from '../fleet.js'
+import { callUntilAccepted } from '../../platform/call-until-accepted.js'
+import { type Dyno, hasGuard, herokuOf, note } from '../fleet.js'
 import { Drain, type Waiting } from './drain.js'
 import { done, failed, type Outcome } from './outcome.js'
 import type { Roster } from './roster.js'
 
 const API_RETRY_MS = 60_000
 
-export interface Replacing extends Waiting {
+export interface DrainOptions extends Waiting {
   /** Go on at the timeout, and for a dyno with no guard. */
   force?: boolean
   dryRun?: boolean
@@ -25,16 +23,11 @@ export function needsApi(dyno: Dyno): boolean {
   return dyno.processes.length === 0 || dyno.processes.some((process) => process.onHeroku)
 }
 
-export function herokuOf({ heroku }: Pick<Fleet, 'heroku'>): HerokuApp {
-  if (heroku) return heroku
-  throw new Error("This needs Heroku's API. Name the app with --app, and run heroku login or set HEROKU_API_KEY.")
-}
-
-export async function drainAndReplace(
+export async function drainAndEnd(
   roster: Roster,
   dyno: Dyno,
   action: 'restart' | 'stop',
-  options: Replacing,
+  options: DrainOptions,
 ): Promise<Outcome> {
   const drain = new Drain(roster, dyno, 'drain')
   const past = action === 'stop' ? 'stopped' : 'restarted'
@@ -105,7 +98,7 @@ export async function callOnce(
   if (isEnding()) return false
   const stopRenewing = keepRenewing(() => call.take())
   try {
-    await replaceDyno(
+    await callUntilAccepted(
       herokuOf(fleet),
       { dyno: dyno.name, startedAt: dyno.startedAt, apiId: dyno.heroku?.id },
       {
@@ -123,47 +116,4 @@ export async function callOnce(
   } finally {
     stopRenewing()
   }
-}
-
-/**
- * Waits for the dyno's replacement to report in. `taken` holds the names that are not replacements, or are another
- * dyno's: on Fir a replacement has a new name, and counts for one dyno only.
- */
-export function awaitReplacement(
-  roster: Roster,
-  old: Dyno,
-  taken: Set<string>,
-  { timeoutMs, signal, progress }: Waiting,
-): Promise<boolean> {
-  const isRenamed = isRenamedOnRestart(old.name)
-  const isNew = async (): Promise<string[]> => {
-    if (old.processes.length > 0) {
-      const candidates = isRenamed ? [...roster.processes].filter(({ type }) => type === old.type) : roster.on(old.name)
-      return candidates
-        .filter((one) => one.ready && one.state !== 'stopping' && one.health === 'ok' && one.startedAt > old.startedAt)
-        .filter((one) => (one.bootIsExact ? one.boot !== old.boot : !old.processes.some(({ id }) => id === one.id)))
-        .map((one) => one.dyno)
-    }
-    if (old.sidekiqs.length > 0) {
-      const isOld = (identity: string): boolean => old.sidekiqs.some((one) => one.identity === identity)
-      return roster.sidekiqs
-        .filter((one) => !one.quiet && !isOld(one.identity) && one.startedAt > old.startedAt)
-        .map((one) => one.dyno)
-    }
-    const isChanged = (id: string, updatedAt: string): boolean =>
-      id !== old.heroku?.id || updatedAt !== old.heroku.updated_at
-    return (await roster.listed())
-      .filter((one) => one.state === 'up' && isChanged(one.id, one.updated_at))
-      .map((one) => one.name)
-  }
-  const hasArrived = async (): Promise<boolean> => {
-    signal?.throwIfAborted()
-    const name = (await isNew()).find(
-      (one) => one === old.name || (isRenamed && typeOf(one) === typeOf(old.name) && !taken.has(one)),
-    )
-    if (name) taken.add(name)
-    return name !== undefined
-  }
-  progress?.(old.name, 'its replacement')
-  return until(hasArrived, { timeoutMs, everyMs: 50 }).finally(() => progress?.(old.name, undefined))
 }

@@ -5,7 +5,7 @@ import { isQuietOrSignalled } from '../../fleet/sidekiq.js'
 import { type Dyno, type Fleet, hasGuard, note } from '../fleet.js'
 import { findDynos } from '../patterns.js'
 import { Drain } from './drain.js'
-import { callOnce, type Replacing } from './drain-and-end.js'
+import { callOnce, type DrainOptions } from './drain-and-end.js'
 import { done, failed, type Outcome, refusal, sayLimits, whyDeaf } from './outcome.js'
 import { Roster } from './roster.js'
 
@@ -14,7 +14,7 @@ const ANSWER_MS = 3000
 export async function quiet(
   fleet: Fleet,
   patterns: string[],
-  options: Replacing & { wait: boolean },
+  options: DrainOptions & { wait: boolean },
 ): Promise<Outcome[]> {
   const dynos = await findDynos(fleet, patterns)
   const refused = refusal(dynos, options.force, 'pass it over')

@@ -7,14 +7,15 @@ import { backoffMs, countRestart, quickRestarts } from '../../fleet/quick-restar
 import { turn } from '../../fleet/turns.js'
 import type { Settings } from '../../settings/table.js'
 import { type Dyno, dynosOf, type Fleet, look, note } from '../fleet.js'
-import { awaitReplacement, drainAndReplace } from './drain-and-end.js'
+import { awaitReplacement } from './await-replacement.js'
+import { drainAndEnd } from './drain-and-end.js'
 import type { Outcome } from './outcome.js'
 import { Roster } from './roster.js'
 
 const REPLACEMENT_MS = 180_000
 
 /** Undefined if the dyno was replaced while it waited. */
-export async function restartForCause(
+export async function restartUnguarded(
   fleet: Fleet,
   dyno: Dyno,
   cause: Cause,
@@ -49,7 +50,7 @@ export async function restartForCause(
       bytes: cause.bytes,
     })
     return await Roster.with(fleet, async (roster) => {
-      const outcome = await drainAndReplace(roster, now, 'restart', {
+      const outcome = await drainAndEnd(roster, now, 'restart', {
         timeoutMs: settings.graceMs,
         force: true,
         signal,

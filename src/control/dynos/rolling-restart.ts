@@ -1,18 +1,19 @@
 // `jobs:restart`
 import { isOneOff } from '../../base/dyno-name.js'
 import { formatDuration } from '../../base/text.js'
-import { type Dyno, dynosOf, type Fleet, look } from '../fleet.js'
+import { type Dyno, dynosOf, type Fleet, herokuOf, look } from '../fleet.js'
 import { matching } from '../patterns.js'
-import { awaitReplacement, drainAndReplace, herokuOf, needsApi, type Replacing } from './drain-and-end.js'
+import { awaitReplacement } from './await-replacement.js'
+import { type DrainOptions, drainAndEnd, needsApi } from './drain-and-end.js'
 import { done, failed, type Outcome, refusal, sayLimits } from './outcome.js'
 import { noteOrder } from './quiet.js'
 import { Roster } from './roster.js'
 
 /** Restarts `batch` dynos at a time. Each makes way for the next when its replacement has reported in. */
-export async function roll(
+export async function rollingRestart(
   fleet: Fleet,
   patterns: string[],
-  options: Replacing & { batch: number },
+  options: DrainOptions & { batch: number },
 ): Promise<Outcome[]> {
   const all = dynosOf(await look(fleet))
   const matched = matching(all, patterns)
@@ -51,8 +52,8 @@ export async function roll(
   ]
 }
 
-async function restartOne(roster: Roster, dyno: Dyno, taken: Set<string>, options: Replacing): Promise<Outcome> {
-  const outcome = await drainAndReplace(roster, dyno, 'restart', options)
+async function restartOne(roster: Roster, dyno: Dyno, taken: Set<string>, options: DrainOptions): Promise<Outcome> {
+  const outcome = await drainAndEnd(roster, dyno, 'restart', options)
   if (!outcome.ok) return outcome
   try {
     if (await awaitReplacement(roster, dyno, taken, options)) return outcome

@@ -1,10 +1,10 @@
 // `jobs:stop`
 import { messageOf } from '../../base/text.js'
 import { UsageError } from '../../base/usage.js'
-import { type Dyno, dynosOf, type Fleet, groupBy, look } from '../fleet.js'
+import { type Dyno, dynosOf, type Fleet, groupBy, herokuOf, look } from '../fleet.js'
 import { matching } from '../patterns.js'
 import { Drain } from './drain.js'
-import { drainAndReplace, giveUp, herokuOf, needsApi, type Replacing, timeoutDetail } from './drain-and-end.js'
+import { type DrainOptions, drainAndEnd, giveUp, needsApi, timeoutDetail } from './drain-and-end.js'
 import { done, type Outcome, refusal, sayLimits } from './outcome.js'
 import { noteOrder } from './quiet.js'
 import { Roster } from './roster.js'
@@ -12,7 +12,7 @@ import { Roster } from './roster.js'
 export async function stop(
   fleet: Fleet,
   patterns: string[],
-  options: Replacing & { scaleDown?: boolean },
+  options: DrainOptions & { scaleDown?: boolean },
 ): Promise<Outcome[]> {
   const all = dynosOf(await look(fleet))
   const dynos = matching(all, patterns)
@@ -31,12 +31,12 @@ export async function stop(
 
   await noteOrder(fleet, options.scaleDown ? 'scale down' : 'stop', dynos)
   return Roster.with(fleet, async (roster) => {
-    if (!options.scaleDown) return Promise.all(dynos.map((dyno) => drainAndReplace(roster, dyno, 'stop', options)))
+    if (!options.scaleDown) return Promise.all(dynos.map((dyno) => drainAndEnd(roster, dyno, 'stop', options)))
     return (await Promise.all([...types].map(([type, ofType]) => scaleDown(roster, type, ofType, options)))).flat()
   })
 }
 
-async function scaleDown(roster: Roster, type: string, dynos: Dyno[], options: Replacing): Promise<Outcome[]> {
+async function scaleDown(roster: Roster, type: string, dynos: Dyno[], options: DrainOptions): Promise<Outcome[]> {
   const drains = dynos.map((dyno) => new Drain(roster, dyno, 'drain'))
   const giveUpAll = (outcome: string, why: (drain: Drain) => string): Promise<Outcome[]> =>
     Promise.all(drains.map((drain) => giveUp(roster, drain, outcome, why(drain))))

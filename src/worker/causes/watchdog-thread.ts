@@ -97,11 +97,11 @@ async function attend(blockedAt: number, isBlocked: () => boolean): Promise<void
 async function askHeroku(): Promise<boolean> {
   const { apiUrl, apiToken: token, appName, apiRetryMs } = settings
   if (!me.onHeroku || isManaged || !token || !appName) return false
-  const [{ HerokuApp }, { replaceDyno }] = await Promise.all([
+  const [{ HerokuApp }, { callUntilAccepted }] = await Promise.all([
     import('../../platform/app.js'),
     import('../../platform/call-until-accepted.js'),
   ])
-  await replaceDyno(new HerokuApp({ apiUrl, token }, appName), me, { retryMs: apiRetryMs })
+  await callUntilAccepted(new HerokuApp({ apiUrl, token }, appName), me, { retryMs: apiRetryMs })
   return true
 }
 

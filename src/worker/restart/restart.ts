@@ -91,12 +91,12 @@ async function drain(attempt: Attempt, action: string, isIdle: () => boolean): P
 /** Returns only if it fails, with the reason: otherwise SIGTERM comes and aborts the attempt. */
 async function askHeroku({ host, signal }: Attempt): Promise<string> {
   const { apiUrl, apiToken = '', appName = '', apiRetryMs, sigtermWaitMs } = host.settings
-  const [{ HerokuApp }, { replaceDyno }] = await Promise.all([
+  const [{ HerokuApp }, { callUntilAccepted }] = await Promise.all([
     import('../../platform/app.js'),
     import('../../platform/call-until-accepted.js'),
   ])
   try {
-    await replaceDyno(new HerokuApp({ apiUrl, token: apiToken }, appName), host.me, {
+    await callUntilAccepted(new HerokuApp({ apiUrl, token: apiToken }, appName), host.me, {
       retryMs: apiRetryMs,
       signal,
       onRetry: (error, delayMs) => host.say('warn', `${error.message}. Trying again in ${formatDuration(delayMs)}.`),
