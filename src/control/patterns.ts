@@ -7,7 +7,7 @@ interface Named {
 }
 
 /** A name, a process type or a glob. `worker.*` also matches Fir's `worker-12a34bcd56-7efgh`. */
-export function matcher(pattern: string): (dyno: Named) => boolean {
+function matcher(pattern: string): (dyno: Named) => boolean {
   const source = pattern
     .replace(/[.+^${}()|[\]\\]/g, '\\$&')
     .replace(/\*+/g, '.*')
@@ -16,16 +16,21 @@ export function matcher(pattern: string): (dyno: Named) => boolean {
   return ({ name, type }) => glob.test(name) || pattern === type || pattern === `${type}.*`
 }
 
-/** With no pattern, all. A pattern that matches nothing throws, so that a typo never does half the job. */
-export function matching<Item extends Named>(all: Item[], patterns: string[]): Item[] {
+/** With no pattern, every dyno matches. */
+export function anyOf(patterns: string[]): (dyno: Named) => boolean {
   const matchers = patterns.map(matcher)
-  const unmatched = patterns.filter((_, index) => !all.some((dyno) => matchers[index]?.(dyno)))
+  return (dyno) => matchers.length === 0 || matchers.some((matches) => matches(dyno))
+}
+
+/** A pattern that matches nothing throws, so that a typo never does half the job. */
+export function matching<Item extends Named>(all: Item[], patterns: string[]): Item[] {
+  const unmatched = patterns.filter((pattern) => !all.some(matcher(pattern)))
   if (unmatched.length > 0) {
     const names = [...new Set(all.map(({ name }) => name))]
     const existing = names.length > 0 ? `There are: ${clip(names.join(', '), 1500)}.` : 'There are none.'
     throw new Error(`No dyno matches ${unmatched.map((pattern) => `"${pattern}"`).join(' or ')}. ${existing}`)
   }
-  return all.filter((dyno) => patterns.length === 0 || matchers.some((matches) => matches(dyno)))
+  return all.filter(anyOf(patterns))
 }
 
 export async function findDynos(fleet: Fleet, patterns: string[]): Promise<Dyno[]> {

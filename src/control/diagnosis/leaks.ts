@@ -6,7 +6,7 @@ import { type Findings, findSuspects } from '../../leaks/suspects.js'
 import { type Chunk, fromChunk } from '../../leaks/windows.js'
 import type { Timeline } from '../../memory/timeline.js'
 import { type Fleet, groupBy } from '../fleet.js'
-import { findDynos, matcher } from '../patterns.js'
+import { anyOf, findDynos } from '../patterns.js'
 import { owners } from './memory.js'
 
 const ANSWER_MS = 2000
@@ -59,11 +59,10 @@ export async function watchForLeaks(
     ).keys())
       asked.add(id)
   }
-  const matchers = patterns.map(matcher)
+  const matches = anyOf(patterns)
   const running = async (): Promise<ListedProcess[]> =>
     (await listProcesses(fleet.store)).filter(
-      ({ dyno, type, health }) =>
-        health === 'ok' && (matchers.length === 0 || matchers.some((matches) => matches({ name: dyno, type }))),
+      ({ dyno, type, health }) => health === 'ok' && matches({ name: dyno, type }),
     )
   await askNew(
     (await findDynos(fleet, patterns)).flatMap((dyno) => dyno.processes),
@@ -82,7 +81,7 @@ export async function watchForLeaks(
   }
 }
 
-/** Every job name that the history has seen, the most frequent first. */
+/** Every job name that the history has seen. Frequent ones tend to come first, since each chunk lists its own so. */
 export async function seenJobNames(fleet: Fleet): Promise<string[]> {
   const { all } = await owners(fleet, [])
   const chunks = await Promise.all(all.slice(0, LIVES_A_TYPE).map(({ id }) => readChunks<Chunk>(fleet.store, id)))
