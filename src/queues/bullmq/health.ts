@@ -1,7 +1,7 @@
 // Can this worker still take a job?
 import { count } from '../../base/text.js'
 import { ignore, TIMED_OUT, within } from '../../base/time.js'
-import { clientOf, type Worker } from './internals.js'
+import { baseClassOf, clientOf, type Worker } from './internals.js'
 
 const PROBE_TIMEOUT_MS = 5000
 /** A probe queue older than this was left by a crash. */
@@ -13,7 +13,7 @@ const LONGEST_BLOCK_MS = 45_000
 export async function probe(worker: Worker, prefix: string, instance: string): Promise<void> {
   const name = `${prefix}-${instance}`.replaceAll(':', '-')
   const options = { connection: worker.opts.connection, prefix: worker.opts.prefix, autorun: false }
-  const prober = new (baseClassOf(worker))(name, null, options)
+  const prober = new (baseClassOf<WorkerClass>(worker, 'callProcessJob'))(name, null, options)
   prober.on('error', ignore)
   try {
     if ((await within(PROBE_TIMEOUT_MS, roundTrip(prober, prefix))) === TIMED_OUT)
@@ -24,13 +24,6 @@ export async function probe(worker: Worker, prefix: string, instance: string): P
 }
 
 type WorkerClass = new (name: string, processor: null, options: object) => Worker
-
-/** An app's subclass may have a constructor of its own. */
-function baseClassOf(worker: Worker): WorkerClass {
-  let base: object = Object.getPrototypeOf(worker)
-  while ('callProcessJob' in Object.getPrototypeOf(base)) base = Object.getPrototypeOf(base)
-  return base.constructor as WorkerClass
-}
 
 async function roundTrip(prober: Worker, prefix: string): Promise<void> {
   const client = await clientOf(prober)

@@ -56,6 +56,13 @@ export async function clientOf(queue: Connected): Promise<Client | undefined> {
   return queue.backend ? queue.backend.client : queue.client
 }
 
+/** BullMQ's own class, the first to have `method`. An app's subclass may have a constructor of its own. */
+export function baseClassOf<Class>(instance: object, method: string): Class {
+  let base: object = Object.getPrototypeOf(instance)
+  while (method in Object.getPrototypeOf(base)) base = Object.getPrototypeOf(base)
+  return base.constructor as Class
+}
+
 /** BullMQ knows its control-flow errors by name, so we need not import its classes. */
 export function namedError(
   name: 'WaitingError' | 'DelayedError' | 'UnrecoverableError',

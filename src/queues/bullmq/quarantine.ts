@@ -1,6 +1,7 @@
 // Routes jobs by name to a second queue, where they are added.
 import type { JobsOptions, Queue } from 'bullmq'
 import { ignore } from '../../base/time.js'
+import { baseClassOf } from './internals.js'
 
 export function quarantineName(queue: string): string {
   return `${queue}-quarantine`
@@ -17,10 +18,7 @@ export function routeByName(queue: Queue, listed: () => Promise<ReadonlySet<stri
   let second: Queue | undefined
   const quarantined = (): Queue => {
     if (second) return second
-    // An app's subclass may have a constructor of its own.
-    let base: object = Object.getPrototypeOf(queue)
-    while ('addBulk' in Object.getPrototypeOf(base)) base = Object.getPrototypeOf(base)
-    second = new (base.constructor as typeof Queue)(quarantineName(queue.name), queue.opts)
+    second = new (baseClassOf<typeof Queue>(queue, 'addBulk'))(quarantineName(queue.name), queue.opts)
     // The same Redis serves both, so the app hears of its errors from its own queue.
     return second.on('error', ignore)
   }
