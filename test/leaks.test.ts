@@ -137,6 +137,18 @@ describe.concurrent('the dashboard', () => {
     expect(world.lines({ app: 'state' })).toEqual([])
   })
 
+  test('has each process write its history once for a read of memory', async ({ world }) => {
+    await world.withWorkers(1)
+    const [[{ id }], url] = [await world.processes(), await dashboard(world)]
+    const channel = world.store.keys.channels.process(id)
+    const topics = []
+    await world.store.listen(channel, (json) => topics.push(JSON.parse(json).topic))
+    const { dynos, leaks } = await (await fetch(`${url.href}memory`)).json()
+    await world.redis.publish(channel, '{"topic":"end of the test"}')
+    await until(() => topics.includes('end of the test'))
+    expect([dynos.length, leaks.processes, topics]).toEqual([1, 1, ['flush', 'end of the test']])
+  })
+
   test.skipIf(!programs.Chromium)(
     "shows the fleet in Chromium, keeps users' text as text, and its buttons act",
     async ({ world }) => {

@@ -3,8 +3,9 @@ import { count } from '../base/text.js'
 import { UsageError } from '../base/usage.js'
 import { recentEvents } from '../control/diagnosis/events.js'
 import { trendInWords, verdictInWords } from '../control/diagnosis/findings.js'
-import { leakReport, watchForLeaks } from '../control/diagnosis/leaks.js'
-import { memoryReport } from '../control/diagnosis/memory.js'
+import { freshHistories } from '../control/diagnosis/histories.js'
+import { leakReportOf, watchForLeaks } from '../control/diagnosis/leaks.js'
+import { memoryReportOf } from '../control/diagnosis/memory.js'
 import type { Outcome } from '../control/dynos/outcome.js'
 import { processRows } from '../control/dynos/ps.js'
 import { quiet, resume } from '../control/dynos/quiet.js'
@@ -25,9 +26,10 @@ export const READS = {
     events: (await recentEvents(fleet, [], SHOWN)).reverse(),
   }),
   async memory(fleet: Fleet) {
-    const leaks = await leakReport(fleet, [])
+    const histories = await freshHistories(fleet, [])
+    const [dynos, leaks] = await Promise.all([memoryReportOf(fleet, histories), leakReportOf(fleet, histories)])
     return {
-      dynos: (await memoryReport(fleet, [])).map((report) => ({ ...report, words: trendInWords(report.trend) })),
+      dynos: dynos.map((report) => ({ ...report, words: trendInWords(report.trend) })),
       leaks: { ...leaks, words: verdictInWords(leaks) },
     }
   },

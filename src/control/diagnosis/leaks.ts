@@ -7,7 +7,7 @@ import { type Chunk, fromChunk } from '../../leaks/windows.js'
 import type { Timeline } from '../../memory/timeline.js'
 import { type Fleet, groupBy } from '../fleet.js'
 import { anyOf, findDynos } from '../patterns.js'
-import { owners } from './memory.js'
+import { freshHistories, type Histories } from './histories.js'
 
 const ANSWER_MS = 2000
 const LIVES_A_TYPE = 40
@@ -18,7 +18,10 @@ export interface LeakReport extends Findings {
 }
 
 export async function leakReport(fleet: Fleet, patterns: string[]): Promise<LeakReport> {
-  const { all, live } = await owners(fleet, patterns)
+  return leakReportOf(fleet, await freshHistories(fleet, patterns))
+}
+
+export async function leakReportOf(fleet: Fleet, { all, live }: Histories): Promise<LeakReport> {
   const { release } = live.toSorted((a, b) => b.startedAt - a.startedAt)[0] ?? all[0] ?? {}
   const ofRelease = all.filter((owner) => owner.release === release)
   // Each process type runs its own timers and caches, so each gets its own model.
@@ -83,7 +86,7 @@ export async function watchForLeaks(
 
 /** Every job name that the history has seen. Frequent ones tend to come first, since each chunk lists its own so. */
 export async function seenJobNames(fleet: Fleet): Promise<string[]> {
-  const { all } = await owners(fleet, [])
+  const { all } = await freshHistories(fleet, [])
   const chunks = await Promise.all(all.slice(0, LIVES_A_TYPE).map(({ id }) => readChunks<Chunk>(fleet.store, id)))
   const timelines = await Promise.all(
     all.slice(0, LIVES_A_TYPE).map(({ id }) => readTimeline<Timeline>(fleet.store, id)),

@@ -1,14 +1,11 @@
 import { compareNames } from '../../base/dyno-name.js'
 import { readEvents } from '../../fleet/events.js'
-import { type HistoryOwner, listHistories, readTimeline } from '../../fleet/history.js'
-import { ask } from '../../fleet/questions.js'
-import { type ListedProcess, listProcesses } from '../../fleet/registry.js'
+import { readTimeline } from '../../fleet/history.js'
 import type { Point, Timeline } from '../../memory/timeline.js'
 import { type Trend, trendOf } from '../../memory/trend.js'
 import { type Fleet, groupBy } from '../fleet.js'
-import { matching } from '../patterns.js'
+import { freshHistories, type Histories } from './histories.js'
 
-const ANSWER_MS = 2000
 const LIVES_A_DYNO = 12
 
 export interface DynoMemory {
@@ -20,24 +17,6 @@ export interface DynoMemory {
   /** Oldest first. */
   lives: { pid: number; isRunning: boolean; trend: Trend; points: Point[] }[]
   restarts: number[]
-}
-
-/** Has the running processes write their history, and lists all that match, the most recent first. */
-export async function owners(
-  { store }: Fleet,
-  patterns: string[],
-): Promise<{ all: HistoryOwner[]; live: ListedProcess[] }> {
-  const live = (await listProcesses(store)).filter(({ health }) => health !== 'disconnected')
-  await ask(
-    store,
-    live.map(({ id }) => id),
-    { topic: 'flush' },
-    { timeoutMs: ANSWER_MS },
-  )
-  const named = (await listHistories(store)).map((owner) => ({ ...owner, name: owner.dyno }))
-  const all = matching(named, patterns)
-  const ids = new Set(all.map(({ id }) => id))
-  return { all, live: live.filter(({ id }) => ids.has(id)) }
 }
 
 const ADVICE = {
@@ -57,7 +36,11 @@ const ADVICE = {
 }
 
 export async function memoryReport(fleet: Fleet, patterns: string[]): Promise<DynoMemory[]> {
-  const [{ all, live }, events] = await Promise.all([owners(fleet, patterns), readEvents(fleet.store)])
+  return memoryReportOf(fleet, await freshHistories(fleet, patterns))
+}
+
+export async function memoryReportOf(fleet: Fleet, { all, live }: Histories): Promise<DynoMemory[]> {
+  const events = await readEvents(fleet.store)
   const liveIds = new Set(live.map(({ id }) => id))
   const reports = [...groupBy(all, (owner) => owner.dyno)].map(async ([dyno, ofDyno]): Promise<DynoMemory> => {
     const recent = ofDyno.filter(({ id }, index) => index < LIVES_A_DYNO || liveIds.has(id))
