@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
 import { text } from 'node:stream/consumers'
-import type { Heroku } from './heroku.js'
+import type { Heroku } from './app.js'
 import { asText, type LogLine } from './logplex.js'
 import { listenOnLoopback } from './ports.js'
 import { ROUTES } from './routes.js'

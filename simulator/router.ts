@@ -1,7 +1,7 @@
 // Heroku's router. It sends requests to each web dyno that is up, until that dyno is restarted.
 import { createServer, request as forward, type IncomingMessage, type ServerResponse } from 'node:http'
 import { buffer } from 'node:stream/consumers'
-import type { Heroku } from './heroku.js'
+import type { Heroku } from './app.js'
 import { listenOnLoopback } from './ports.js'
 
 export interface Router {

@@ -1,7 +1,7 @@
 // The routes that heroku-jobs uses. A test checks them and their replies against Heroku's schema.
 import { randomUUID } from 'node:crypto'
+import type { Heroku } from './app.js'
 import type { Dyno } from './dyno.js'
-import type { Heroku } from './heroku.js'
 
 interface Request {
   id: string
