@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
 import { text } from 'node:stream/consumers'
-import type { Heroku } from './app.js'
+import type { App } from './app.js'
 import { asText, type LogLine } from './logplex.js'
 import { listenOnLoopback } from './ports.js'
 import { ROUTES } from './routes.js'
@@ -46,7 +46,7 @@ export class PlatformApi {
     (request, response) => void this.#serve(request, response).catch(() => response.destroy()),
   )
 
-  constructor(private readonly heroku: Heroku) {}
+  constructor(private readonly heroku: App) {}
 
   async listen(): Promise<void> {
     this.url = `http://127.0.0.1:${await listenOnLoopback(this.#server)}`
@@ -97,7 +97,9 @@ export class PlatformApi {
       const match = new RegExp(`^${route.replace(/:(\w+)/g, '(?<$1>[^/]+)')}$`).exec(call.request)
       const { app = this.heroku.name, id = '' } = match?.groups ?? {}
       const reply =
-        match && app === this.heroku.name && (await handle(this.heroku, { id, body, delayMs: fault?.delayMs }))
+        match &&
+        app === this.heroku.name &&
+        (await handle(this.heroku, { id, body, delayMs: fault?.delayMs, api: this }))
       if (!reply) continue
       if (fault) return void response.destroy()
       const [status, result] = reply

@@ -1,7 +1,6 @@
-// A local Heroku for the demo, tests and benchmarks: one app, with its formation run as real processes.
+// One simulated app, with its formation run as real processes.
 import { randomBytes, randomUUID } from 'node:crypto'
 import { dirname, join } from 'node:path'
-import { PlatformApi } from './api.js'
 import { Dyno, memoryByGroup } from './dyno.js'
 import { Logplex } from './logplex.js'
 import { freePort } from './ports.js'
@@ -23,13 +22,12 @@ export interface AppPlan {
   memoryLogMs?: number
 }
 
-export class Heroku {
+export abstract class App {
   readonly name: string
   readonly config: Record<string, string>
   readonly processes: Record<string, string>
   readonly features: Set<string>
   readonly logs = new Logplex().setMaxListeners(0)
-  readonly api = new PlatformApi(this)
   /** Every boot so far. */
   readonly boots: Dyno[] = []
   readonly quantities = new Map<string, number>()
@@ -40,7 +38,7 @@ export class Heroku {
   readonly #timers = new Set<NodeJS.Timeout>()
   #isClosed = false
 
-  private constructor(private readonly plan: AppPlan) {
+  protected constructor(private readonly plan: AppPlan) {
     this.name = plan.name ?? 'example'
     this.config = { ...plan.config }
     this.processes = { ...plan.processes }
@@ -48,11 +46,8 @@ export class Heroku {
     if (plan.memoryLogMs) this.#timers.add(setInterval(() => this.#watchMemory(), plan.memoryLogMs))
   }
 
-  static async start(plan: AppPlan = {}): Promise<Heroku> {
-    const heroku = new Heroku(plan)
-    await heroku.api.listen()
-    return heroku
-  }
+  /** What its dynos get as HEROKU_HOST. */
+  protected abstract get apiUrl(): string
 
   get dynos(): Dyno[] {
     return [...this.#current.values()]
@@ -101,7 +96,7 @@ export class Heroku {
     this.#isClosed = true
     this.#timers.forEach(clearTimeout)
     for (const dyno of this.boots) dyno.signal('SIGKILL')
-    await Promise.all([this.api.close(), ...this.boots.map((dyno) => dyno.exited)])
+    await Promise.all(this.boots.map((dyno) => dyno.exited))
   }
 
   get #killMs(): number {
@@ -128,7 +123,7 @@ export class Heroku {
       WEB_CONCURRENCY: '1',
       ...(this.features.has('runtime-dyno-metadata') ? metadata : {}),
       ...this.config,
-      HEROKU_HOST: this.api.url,
+      HEROKU_HOST: this.apiUrl,
     }
     const command = this.processes[type] ?? 'false'
     const cwd = this.plan.cwd ?? join(__dirname, '..')

@@ -5,8 +5,8 @@ import { Redis } from 'ioredis'
 import { MB, parseObject } from '../src/base/text.js'
 import { listProcesses } from '../src/fleet/registry.js'
 import { Store } from '../src/fleet/store.js'
-import { Heroku } from './app.js'
 import { memoryByGroup } from './dyno.js'
+import { Heroku } from './heroku.js'
 import { RedisServer } from './redis.js'
 
 const QUOTA_MB = 320

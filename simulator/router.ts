@@ -1,7 +1,7 @@
 // Heroku's router. It sends requests to each web dyno that is up, until that dyno is restarted.
 import { createServer, request as forward, type IncomingMessage, type ServerResponse } from 'node:http'
 import { buffer } from 'node:stream/consumers'
-import type { Heroku } from './app.js'
+import type { App } from './app.js'
 import { listenOnLoopback } from './ports.js'
 
 export interface Router {
@@ -9,7 +9,7 @@ export interface Router {
   close(): void
 }
 
-export async function startRouter(heroku: Heroku): Promise<Router> {
+export async function startRouter(heroku: App): Promise<Router> {
   let turn = 0
 
   function route(request: IncomingMessage, body: Buffer, response: ServerResponse): void {

@@ -1,6 +1,6 @@
 // The routes that heroku-jobs uses. A test checks them and their replies against Heroku's schema.
 import { randomUUID } from 'node:crypto'
-import type { Heroku } from './app.js'
+import type { App } from './app.js'
 import type { Dyno } from './dyno.js'
 
 interface Request {
@@ -8,18 +8,19 @@ interface Request {
   // biome-ignore lint/suspicious/noExplicitAny: JSON from the client
   body: any
   delayMs?: number
+  api: { url: string; tokens: Map<string, { id: string; scope: string }> }
 }
 
 /** Undefined is a 404. */
 type Reply = [status: number, body: unknown] | undefined
-type Route = (heroku: Heroku, request: Request) => Reply | Promise<Reply>
+type Route = (heroku: App, request: Request) => Reply | Promise<Reply>
 
 const SOME_ID = '01234567-89ab-cdef-0123-456789abcdef'
 const iso = (at: Date): string => at.toISOString().replace(/\.\d+/, '')
 const stamps = (at = new Date()): object => ({ created_at: iso(at), updated_at: iso(at) })
-const appOf = ({ name }: Heroku): object => ({ id: SOME_ID, name })
+const appOf = ({ name }: App): object => ({ id: SOME_ID, name })
 
-function dynoJson(heroku: Heroku, { id, name, type, state, plan, createdAt }: Dyno): object {
+function dynoJson(heroku: App, { id, name, type, state, plan, createdAt }: Dyno): object {
   const release = { id: SOME_ID, version: heroku.release }
   return {
     id,
@@ -35,12 +36,12 @@ function dynoJson(heroku: Heroku, { id, name, type, state, plan, createdAt }: Dy
   }
 }
 
-function featureJson(heroku: Heroku, name: string): object {
+function featureJson(heroku: App, name: string): object {
   const texts = { description: name, display_name: name, doc_url: '', feedback_email: '', state: 'public' }
   return { id: SOME_ID, name, enabled: heroku.features.has(name), ...texts, ...stamps() }
 }
 
-const drainJson = (heroku: Heroku, url: string): object => ({
+const drainJson = (heroku: App, url: string): object => ({
   id: SOME_ID,
   url,
   token: `d.${SOME_ID}`,
@@ -106,19 +107,17 @@ export const ROUTES: Record<string, Route> = {
     heroku.logs.drains.push(body.url)
     return [201, drainJson(heroku, body.url)]
   },
-  'POST /apps/:app/log-sessions': (heroku) => [
+  'POST /apps/:app/log-sessions': (_, { api }) => [
     201,
-    { id: SOME_ID, logplex_url: `${heroku.api.url}/stream/${randomUUID()}`, ...stamps() },
+    { id: SOME_ID, logplex_url: `${api.url}/stream/${randomUUID()}`, ...stamps() },
   ],
-  'POST /oauth/authorizations': (heroku, { body }) => {
+  'POST /oauth/authorizations': (_, { body, api }) => {
     const [id, token, scope] = [randomUUID(), `HRKU-${randomUUID()}`, body.scope[0]]
-    heroku.api.tokens.set(token, { id, scope })
+    api.tokens.set(token, { id, scope })
     return [201, authorizationJson(id, token, scope)]
   },
-  'DELETE /oauth/authorizations/:id': (heroku, { id }) => {
-    const [token, made] = [...heroku.api.tokens].find(([, one]) => one.id === id) ?? []
-    return token && made && heroku.api.tokens.delete(token)
-      ? [200, authorizationJson(id, token, made.scope)]
-      : undefined
+  'DELETE /oauth/authorizations/:id': (_, { id, api }) => {
+    const [token, made] = [...api.tokens].find(([, one]) => one.id === id) ?? []
+    return token && made && api.tokens.delete(token) ? [200, authorizationJson(id, token, made.scope)] : undefined
   },
 }
