@@ -1,5 +1,5 @@
 export type { Logger } from './base/log.js'
-export type { State } from './fleet/registry.js'
+export type { State } from './base/state.js'
 export type { Attachment, GuardedJob, JobRunner, QueueAdapter } from './queues/adapter.js'
 export { retries } from './queues/bullmq/retries.js'
 export { guard } from './worker/guard.js'

@@ -106,3 +106,7 @@ export function keptFor<T>(ms: number, read: () => T): () => T {
 export function ignore(): undefined {
   return undefined
 }
+
+export function uptimeMs(): number {
+  return process.uptime() * 1000
+}

@@ -5,7 +5,8 @@ import { script } from './script.js'
 import type { Store } from './store.js'
 
 export interface Cause {
-  kind: 'memory' | 'heap' | 'log' | 'liveness' | 'blocked' | 'operator'
+  /** One word, such as `memory`. It is open: an order may come from a release that has more causes. */
+  kind: string
   /** A clause that follows the dyno's name: "uses 468 MB, over MAX_RSS (450 MB)". */
   text: string
   bytes?: number

@@ -1,4 +1,5 @@
 // Who is running: each guarded process writes a record of itself on every beat.
+import type { State } from '../base/state.js'
 import { parseObject } from '../base/text.js'
 import type { LiveOrder } from './orders.js'
 import { script } from './script.js'
@@ -10,8 +11,6 @@ const UNRESPONSIVE_MS = 3 * BEAT_MS
 /** A process with no connection is listed this long, in case it is only reconnecting. */
 const DISCONNECTED_MS = 4 * BEAT_MS
 const KEPT_MS = 3_600_000
-
-export type State = 'working' | 'quiet' | 'draining' | 'stopping'
 
 export interface RunningJob {
   name: string

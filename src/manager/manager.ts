@@ -2,12 +2,12 @@
 import { randomBytes } from 'node:crypto'
 import { basename } from 'node:path'
 import type { Level } from '../base/log.js'
+import type { Quieter } from '../base/state.js'
 import { formatDuration, messageOf } from '../base/text.js'
 import { after, within } from '../base/time.js'
 import { collectNow } from '../memory/collect.js'
 import { limitsOf } from '../memory/limits.js'
 import type { Settings } from '../settings/table.js'
-import type { Quieter } from '../worker/process/lifecycle.js'
 import type { Status } from './channel/channel.js'
 import { Child, type Slot } from './child.js'
 import type { StartHooks } from './preboot.js'
@@ -96,12 +96,12 @@ export class Manager {
     })
     slot.child = child
     this.children.add(child)
-    child.channel.handlers = {
+    child.channel.answerWith({
       status: (status) => this.#hear(child, status),
       share: (own) => this.#recycling.share(child, own),
       recycle: (request) => this.#recycling.decide(child, request),
       exit: (code) => this.stop(code),
-    }
+    })
     void child.exited.then(({ code, signal }) => this.#bury(child, code, signal))
     await this.#hook('afterStart', () => this.#hooks.afterStart?.({ index, pid: child.pid }))
   }

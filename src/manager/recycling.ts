@@ -1,7 +1,8 @@
 // When may a child that is over the limit make way, and does its replacement start first?
 import { ignore } from '../base/time.js'
+import type { Others } from '../memory/others.js'
 import { readBeyondRss } from '../memory/processes.js'
-import type { ManagerCalls, Others } from './channel/channel.js'
+import type { ManagerCalls } from './channel/channel.js'
 import type { Child } from './child.js'
 
 /** Old and new child may overlap while the dyno stays under this share of its quota. */

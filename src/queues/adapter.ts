@@ -65,7 +65,7 @@ export interface Attachment {
 }
 
 /** @internal What the guard offers its own adapters. */
-export interface Services extends JobRunner {
+export interface GuardForAdapters extends JobRunner {
   dyno(): string
   maxInterruptions(jobName: string): number
   /** Waits until the process has no other job, and takes none until the result is called. Undefined if it cannot. */

@@ -5,13 +5,13 @@ import { readSettings } from '../settings/read.js'
 import type { SettingOptions } from '../settings/table.js'
 import type { Guard, GuardOptions } from './process/guard-types.js'
 import { HOOK_NAMES } from './process/hooks.js'
-import { ProcessGuard } from './process-guard.js'
+import { ProcessGuard, type SharedGuard } from './process-guard.js'
 
 /** Shared by every copy of the package in the process. */
 const SLOT = Symbol.for('heroku-jobs.guard.v1')
-const slots = globalThis as { [SLOT]?: ProcessGuard }
+const slots = globalThis as { [SLOT]?: SharedGuard }
 
-export function processGuard(): ProcessGuard {
+export function processGuard(): SharedGuard {
   slots[SLOT] ??= new ProcessGuard(() => {
     slots[SLOT] = undefined
   })
@@ -43,7 +43,7 @@ export function guard(first?: object, second?: GuardOptions): Guard {
 
   const running = processGuard()
   running.host.configure(settings)
-  running.host.logger = options.logger ?? running.host.logger
+  if (options.logger) running.host.logger = options.logger
   running.host.app.addHooks(options)
   if (target && adapter) running.attach(target, adapter)
   running.start()
@@ -78,7 +78,7 @@ function checked(options: GuardOptions): SettingOptions {
 }
 
 function disabledGuard(): Guard {
-  const handle: Guard = {
+  const disabled: Guard = {
     state: 'working',
     quiet: async () => {},
     resume: () => {},
@@ -88,9 +88,9 @@ function disabledGuard(): Guard {
       async function (this: unknown, ...all): Promise<Awaited<ReturnType<typeof handler>>> {
         return await handler.apply(this, all)
       },
-    on: () => handle,
-    once: () => handle,
-    off: () => handle,
+    on: () => disabled,
+    once: () => disabled,
+    off: () => disabled,
   }
-  return handle
+  return disabled
 }

@@ -1,43 +1,58 @@
-// The one guard of a process: what it is given, when it starts, and how it ends.
-import { after, every, stayAlive, until } from '../base/time.js'
-import { LEASE_MS } from '../fleet/locks.js'
-import type { State } from '../fleet/registry.js'
-import { ManagerLink } from '../manager/channel/link.js'
-import { listenForSignals } from '../platform/signals.js'
+// The one guard of a process, as the app and `guard()` call it.
+import type { Logger } from '../base/log.js'
+import type { State } from '../base/state.js'
+import { stayAlive, until } from '../base/time.js'
 import type { QueueAdapter } from '../queues/adapter.js'
-import { Host } from './host.js'
-import { servicesOf } from './jobs/guard-for-adapters.js'
-import type { Guard, GuardEvents, Listener } from './process/guard-types.js'
-import { logDump } from './reports/dump.js'
-import { shutDown } from './shutdown/shutdown.js'
-import { Runtime } from './wiring.js'
+import type { SettingOptions } from '../settings/table.js'
+import type { Guard, GuardEvents, Hooks, Listener } from './process/guard-types.js'
+import { type Parts, wire } from './wiring.js'
 
-const DELIVERY_MS = 20
+/**
+ * Two releases of the package can meet in one process, as when `heroku-jobs run` and the app each have a copy. The
+ * first to load makes the guard and the other calls it, so these names never change.
+ */
+export interface SharedGuard extends Guard {
+  host: {
+    configure(options: SettingOptions): void
+    /** Only ever assigned. */
+    logger: Logger | undefined
+    app: { addHooks(hooks: Hooks): void }
+    onError(what: string, error: unknown): void
+  }
+  attach(target: object, adapter: QueueAdapter): void
+  start(): void
+  listen(): void
+}
 
-export class ProcessGuard implements Guard {
-  readonly host = new Host(ManagerLink.find())
-  readonly #runtime = new Runtime(this.host, (scope) => this.#exitForRestart(scope))
+export class ProcessGuard implements SharedGuard {
+  readonly host: SharedGuard['host']
+  readonly #parts: Parts
   readonly #targets = new WeakSet<object>()
-  #stopListening: (() => void) | undefined
   #isStartDue = false
-  #isStarted = false
-  #closed: Promise<void> | undefined
-  #isExiting = false
-  #toldManager = ''
 
-  constructor(private readonly onClosed: () => void) {
-    if (this.host.manager) this.#joinManager(this.host.manager)
+  constructor(onClosed: () => void) {
+    this.#parts = wire(onClosed)
+    const { config, log, hooks } = this.#parts
+    this.host = {
+      configure: (options) => config.add(options),
+      set logger(logger: Logger | undefined) {
+        if (logger) log.useLogger(logger)
+      },
+      app: hooks,
+      onError: log.onError,
+    }
   }
 
   get state(): State {
-    return this.host.state
+    return this.#parts.state.current
   }
 
   attach(target: object, adapter: QueueAdapter): void {
+    const { workload, forAdapters } = this.#parts
     const subject = adapter.subjectOf?.(target) ?? target
     if (this.#targets.has(subject)) return
     this.#targets.add(subject)
-    this.host.workload.add({ library: adapter.name, attachment: adapter.attach(target, servicesOf(this.host)) })
+    workload.add({ library: adapter.name, attachment: adapter.attach(target, forAdapters) })
   }
 
   /** On the next tick, so that several calls of `guard` in a row give one boot line. */
@@ -47,43 +62,26 @@ export class ProcessGuard implements Guard {
     this.#isStartDue = true
     process.nextTick(() => {
       this.#isStartDue = false
-      if (this.#closed || this.host.settings.disabled) return
-      this.#runtime.update()
-      this.#isStarted = true
-      this.#tellManager()
+      if (this.state !== 'stopping' && !this.#parts.config.settings.disabled) this.#parts.update()
     })
   }
 
   listen(): void {
-    const { host } = this
-    if (this.#closed) return
-    const stopListening = this.#stopListening
-    // The new listeners come first: with none at all, a signal would kill us.
-    this.#stopListening = host.settings.signals
-      ? listenForSignals({
-          stop: (signal) => this.#exit(0, signal),
-          quiet: () => host.change({ kind: 'quiet', by: 'signal' }),
-          resume: () => host.change({ kind: 'resume', by: 'signal' }),
-          dump: () => logDump(host),
-          reopenLog: host.settings.logFile && !host.logger ? () => host.log.reopen?.() : undefined,
-        })
-      : undefined
-    stopListening?.()
+    if (this.state !== 'stopping') this.#parts.signals.listen()
   }
 
   async quiet(): Promise<void> {
-    this.host.change({ kind: 'quiet', by: 'app' })
-    await this.#waitFor(() => this.host.workload.isIdle || this.state === 'working')
+    this.#parts.state.change({ kind: 'quiet', by: 'app' })
+    await waitFor(() => this.#parts.workload.isIdle || this.state === 'working')
   }
 
   resume(): void {
-    this.host.change({ kind: 'resume', by: 'app' })
+    this.#parts.state.change({ kind: 'resume', by: 'app' })
   }
 
   async mayTakeJob(): Promise<boolean> {
-    const { workload, life } = this.host
-    if (!workload.mayTakeJob && !life.stopping)
-      await this.#waitFor(() => workload.mayTakeJob || this.host.life.stopping)
+    const { workload, state } = this.#parts
+    if (!workload.mayTakeJob && !state.life.stopping) await waitFor(() => workload.mayTakeJob || state.life.stopping)
     return workload.mayTakeJob
   }
 
@@ -93,8 +91,8 @@ export class ProcessGuard implements Guard {
   ): (...all: Arguments) => Promise<Awaited<Result>> {
     if (typeof name !== 'string' || typeof handler !== 'function')
       throw new TypeError("heroku-jobs: wrap takes a name and a function, as in wrap('mail', send).")
-    const { jobs, workload } = this.host
-    workload.hasWrapped = true
+    const { jobs, workload } = this.#parts
+    workload.addWrapped()
     const job = { name }
     const wrapped = function (this: unknown, ...all: Arguments) {
       return jobs.run(job, () => handler.apply(this, all)) as Promise<Awaited<Result>>
@@ -104,92 +102,26 @@ export class ProcessGuard implements Guard {
   }
 
   on<Name extends keyof GuardEvents>(name: Name, listener: Listener<Name>): Guard {
-    this.host.app.events.on(name, listener)
+    this.#parts.hooks.events.on(name, listener)
     return this
   }
 
   once<Name extends keyof GuardEvents>(name: Name, listener: Listener<Name>): Guard {
-    this.host.app.events.once(name, listener)
+    this.#parts.hooks.events.once(name, listener)
     return this
   }
 
   off<Name extends keyof GuardEvents>(name: Name, listener: Listener<Name>): Guard {
-    this.host.app.events.off(name, listener)
+    this.#parts.hooks.events.off(name, listener)
     return this
   }
 
   close(): Promise<void> {
-    this.#closed ??= this.#close()
-    return this.#closed
+    return this.#parts.close()
   }
+}
 
-  async #close(): Promise<void> {
-    const letGo = stayAlive()
-    const drained = shutDown(this.host).catch((error) => this.host.onError('shut down cleanly', error))
-    void this.#runtime.restarter.stop()
-    await drained
-    await this.#runtime.stop().catch((error) => this.host.onError('leave the fleet', error))
-    if (!this.#isExiting) {
-      this.#stopListening?.()
-      this.onClosed()
-    }
-    letGo()
-  }
-
-  /** An app that listens for the signal may have work of its own to end. It gets the shutdown timeout for that. */
-  #exit(code: number, signal?: NodeJS.Signals): void {
-    if (this.#isExiting) return
-    this.#isExiting = true
-    const { shutdownMs } = this.host.settings
-    const signalledAt = performance.now()
-    const appListens = process.listenerCount(signal ?? 'SIGTERM') > (this.#stopListening ? 1 : 0)
-    void this.close().then(() => {
-      if (!appListens) process.exit(code)
-      if (code !== 0) process.once('exit', () => Object.assign(process, { exitCode: code }))
-      if (!signal) process.kill(process.pid, 'SIGTERM')
-      const letGo = stayAlive()
-      // A signal alone does not keep the process alive until it is delivered.
-      after(DELIVERY_MS, letGo)
-      after(signal ? signalledAt + shutdownMs - performance.now() : shutdownMs, () => process.exit(code))
-    })
-  }
-
-  #exitForRestart(scope: 'process' | 'dyno'): void {
-    const { manager, me, settings } = this.host
-    // Heroku starts a dyno again whatever its exit code.
-    const code = me.onHeroku ? 0 : settings.exitCode
-    if (manager && scope === 'dyno') void manager.channel.call('exit', code)
-    this.#exit(manager ? 0 : code)
-  }
-
-  async #waitFor(holds: () => boolean): Promise<void> {
-    const letGo = stayAlive()
-    await until(holds).finally(letGo)
-  }
-
-  #joinManager(manager: ManagerLink): void {
-    const { host } = this
-    for (const by of manager.briefing.quiet) host.change({ kind: 'quiet', by })
-    // The order itself arrives once we reach Redis.
-    if (manager.briefing.isDraining) host.change({ kind: 'drain', id: 'inherited', forMs: LEASE_MS })
-    manager.channel.handlers = this.#runtime.subject
-    manager.onGone(() => this.#exit(0))
-    host.watchers.add(() => this.#tellManager())
-    every(100, () => this.#tellManager())
-  }
-
-  #tellManager(): void {
-    const { manager, life, workload, limits } = this.host
-    if (!manager) return
-    manager.limitBytes = limits.isShared ? limits.limitBytes : undefined
-    const status = {
-      ready: this.#isStarted && workload.isReady,
-      servesRequests: workload.servers.length > 0,
-      quiet: [...life.quiet],
-      isDraining: life.drains.some(({ id }) => id !== 'recycle' && id !== 'inherited'),
-    }
-    if (JSON.stringify(status) === this.#toldManager) return
-    this.#toldManager = JSON.stringify(status)
-    void manager.channel.call('status', status)
-  }
+async function waitFor(holds: () => boolean): Promise<void> {
+  const letGo = stayAlive()
+  await until(holds).finally(letGo)
 }

@@ -1,176 +1,231 @@
-// The parts that run beside the app once the guard has started, wired together.
-import type { Server } from 'node:http'
-import { isOneOff } from '../base/dyno-name.js'
-import { formatBytes } from '../base/text.js'
-import { tryWithin } from '../base/time.js'
-import { PICK_UP_MS } from '../fleet/orders.js'
-import type { Answerers } from '../fleet/questions.js'
+// Makes the parts of a guard, gives each what it needs, and starts and stops them. No part is connected anywhere else.
+import type { State } from '../base/state.js'
+import { stayAlive, tryWithin } from '../base/time.js'
 import type { ProcessRecord } from '../fleet/registry.js'
-import { addressOf, shareStore } from '../fleet/store.js'
+import { type Address, addressOf, type Store, shareStore } from '../fleet/store.js'
+import type { Briefing } from '../manager/channel/channel.js'
+import type { ManagerLink } from '../manager/channel/link.js'
 import type { Subject } from '../platform/liveness-server.js'
-import { Monitor } from './causes/memory.js'
-import type { Host } from './host.js'
-import { Obedience } from './process/orders.js'
-import { dumpOf } from './reports/dump.js'
-import { Membership } from './reports/heartbeat.js'
+import type { GuardForAdapters } from '../queues/adapter.js'
+import { briefingFromManager } from '../settings/environment.js'
+import { Causes } from './causes/list.js'
+import { guardForAdapters } from './jobs/guard-for-adapters.js'
+import { RunningJobs } from './jobs/running-jobs.js'
+import { Workload } from './jobs/workload.js'
+import { Config } from './process/config.js'
+import { AppHooks } from './process/hooks.js'
+import { ProcessLog } from './process/log.js'
+import { MemoryMeter } from './process/memory-meter.js'
+import { Orders } from './process/orders.js'
+import { ProcessState } from './process/state.js'
+import { answerersOf } from './reports/answers.js'
+import { logBoot } from './reports/boot-line.js'
+import { logDump } from './reports/dump.js'
+import { Heartbeat } from './reports/heartbeat.js'
 import { History } from './reports/history.js'
 import type { Liveness } from './reports/liveness.js'
-import { whyNoApi } from './restart/reasons-to-stay.js'
-import { type Means, Restarter } from './restart/requests.js'
+import { ManagerStatus } from './reports/manager-status.js'
+import { recordOf } from './reports/record.js'
+import { RestartRequests } from './restart/requests.js'
+import { Exit } from './shutdown/exit.js'
+import { shutDown } from './shutdown/shutdown.js'
+import { Signals } from './shutdown/signals.js'
 
-const LISTED_JOBS = 50
-const LONGEST_WATCH_MS = 6 * 3_600_000
-
-export class Runtime {
-  readonly restarter: Restarter
-  readonly #history: History
-  readonly #monitor: Monitor
-  readonly #obedience: Obedience
-  #membership: Membership | undefined
-  #liveness: Promise<Liveness> | undefined
-  readonly #started = new Set<string>()
-  readonly #cleanUps: (() => unknown)[] = []
-
-  constructor(
-    private readonly host: Host,
-    exit: Means['exit'],
-  ) {
-    const siblings = (): ProcessRecord[] => this.#membership?.siblings ?? []
-    this.#history = new History(host)
-    this.restarter = new Restarter(host, { siblings, exit, suspects: () => this.#history.suspects() })
-    this.#monitor = new Monitor(host, this.#history, this.restarter, siblings)
-    this.#obedience = new Obedience(host, {
-      siblings,
-      exit: () => exit('dyno'),
-      // Heroku only reports a dyno that is past its quota already, so such a restart takes its turn like any other.
-      restart: (cause) =>
-        void this.restarter.request({ cause, stands: () => true, isUrgent: () => false, followMs: PICK_UP_MS }),
-    })
-  }
-
+export interface Parts {
+  config: Config
+  log: ProcessLog
+  hooks: AppHooks
+  state: ProcessState
+  jobs: RunningJobs
+  workload: Workload
+  signals: Signals
+  forAdapters: GuardForAdapters
   /** Starts what the settings ask for and is not yet running. Called again when options or workers are added. */
-  update(): void {
-    const { host } = this
-    const { settings, manager } = host
-    this.#monitor.start()
-    this.#once('fleet', addressOf(settings), (address) => {
-      const { store, release } = shareStore(address)
-      host.store = store
-      this.#membership = new Membership(
-        host,
-        store,
-        () => this.#record(),
-        (orders) => this.#obedience.follow(orders),
-        this.#answerers(),
-      )
-      this.#cleanUps.push(release)
-    })
-    this.#once('boot line', true, () =>
-      host.say('info', bootLine(host), { event: 'boot', ...host.limits, problem: undefined }),
-    )
-    for (const problem of host.problems)
-      this.#once(problem, true, () => host.say('error', problem, { event: 'setting' }))
-    this.#once('pidfile', !manager && settings.pidfile, async (file) => {
-      this.#cleanUps.push((await import('../platform/pidfile.js')).writePidfile(file))
-    })
-    this.#once('watchdog', settings.watchdogMs > 0, () => {
-      // Not awaited: the first job may be the one that blocks.
-      this.#cleanUps.push(
-        (require('./causes/watchdog.js') as typeof import('./causes/watchdog.js')).startWatchdog(host),
-      )
-    })
-    this.#once(
-      'liveness check',
-      settings.livenessPort !== undefined || settings.livenessRestart || host.app.has('onProof'),
-      () => this.#live(),
-    )
-    this.#once('liveness server', !manager && settings.livenessPort !== undefined, async () => {
-      const { serveLiveness } = await import('../platform/liveness-server.js')
-      const server: Server = serveLiveness(settings, this.subject, (...line) => host.say(...line))
-      this.#cleanUps.push(() => server.close())
-    })
-    this.#membership?.refresh()
-  }
+  update(): void
+  /** Shuts down and stops every part, once. */
+  close(): Promise<void>
+}
 
-  readonly subject: Subject = {
-    health: async () => (await this.#live()).health(),
+/** `onClosed` is called when the guard has closed and the process lives on. */
+export function wire(onClosed: () => void): Parts {
+  // These come later, or never.
+  let sharedStore: Store | undefined
+  let heartbeat: Heartbeat | undefined
+  let startedLiveness: Liveness | undefined
+  let managerStatus: ManagerStatus | undefined
+  let closed: Promise<void> | undefined
+  const started = new Set<string>()
+  const cleanUps: (() => unknown)[] = []
+  const store = (): Store | undefined => sharedStore
+  const siblings = (): ProcessRecord[] => heartbeat?.siblings ?? []
+
+  // This process.
+  const briefing = briefingFromManager<Briefing>()
+  const manager = briefing && linkTo(briefing)
+  const config = new Config(briefing?.boot)
+  const log = new ProcessLog(config, store)
+  const hooks = new AppHooks(log.onError)
+  const state = new ProcessState(onChange)
+  const meter = new MemoryMeter({ config, manager, siblings, runningNames: () => jobs.names() })
+  const orders = new Orders({
+    config,
+    log,
+    state,
+    siblings,
+    takesJobs: () => workload.takesJobs,
+    exit: () => exit.forRestart('dyno'),
+  })
+
+  // Jobs run.
+  const jobs = new RunningJobs({
+    beforeFirst: () => meter.endBoot(),
+    afterEach(name, now) {
+      history.tally.add(name)
+      return causes.afterJob(name, now)
+    },
+    onError: log.onError,
+  })
+  const workload = new Workload(jobs, log.onError)
+  const forAdapters = guardForAdapters({ config, log, hooks, jobs, workload, store })
+
+  // A cause is noticed, and a restart is decided.
+  const restarts = new RestartRequests({
+    config,
+    log,
+    hooks,
+    state,
+    jobs,
+    workload,
+    manager,
+    store,
+    siblings,
+    suspects: () => history.suspects(),
+    exit: (scope) => exit.forRestart(scope),
+  })
+  const causes: Causes = new Causes({ config, log, restarts, jobs, meter, orders, liveness, briefing })
+
+  // The process shuts down.
+  const exit = new Exit({ config, manager, close, appListensFor: (signal) => signals.appListensFor(signal) })
+  const signals: Signals = new Signals({
+    config,
+    log,
+    state,
+    exit: (signal) => exit.onSignal(signal),
+    dump: () => logDump({ config, log, state, jobs }),
+  })
+
+  // It reports.
+  const history = new History({ config, jobs, timeline: meter.timeline, store })
+  const subject: Subject = {
+    health: async () => liveness().health(),
     metrics: async () =>
-      (await import('./reports/metrics.js')).metricsOf(this.host, this.#monitor.read(), this.#history),
+      (await import('./reports/metrics.js')).metricsOf({
+        config,
+        state,
+        jobs,
+        workload,
+        meter,
+        history,
+        store: store(),
+      }),
+  }
+  if (manager) {
+    managerStatus = new ManagerStatus(manager, { state, workload, hasStarted: () => started.size > 0 })
+    manager.answerWith(subject)
+    manager.onGone(() => exit.withNoSignal(0))
   }
 
-  async stop(): Promise<void> {
-    this.#monitor.stop()
-    await Promise.all([
-      this.#history.stop(),
-      this.#membership?.leave(),
-      this.#liveness?.then((liveness) => liveness.stop()),
-    ])
-    for (const cleanUp of this.#cleanUps.splice(0)) await tryWithin(100, cleanUp)
+  return { config, log, hooks, state, jobs, workload, signals, forAdapters, update, close }
+
+  function onChange(now: State, previous: State): void {
+    if (now !== previous) workload.setQuiet(now !== 'working')
+    managerStatus?.tell()
+    heartbeat?.refresh()
+    if (now === previous) return
+    log.say('info', `${config.me.dyno} is ${now}.`, { state: now, previous, busy: jobs.busy })
+    hooks.emit('state', { state: now, previous })
   }
 
-  #live(): Promise<Liveness> {
-    this.#liveness ??= import('./reports/liveness.js').then(({ Liveness }) => new Liveness(this.host, this.restarter))
-    return this.#liveness
+  function update(): void {
+    const { settings, problems } = config
+    const hasPort = settings.livenessPort !== undefined
+    once('fleet', addressOf(settings), joinFleet)
+    once('boot line', true, () =>
+      logBoot(log, {
+        config,
+        names: workload.names,
+        hasRedis: store() !== undefined,
+        isManaged: manager !== undefined,
+      }),
+    )
+    for (const problem of problems) once(problem, true, () => log.say('error', problem, { event: 'setting' }))
+    once('pidfile', !manager && settings.pidfile, async (file) => {
+      cleanUps.push((await import('../platform/pidfile.js')).writePidfile(file))
+    })
+    causes.update()
+    once('liveness check', hasPort || hooks.has('onProof'), liveness)
+    once('liveness server', !manager && hasPort, async () => {
+      const server = (await import('../platform/liveness-server.js')).serveLiveness(settings, subject, log.say)
+      cleanUps.push(() => server.close())
+    })
+    heartbeat?.refresh()
+    managerStatus?.tell()
   }
 
-  #once<Wanted>(part: string, wanted: Wanted | false | undefined, start: (wanted: Wanted) => unknown): void {
-    if (!wanted || this.#started.has(part)) return
-    this.#started.add(part)
-    ;(async () => start(wanted))().catch((error) => this.host.onError(`start the ${part}`, error))
+  function once<Wanted>(part: string, wanted: Wanted | false | undefined, start: (wanted: Wanted) => unknown): void {
+    if (!wanted || started.has(part)) return
+    started.add(part)
+    ;(async () => start(wanted))().catch((error) => log.onError(`start the ${part}`, error))
   }
 
-  #record(): ProcessRecord {
-    const { me, state, workload, jobs, limits, problems } = this.host
-    return {
-      ...me,
-      state,
-      ready: workload.isReady,
-      idle: (state !== 'working' || !workload.takesJobs) && workload.isIdle,
-      obeys: this.#obedience.obeys,
-      busy: jobs.busy,
-      concurrency: workload.concurrency,
-      jobs: jobs.list(LISTED_JOBS),
-      guards: workload.names.slice(0, LISTED_JOBS),
-      takesJobs: workload.takesJobs,
-      servesRequests: workload.servers.length > 0,
-      rssBytes: this.#monitor.read().bytes,
-      bootBytes: this.#monitor.boot.bytes,
-      limitBytes: limits.limitBytes,
-      quotaBytes: limits.quotaBytes,
-      problems,
-      limits: [...new Set(workload.queues.flatMap((queue) => queue.limits ?? []))],
+  function joinFleet(address: Address): void {
+    const shared = shareStore(address)
+    const record = (): ProcessRecord => recordOf({ config, state, jobs, workload, meter, orders })
+    sharedStore = shared.store
+    heartbeat = new Heartbeat(shared.store, {
+      config,
+      log,
+      workload,
+      record,
+      obey: (stored) => orders.follow(stored),
+      answerers: answerersOf({ jobs, history, record }),
+    })
+    cleanUps.push(shared.release)
+  }
+
+  function liveness(): Liveness {
+    const { Liveness } = require('./reports/liveness.js') as typeof import('./reports/liveness.js')
+    startedLiveness ??= new Liveness({ config, hooks, state, jobs, workload, store })
+    return startedLiveness
+  }
+
+  function close(): Promise<void> {
+    closed ??= shutDownAndStop()
+    return closed
+  }
+
+  async function shutDownAndStop(): Promise<void> {
+    const letGo = stayAlive()
+    const drained = shutDown({ config, log, hooks, state, jobs, workload })
+    void restarts.stop()
+    await drained.catch((error) => log.onError('shut down cleanly', error))
+    await stopParts().catch((error) => log.onError('leave the fleet', error))
+    if (!exit.isUnderWay) {
+      signals.stopListening()
+      onClosed()
     }
+    letGo()
   }
 
-  #answerers(): Answerers {
-    return {
-      report: () => this.#record(),
-      dump: () => dumpOf(this.host),
-      flush: () => this.#history.flush().then(() => true),
-      watch: (durationMs) => {
-        this.#history.watch(Math.min(durationMs, LONGEST_WATCH_MS))
-        return true
-      },
-      profile: async (durationMs) => (await import('../leaks/profile.js')).profileHeap(durationMs),
-    }
+  async function stopParts(): Promise<void> {
+    causes.stop()
+    await Promise.all([history.stop(), heartbeat?.leave(), startedLiveness?.stop()])
+    for (const cleanUp of cleanUps.splice(0)) await tryWithin(100, cleanUp)
   }
 }
 
-function bootLine(host: Host): string {
-  const { me, limits, settings, workload } = host
-  const limit =
-    limits.limitBytes === undefined
-      ? 'no memory limit (MAX_RSS is off)'
-      : `a limit of ${formatBytes(limits.limitBytes)}${limits.isShared ? ' for the dyno' : ''}`
-  const redis = host.store ? '' : ' No REDIS_URL, so no turns and no commands.'
-  const mode = settings.dryRun ? ' This is a dry run.' : ''
-  return `Guarding ${workload.names.join(', ') || 'this process'} on ${me.dyno} with ${limit}. ${howItRestarts(host)}${mode}${redis}`
-}
-
-function howItRestarts(host: Host): string {
-  if (host.me.onHeroku && isOneOff(host.me.dyno)) return 'A one-off dyno is never restarted.'
-  if (host.manager) return 'It is recycled in place.'
-  if (!host.me.onHeroku) return 'It restarts by draining and exiting.'
-  const noApi = whyNoApi(host)
-  return noApi ? `It can restart only by exiting: ${noApi}.` : "It restarts through Heroku's API."
+/** Loaded here, so that a worker with no manager does not pay for it. */
+function linkTo(briefing: Briefing): ManagerLink {
+  const { ManagerLink } = require('../manager/channel/link.js') as typeof import('../manager/channel/link.js')
+  return new ManagerLink(briefing)
 }

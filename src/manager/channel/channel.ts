@@ -1,8 +1,9 @@
 // Calls between `heroku-jobs run` and its children, over Node's IPC channel.
 import type { EventEmitter } from 'node:events'
+import type { Quieter } from '../../base/state.js'
 import { ignore, tryWithin } from '../../base/time.js'
+import type { Others } from '../../memory/others.js'
 import type { Health, Metric } from '../../platform/liveness-server.js'
-import type { Quieter } from '../../worker/process/lifecycle.js'
 
 /** What a child is told at its start. */
 export interface Briefing {
@@ -22,12 +23,6 @@ export interface Status {
   servesRequests: boolean
   quiet: Quieter[]
   isDraining: boolean
-}
-
-export interface Others {
-  bytes: number
-  bootBytes: number
-  isLargest: boolean
 }
 
 export interface ManagerCalls {
@@ -63,7 +58,7 @@ export interface Port extends EventEmitter {
 }
 
 export class Channel<Theirs extends Calls<Theirs>, Ours extends Calls<Ours>> {
-  handlers: Partial<Handlers<Ours>> = {}
+  #handlers: Partial<Handlers<Ours>> = {}
   readonly #waiting = new Map<number, (value: never) => void>()
   #calls = 0
 
@@ -74,6 +69,10 @@ export class Channel<Theirs extends Calls<Theirs>, Ours extends Calls<Ours>> {
       if (message?.call) this.#answer(message).catch(ignore)
       else if (message) this.#waiting.get(message.id)?.(message.value as never)
     })
+  }
+
+  answerWith(handlers: Handlers<Ours>): void {
+    this.#handlers = handlers
   }
 
   /** Undefined if the other side does not answer in time. */
@@ -92,7 +91,7 @@ export class Channel<Theirs extends Calls<Theirs>, Ours extends Calls<Ours>> {
   }
 
   async #answer({ id, call, value }: Message): Promise<void> {
-    const handler = this.handlers[call as keyof Ours] as ((input: unknown) => unknown) | undefined
+    const handler = this.#handlers[call as keyof Ours] as ((input: unknown) => unknown) | undefined
     this.#send({ id, value: await handler?.(value) })
   }
 

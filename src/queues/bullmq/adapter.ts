@@ -1,5 +1,5 @@
 import { ignore } from '../../base/time.js'
-import { type Attachment, hasMethods, type QueueAdapter, type Services } from '../adapter.js'
+import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
 import { InFlight } from '../gate.js'
 import { Fetching } from './fetching.js'
 import { probe, stuckCheck } from './health.js'
@@ -13,13 +13,13 @@ const STALLED_TOO_OFTEN = 'job stalled more than allowable limit'
 export const bullmq: QueueAdapter<Worker> = {
   name: 'bullmq',
   matches: (target) => hasMethods(target, 'callProcessJob', 'processJob', 'moveToActive'),
-  attach: (worker, jobs) => attach(worker, jobs as Services),
+  attach: (worker, jobs) => attach(worker, jobs as GuardForAdapters),
 }
 
-function attach(worker: Worker, services: Services): Attachment {
+function attach(worker: Worker, guard: GuardForAdapters): Attachment {
   const { processJob, callProcessJob } = worker
   const fetching = new Fetching(worker)
-  const interruptions = new Interruptions(worker, services, () => fetching.isQuiet)
+  const interruptions = new Interruptions(worker, guard, () => fetching.isQuiet)
   const processing = new InFlight()
   let started = 0
 
@@ -27,27 +27,27 @@ function attach(worker: Worker, services: Services): Attachment {
   const countsKills = worker.opts.maxStalledCount !== 0
   if (countsKills) worker.opts.maxStalledCount = 2 ** 31 - 1
 
-  const shared = { worker, services, interruptions, countsKills }
+  const shared = { worker, guard, interruptions, countsKills }
 
   worker.processJob = (job, token, ...rest) => {
     started++
     // Finishing a job fetches the next in the same call, so one can arrive just after we went quiet.
     if (fetching.isQuiet)
-      return processing.add(moveToHead(job, token).then(ignore, (error) => services.onError('return a job', error)))
+      return processing.add(moveToHead(job, token).then(ignore, (error) => guard.onError('return a job', error)))
     // A worker with no guard may have run the stall check.
     if (countsKills && job.deferredFailure === STALLED_TOO_OFTEN) job.deferredFailure = ''
     return processing.add(processJob.call(worker, job, token, ...rest))
   }
 
   const run = (job: Job, token: string, signal?: AbortSignal): Promise<unknown> =>
-    services.run(new RunningJob(shared, job, token), () => callProcessJob.call(worker, job, token, signal))
+    guard.run(new RunningJob(shared, job, token), () => callProcessJob.call(worker, job, token, signal))
 
   worker.callProcessJob = (job, token, signal) =>
     mayBeInterrupted(job) ? interruptions.admit(job, token, () => run(job, token, signal)) : run(job, token, signal)
 
   worker.on('failed', (job: Job | undefined, error: Error) => {
     if (!job?.finishedOn || job.failedReason?.startsWith(SET_ASIDE)) return
-    services.onExhausted({ queue: worker.name, id: job.id ?? '', name: job.name, attempts: job.attemptsMade, error })
+    guard.onExhausted({ queue: worker.name, id: job.id ?? '', name: job.name, attempts: job.attemptsMade, error })
   })
 
   const isStuck = stuckCheck(

@@ -1,7 +1,7 @@
 // A run that a kill or a hand-back cut short uses no attempt. Too many of them set the job aside.
 import { count } from '../../base/text.js'
 import { type InterruptedRun, KEPT_INTERRUPTED_MS } from '../../fleet/interrupted.js'
-import type { Services } from '../adapter.js'
+import type { GuardForAdapters } from '../adapter.js'
 import { type Job, moveToHead, namedError, type Worker } from './internals.js'
 import { addressOf, type Notes, readField, SET_ASIDE, writeField } from './notes.js'
 
@@ -18,16 +18,16 @@ export function mayBeInterrupted(job: Job): boolean {
 export class Interruptions {
   constructor(
     private readonly worker: Worker,
-    private readonly services: Services,
+    private readonly guard: GuardForAdapters,
     private readonly isQuiet: () => boolean,
   ) {}
 
   /** Runs the job, runs it alone, or sets it aside. */
   async admit(job: Job, token: string, run: () => Promise<unknown>): Promise<unknown> {
     const { wasSetAside, parkedUntil, ...notes } = await this.#read(job)
-    const most = this.services.maxInterruptions(job.name)
+    const most = this.guard.maxInterruptions(job.name)
     const { runs } = notes
-    if (wasSetAside) this.services.onRetried({ queue: await addressOf(this.worker), id: job.id ?? '' })
+    if (wasSetAside) this.guard.onRetried({ queue: await addressOf(this.worker), id: job.id ?? '' })
     if (parkedUntil && Date.now() >= parkedUntil) {
       await this.#write(job, { runs: [], stalls: notes.stalls })
       throw namedError('UnrecoverableError', 'Interrupted too often, and not retried within 90 days')
@@ -39,14 +39,14 @@ export class Interruptions {
 
     const alone = runs.length >= most - 1 && runs.some((earlier) => earlier.ended === 'killed')
     if (alone) await this.#write(job, { ...notes, waiting: true })
-    const release = alone ? await this.services.reserveProcess() : undefined
+    const release = alone ? await this.guard.reserveProcess() : undefined
     try {
       if (alone && !release) {
         await this.#write(job, notes)
         await job.moveToDelayed(Date.now() + TRY_LATER_MS, token)
         throw namedError('DelayedError')
       }
-      await this.#write(job, { ...notes, started: { dyno: this.services.dyno(), alone } })
+      await this.#write(job, { ...notes, started: { dyno: this.guard.dyno(), alone } })
       if (alone || !this.isQuiet()) return await run()
       await this.#write(job, notes)
       await moveToHead(job, token)
@@ -59,7 +59,7 @@ export class Interruptions {
   /** Notes the cut run, and puts the job back at the head of its queue. */
   async handBack(job: Job, token: string, ended: InterruptedRun['ended']): Promise<void> {
     const { runs, stalls } = await this.#read(job)
-    await this.#write(job, { runs: [...runs, { ended, at: Date.now(), dyno: this.services.dyno() }], stalls })
+    await this.#write(job, { runs: [...runs, { ended, at: Date.now(), dyno: this.guard.dyno() }], stalls })
     await moveToHead(job, token)
   }
 
@@ -76,10 +76,10 @@ export class Interruptions {
 
   /** Losing a note costs a poison job one more run. It must not fail the job. */
   async #write(job: Job, notes: Notes): Promise<void> {
-    const most = this.services.maxInterruptions(job.name)
+    const most = this.guard.maxInterruptions(job.name)
     const runs = notes.runs.slice(-Math.max(MOST_RUNS_KEPT, Number.isFinite(most) ? most : 0))
     await writeField(this.worker, job.id ?? '', NOTES, { ...notes, runs }).catch((error) =>
-      this.services.onError('note an interruption', error),
+      this.guard.onError('note an interruption', error),
     )
   }
 
@@ -89,7 +89,7 @@ export class Interruptions {
     const parkedUntil = job.parentKey ? setAsideAt + KEPT_INTERRUPTED_MS : undefined
     const { id = '', name, data, timestamp: createdAt } = job
     const queue = await addressOf(this.worker)
-    await this.services.onSetAside({ queue, id, name, data, options: { ...job.opts }, createdAt, setAsideAt, runs })
+    await this.guard.onSetAside({ queue, id, name, data, options: { ...job.opts }, createdAt, setAsideAt, runs })
     // The count starts again, so a retry by any tool gets its full number of runs.
     await this.#write(job, { runs: [], stalls, wasSetAside: true, parkedUntil })
     if (parkedUntil) {

@@ -1,5 +1,5 @@
 import { tryWithin } from '../../base/time.js'
-import type { GuardedJob, Services } from '../adapter.js'
+import type { GuardedJob, GuardForAdapters } from '../adapter.js'
 import { isControlFlow, type Job, namedError, type Worker } from './internals.js'
 import type { Interruptions } from './interruptions.js'
 import { readField, writeField } from './notes.js'
@@ -10,7 +10,7 @@ const FAILURES = 'heroku-jobs:v1:failures'
 
 interface Shared {
   worker: Worker
-  services: Services
+  guard: GuardForAdapters
   interruptions: Interruptions
   countsKills: boolean
 }
@@ -49,12 +49,10 @@ export class RunningJob implements GuardedJob {
 
   async beforeFailure(error: unknown): Promise<never> {
     const { job, id } = this
-    const { worker, services, interruptions, countsKills } = this.shared
+    const { worker, guard, interruptions, countsKills } = this.shared
     if (isControlFlow(error)) throw error
     if (countsKills && worker.childPool && SANDBOX_DIED.test((error as Error)?.message)) {
-      await interruptions
-        .handBack(job, this.token, 'crashed')
-        .catch((cause) => services.onError('hand back a job', cause))
+      await interruptions.handBack(job, this.token, 'crashed').catch((cause) => guard.onError('hand back a job', cause))
       throw this.handedBackError()
     }
     // Only this copy of the options changes.

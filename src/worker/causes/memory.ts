@@ -1,15 +1,12 @@
-// Notices that memory is over the limit. What to do about it is in restart.ts.
+// Memory is over MAX_RSS, or the heap is near V8's limit, even after a collection.
 import { formatBytes, MB } from '../../base/text.js'
 import { every, ignore, sleep, within } from '../../base/time.js'
 import type { Cause } from '../../fleet/orders.js'
-import type { ProcessRecord } from '../../fleet/registry.js'
 import { collectGarbage } from '../../memory/collect.js'
-import { Gauge, oldPageBytes, type Reading } from '../../memory/gauge.js'
-import { heapLimitBytes } from '../../memory/limits.js'
-import { type Excess, excessOf, isUrgent, type Usage } from '../../memory/verdict.js'
-import type { Host } from '../host.js'
-import type { History } from '../reports/history.js'
-import type { Restarter } from '../restart/requests.js'
+import type { Reading } from '../../memory/gauge.js'
+import type { Limits } from '../../memory/limits.js'
+import { type Excess, excessOf, isUrgent } from '../../memory/verdict.js'
+import type { ForCauses, Watch } from './cause.js'
 
 /** Jobs that end within this time share one reading. */
 const SHARE_MS = 25
@@ -22,13 +19,13 @@ const LONGEST_COLLECTION_MS = 5000
 /** The longest that a finished job waits while we decide whether its worker takes another. */
 const HOLD_MS = 250
 
-export class Monitor {
-  readonly #gauge = new Gauge()
-  reading: Reading = this.#gauge.read()
-  boot: Reading = this.reading
-  readonly #heapLimitBytes = heapLimitBytes()
-  #others = { bytes: 0, bootBytes: 0, isLargest: true }
-  #isBooting = true
+type Needs = Pick<ForCauses, 'config' | 'log' | 'meter' | 'restarts' | 'briefing'>
+
+export function watch(needs: Needs): Watch {
+  return new MemoryCheck(needs)
+}
+
+class MemoryCheck implements Watch {
   #readAt = 0
   #refreshAt = 0
   #collectAt = 0
@@ -36,120 +33,60 @@ export class Monitor {
   #held: Promise<unknown> | undefined
   #timer: NodeJS.Timeout | undefined
 
-  constructor(
-    private readonly host: Host,
-    private readonly history: History,
-    private readonly restarter: Restarter,
-    private readonly siblings: () => ProcessRecord[],
-  ) {
-    host.jobs.beforeFirst = () => this.#endBoot()
-    host.jobs.afterEach = (name, now) => {
-      history.tally.add(name)
-      return (
-        this.#held ?? (now - this.#readAt >= SHARE_MS || now < this.#readAt ? this.#afterJob(name, now) : undefined)
-      )
-    }
-  }
+  constructor(private readonly needs: Needs) {}
 
-  /** Also applies a new interval. */
-  start(): void {
+  update(): void {
+    const { config, log, meter } = this.needs
     clearInterval(this.#timer)
-    this.#timer = every(this.host.settings.checkMs, () => {
-      if (this.#isBooting) this.#endBoot()
-      this.#refresh(true).catch((error) => this.host.onError('check memory', error))
+    this.#timer = every(config.settings.checkMs, () => {
+      meter.endBoot()
+      this.#refresh(true).catch((error) => log.onError('check memory', error))
     })
   }
 
-  stop(): void {
-    clearInterval(this.#timer)
-    this.host.jobs.afterEach = undefined
-  }
-
-  get isUrgent(): boolean {
-    return isUrgent(this.#usage(), this.host.limits)
-  }
-
-  read(): Reading {
-    this.reading = this.#gauge.read()
-    return this.reading
-  }
-
-  /** What a new process would use: the reading before the first job, or at the first check. */
-  #endBoot(): void {
-    this.host.jobs.beforeFirst = undefined
-    if (!this.#isBooting) return
-    this.#isBooting = false
-    this.boot = this.read()
-    this.history.timeline.notice(Date.now(), this.boot.bytes, () => [])
-  }
-
-  #afterJob(name: string, now: number): Promise<unknown> | undefined {
+  afterJob(name: string, now: number): Promise<unknown> | undefined {
+    if (this.#held || (now >= this.#readAt && now - this.#readAt < SHARE_MS)) return this.#held
+    const { meter } = this.needs
     this.#readAt = now
-    this.history.timeline.notice(now, this.read().bytes, () => [name, ...this.host.jobs.names()])
-    const refreshMs = this.#gauge.hasChildren ? REFRESH_WITH_CHILDREN_MS : REFRESH_MS
+    meter.read()
+    meter.noteRise(now, name)
+    const refreshMs = meter.hasChildren ? REFRESH_WITH_CHILDREN_MS : REFRESH_MS
     if (now - this.#refreshAt >= refreshMs) this.#refresh(false, name).catch(ignore)
     return this.#check()
   }
 
+  stop(): void {
+    clearInterval(this.#timer)
+  }
+
   async #refresh(isTick: boolean, ended?: string): Promise<void> {
-    const { host, history } = this
+    const { meter } = this.needs
     this.#refreshAt = Date.now()
-    this.reading = await this.#gauge.refresh()
-    history.timeline.notice(Date.now(), this.reading.bytes, () => [...(ended ? [ended] : []), ...host.jobs.names()])
-    if (isTick) history.timeline.sample(Date.now(), this.reading)
-    this.#others = (await host.manager?.share(this.reading.bytes, this.boot.bytes)) ?? this.#othersFromRegistry()
+    await meter.readInFull()
+    meter.noteRise(Date.now(), ended)
+    if (isTick) meter.notePoint()
+    await meter.readOthers()
     await this.#check()
   }
 
-  #othersFromRegistry(): { bytes: number; bootBytes: number; isLargest: boolean } {
-    const siblings = this.siblings()
-    // A guarded parent's figure already holds its children's.
-    const pids = new Set([process.pid, ...siblings.map((sibling) => sibling.pid)])
-    const roots = siblings.filter((sibling) => !pids.has(sibling.ppid))
-    const isCounted = pids.has(process.ppid)
-    const total = (of: (sibling: ProcessRecord) => number, own: number): number =>
-      Math.max(
-        0,
-        roots.reduce((sum, sibling) => sum + of(sibling), isCounted ? -own : 0),
-      )
-    const bootBytes = siblings.reduce((sum, sibling) => sum + sibling.bootBytes, 0)
-    return { bytes: total((sibling) => sibling.rssBytes, this.reading.bytes), bootBytes, isLargest: true }
-  }
-
-  /** Pages are read only once they may matter. */
-  get #heapBytes(): number {
-    const { heapBytes } = this.reading
-    return heapBytes > this.#heapLimitBytes / 3 ? Math.max(heapBytes, oldPageBytes()) : heapBytes
-  }
-
-  #usage(): Usage {
-    return {
-      bytes: this.reading.bytes,
-      bootBytes: this.boot.bytes,
-      otherBytes: this.#others.bytes,
-      otherBootBytes: this.#others.bootBytes,
-      heapBytes: this.#heapBytes,
-      bootHeapBytes: this.boot.heapBytes,
-      heapLimitBytes: this.#heapLimitBytes,
-    }
-  }
-
   #excess(): Excess | undefined {
-    const { limits } = this.host
-    const excess = excessOf(this.#usage(), limits)
+    const { config, meter } = this.needs
+    const excess = excessOf(meter.usage, config.limits)
     // Under a manager, it is for the largest child to act on a shared limit.
-    return excess?.kind === 'memory' && limits.isShared && !this.#others.isLargest ? undefined : excess
+    return excess?.kind === 'memory' && config.limits.isShared && !meter.others.isLargest ? undefined : excess
   }
 
   #check(): Promise<unknown> | undefined {
-    if (this.#held || this.#isBooting || this.host.limits.limitBytes === undefined) return this.#held
+    const { config, log, meter, restarts } = this.needs
+    if (this.#held || meter.isBooting || config.limits.limitBytes === undefined) return this.#held
     const excess = this.#excess()
-    if (!excess && this.#hasSaidOverFromBoot) this.boot = this.reading
+    if (!excess && this.#hasSaidOverFromBoot) meter.takeReadingAsBoot()
     this.#hasSaidOverFromBoot &&= excess !== undefined
     if (!excess || (excess.bootBytes && this.#hasSaidOverFromBoot)) return undefined
-    if (!this.restarter.isOpen || Date.now() < this.#collectAt) return undefined
-    this.#collectAt = Number.POSITIVE_INFINITY
-    const decided = this.#confirm().catch((error) => this.host.onError('check memory', error))
+    if (!restarts.isOpen || Date.now() < this.#collectAt) return undefined
+    const decided = this.#collect()
+      .then(() => this.#decide())
+      .catch((error) => log.onError('check memory', error))
     this.#held = within(HOLD_MS, decided).then(() => {
       this.#held = undefined
     })
@@ -157,48 +94,56 @@ export class Monitor {
   }
 
   /** A passing spike is garbage, so collect it and read again. */
-  async #confirm(): Promise<void> {
+  async #collect(): Promise<void> {
+    const { meter } = this.needs
     const startedAt = Date.now()
+    this.#collectAt = Number.POSITIVE_INFINITY
     try {
       await within(LONGEST_COLLECTION_MS, collectGarbage())
-      this.reading = await this.#gauge.refresh()
+      await meter.readInFull()
       // V8 gives pages back on another thread.
-      if (this.#excess() && this.#mayShrink) await sleep(10)
+      if (this.#excess() && outsideJavaScript(meter.reading) > outsideJavaScript(meter.boot)) await sleep(10)
     } finally {
       this.#collectAt = Date.now() + Math.max(COLLECT_GAP_MS, (Date.now() - startedAt) * COLLECT_DUTY)
     }
-    this.history.timeline.sample(Date.now(), this.read())
-    if (this.reading.bytes < this.boot.bytes) this.boot = this.reading
+    meter.read()
+    meter.notePoint()
+    if (meter.reading.bytes < meter.boot.bytes) meter.takeReadingAsBoot()
+  }
+
+  async #decide(): Promise<void> {
+    const { config, log, meter, restarts, briefing } = this.needs
     const excess = this.#excess()
     if (!excess) return
-    const { host } = this
-    const cause = causeOf(excess, host)
+    const cause = causeOf(excess, config.limits)
     // A recycled child that is too large at once shows that recycling does not help. A new dyno may.
-    const recyclingFailed = excess.bootBytes !== undefined && host.manager?.replacesRecycled === true
+    const recyclingFailed = excess.bootBytes !== undefined && briefing?.replacesRecycled === true
     if (excess.bootBytes && !recyclingFailed) {
       this.#hasSaidOverFromBoot = true
-      const message = `${host.me.dyno} ${cause.text}, and used ${formatBytes(excess.bootBytes)} at boot. A restart cannot help, so it keeps working. Raise MAX_RSS.`
-      return host.report('error', 'over-from-boot', message, excess)
+      const message = `${config.me.dyno} ${cause.text}, and used ${formatBytes(excess.bootBytes)} at boot. A restart cannot help, so it keeps working. Raise MAX_RSS.`
+      return log.report('error', 'over-from-boot', message, excess)
     }
-    // Garbage comes and goes while we wait for a turn, so only a clear fall calls the restart off.
-    const stands = (): boolean => this.#excess() !== undefined || (!host.manager && this.#isNear(excess))
-    await this.restarter.request({ cause, stands, isUrgent: () => this.isUrgent, mayRecycle: !recyclingFailed })
+    await restarts.request({
+      cause,
+      // Garbage comes and goes while we wait for a turn, so only a clear fall calls the restart off.
+      stands: () => this.#excess() !== undefined || (!briefing && this.#isNear(excess)),
+      isUrgent: () => isUrgent(meter.usage, config.limits),
+      mayRecycle: !recyclingFailed,
+    })
   }
 
-  /** False if what JavaScript holds explains all of the growth. */
-  get #mayShrink(): boolean {
-    const outside = ({ bytes, heapBytes, bufferBytes }: Reading): number => bytes - heapBytes - bufferBytes
-    return outside(this.reading) > outside(this.boot)
-  }
-
-  #isNear({ kind, bytes }: Excess): boolean {
-    const now =
-      kind === 'heap' ? this.#heapBytes : this.reading.bytes + (this.host.limits.isShared ? this.#others.bytes : 0)
-    return now > bytes * 0.9
+  #isNear(excess: Excess): boolean {
+    const { bytes, otherBytes, heapBytes } = this.needs.meter.usage
+    const now = excess.kind === 'heap' ? heapBytes : bytes + (this.needs.config.limits.isShared ? otherBytes : 0)
+    return now > excess.bytes * 0.9
   }
 }
 
-function causeOf({ kind, bytes, limitBytes }: Excess, { limits }: Host): Cause {
+function outsideJavaScript({ bytes, heapBytes, bufferBytes }: Reading): number {
+  return bytes - heapBytes - bufferBytes
+}
+
+function causeOf({ kind, bytes, limitBytes }: Excess, limits: Limits): Cause {
   const text =
     kind === 'heap'
       ? `has a heap of ${formatBytes(bytes)}, near V8's limit (${formatBytes(limitBytes)})`

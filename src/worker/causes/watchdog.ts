@@ -1,12 +1,11 @@
-// The main thread's side of the watchdog: a pulse that another thread can see.
-import { AsyncLocalStorage } from 'node:async_hooks'
+// A blocked event loop. This thread could not act on it, so it only keeps a pulse that watchdog-thread.ts can see.
 import { join } from 'node:path'
 import { Worker } from 'node:worker_threads'
 import { every } from '../../base/time.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import type { Settings } from '../../settings/table.js'
-import type { Host } from '../host.js'
 import type { Identity } from '../process/identity.js'
+import type { ForCauses, Watch } from './cause.js'
 
 export interface WatchdogData {
   pulse: Int32Array
@@ -21,23 +20,24 @@ export interface Peek {
   jobs: RunningJob[]
 }
 
-/** Returns how to stop it. */
-export function startWatchdog(host: Host): () => void {
-  const { settings, me, jobs } = host
+export function watch({ config, log, jobs, briefing }: Pick<ForCauses, 'config' | 'log' | 'jobs' | 'briefing'>): Watch {
+  const { settings, me } = config
   const pulse = new Int32Array(new SharedArrayBuffer(4))
   const pulseMs = Math.max(10, Math.min(250, settings.watchdogMs / 4))
   const timer = every(pulseMs, () => Atomics.add(pulse, 0, 1))
-  jobs.context = new AsyncLocalStorage()
+  jobs.trackCurrent()
   // The thread calls this through the inspector, while the main thread is paused inside the job.
   const peek = (): string => JSON.stringify({ current: jobs.current(), jobs: jobs.list(1000) } satisfies Peek)
   Object.defineProperty(globalThis, Symbol.for('heroku-jobs.peek'), { value: peek, configurable: true })
 
-  const workerData: WatchdogData = { pulse, pulseMs, settings, me, isManaged: host.manager !== undefined }
+  const workerData: WatchdogData = { pulse, pulseMs, settings, me, isManaged: briefing !== undefined }
   const thread = new Worker(join(__dirname, 'watchdog-thread.js'), { workerData, execArgv: [] })
-  thread.on('error', (error) => host.onError('run the watchdog', error))
+  thread.on('error', (error) => log.onError('run the watchdog', error))
   thread.unref()
-  return () => {
-    clearInterval(timer)
-    void thread.terminate()
+  return {
+    stop() {
+      clearInterval(timer)
+      void thread.terminate()
+    },
   }
 }

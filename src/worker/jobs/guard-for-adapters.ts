@@ -1,31 +1,46 @@
 import { count, messageOf } from '../../base/text.js'
 import { ignore, tryWithin } from '../../base/time.js'
 import { addInterrupted, removeInterrupted } from '../../fleet/interrupted.js'
-import type { Services } from '../../queues/adapter.js'
-import type { Host } from '../host.js'
+import type { Store } from '../../fleet/store.js'
+import type { GuardForAdapters } from '../../queues/adapter.js'
+import type { Config } from '../process/config.js'
+import type { AppHooks } from '../process/hooks.js'
+import type { ProcessLog } from '../process/log.js'
+import type { RunningJobs } from './running-jobs.js'
+import type { Workload } from './workload.js'
+
+interface Needs {
+  config: Config
+  log: ProcessLog
+  hooks: Pick<AppHooks, 'emit'>
+  jobs: Pick<RunningJobs, 'run'>
+  workload: Pick<Workload, 'reserve'>
+  store(): Store | undefined
+}
 
 /** What queue adapters may ask of the guard. */
-export function servicesOf(host: Host): Services {
+export function guardForAdapters(needs: Needs): GuardForAdapters {
+  const { config, log, hooks, jobs, workload } = needs
   return {
-    run: (job, work) => host.jobs.run(job, work),
-    dyno: () => host.me.dyno,
-    onError: host.onError,
-    reserveProcess: () => host.workload.reserve(host.settings.graceMs),
+    run: (job, work) => jobs.run(job, work),
+    dyno: () => config.me.dyno,
+    onError: log.onError,
+    reserveProcess: () => workload.reserve(config.settings.graceMs),
     maxInterruptions(name) {
-      const limits = host.settings.maxInterruptions
+      const limits = config.settings.maxInterruptions
       return limits.get(name) ?? limits.get('*') ?? 3
     },
     async onSetAside(job) {
-      const { store } = host
+      const store = needs.store()
       // A job can come up for this in the first moments after boot.
       if (store) await tryWithin(3000, () => store.connected().then(() => addInterrupted(store, job)))
       const facts = { queue: job.queue.name, id: job.id, name: job.name, runs: job.runs.length }
       const message = `The job "${job.name}" (${job.id}) is set aside after ${count(facts.runs, 'interrupted run')}. See heroku jobs:interrupted.`
-      host.report('error', 'interrupted', message, { job: facts })
-      host.app.emit('interrupted', facts)
+      log.report('error', 'interrupted', message, { job: facts })
+      hooks.emit('interrupted', facts)
     },
     onRetried(job) {
-      const { store } = host
+      const store = needs.store()
       store
         ?.connected()
         .then(() => removeInterrupted(store, job))
@@ -35,11 +50,11 @@ export function servicesOf(host: Host): Services {
       const { error, ...facts } = job
       // With one attempt this is an ordinary failure, which the app logs as it likes.
       if (job.attempts > 1)
-        host.say('warn', `The job "${job.name}" (${job.id}) has no retry left: ${messageOf(error)}`, {
+        log.say('warn', `The job "${job.name}" (${job.id}) has no retry left: ${messageOf(error)}`, {
           event: 'exhausted',
           job: facts,
         })
-      host.app.emit('exhausted', job)
+      hooks.emit('exhausted', job)
     },
   }
 }

@@ -1,12 +1,12 @@
 // The jobs that run in this process. `run` is on every job's path, so it does little.
-import type { AsyncLocalStorage } from 'node:async_hooks'
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { clip } from '../../base/text.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import type { GuardedJob, JobRunner } from '../../queues/adapter.js'
 
 import { Chain, type Link } from './chain.js'
 
-export interface Run extends Link<Run> {
+interface Run extends Link<Run> {
   job: GuardedJob
   startedAt: number
   reject(error: unknown): void
@@ -14,20 +14,24 @@ export interface Run extends Link<Run> {
   handingBack: Promise<void> | undefined
 }
 
-export class Jobs implements JobRunner {
+export interface JobListeners {
+  /** Called once, before the first job starts. */
+  beforeFirst(): void
+  /** A promise from it holds the job's result back, so that its queue fetches no next job meanwhile. */
+  afterEach(name: string, now: number): Promise<unknown> | undefined
+  onError(what: string, error: unknown): void
+}
+
+export class RunningJobs implements JobRunner {
   finished = 0
   handedBack = 0
   lastFinishedAt = 0
-  /** Called once, before the first job starts. */
-  beforeFirst: (() => void) | undefined
-  /** A promise from it holds the job's result back, so that its queue fetches no next job meanwhile. */
-  afterEach: ((name: string, now: number) => Promise<unknown> | undefined) | undefined
-  /** Set by the watchdog, to tell which job blocks the event loop. */
-  context: AsyncLocalStorage<Run> | undefined
   readonly #runs = new Chain<Run>()
   #requests = 0
+  #hasStarted = false
+  #context: AsyncLocalStorage<Run> | undefined
 
-  constructor(private readonly onError: (what: string, error: unknown) => void) {}
+  constructor(private readonly listeners: JobListeners) {}
 
   /** Jobs and requests. */
   get busy(): number {
@@ -40,7 +44,10 @@ export class Jobs implements JobRunner {
 
   run<Result>(job: GuardedJob, work: () => Result | Promise<Result>): Promise<Result> {
     return new Promise((resolve, reject) => {
-      this.beforeFirst?.()
+      if (!this.#hasStarted) {
+        this.#hasStarted = true
+        this.listeners.beforeFirst()
+      }
       const run: Run = {
         job,
         startedAt: Date.now(),
@@ -54,7 +61,7 @@ export class Jobs implements JobRunner {
       if (job.isRequest) this.#requests++
       let result: Result | Promise<Result>
       try {
-        result = this.context ? this.context.run(run, work) : work()
+        result = this.#context ? this.#context.run(run, work) : work()
       } catch (error) {
         result = Promise.reject(error)
       }
@@ -75,9 +82,14 @@ export class Jobs implements JobRunner {
     return [...this.#runs].slice(0, most).map(describe)
   }
 
+  /** Makes `current` work. It slows every promise in the process, so it is off until asked for. */
+  trackCurrent(): void {
+    this.#context ??= new AsyncLocalStorage()
+  }
+
   /** The job whose code is running at this instant. */
   current(): RunningJob | undefined {
-    const run = this.context?.getStore()
+    const run = this.#context?.getStore()
     return run && [...this.#runs].includes(run) ? describe(run) : undefined
   }
 
@@ -87,7 +99,7 @@ export class Jobs implements JobRunner {
       try {
         run.job.abort?.()
       } catch (error) {
-        this.onError('abort a job', error)
+        this.listeners.onError('abort a job', error)
       }
     }
   }
@@ -115,9 +127,9 @@ export class Jobs implements JobRunner {
     else this.lastFinishedAt = now
     let held: Promise<unknown> | undefined
     try {
-      held = this.afterEach?.(run.job.name, now)
+      held = this.listeners.afterEach(run.job.name, now)
     } catch (error) {
-      this.onError('check memory', error)
+      this.listeners.onError('check memory', error)
     }
     if (held) void held.then(() => settle(value))
     else settle(value)
@@ -129,7 +141,10 @@ export class Jobs implements JobRunner {
         await run.job.handBack?.()
         this.handedBack++
       } catch (error) {
-        this.onError(`hand back the job ${run.job.id}, which its queue will recover when its lock runs out`, error)
+        this.listeners.onError(
+          `hand back the job ${run.job.id}, which its queue will recover when its lock runs out`,
+          error,
+        )
       }
       this.#runs.delete(run)
       if (run.job.handedBackError) run.reject(run.job.handedBackError())

@@ -1,7 +1,7 @@
 // Everything that this process guards, treated as one.
 import { tryWithin, until } from '../../base/time.js'
 import type { Attachment } from '../../queues/adapter.js'
-import type { Jobs } from './running-jobs.js'
+import type { RunningJobs } from './running-jobs.js'
 
 export interface Guarded {
   library: string
@@ -9,16 +9,14 @@ export interface Guarded {
 }
 
 export class Workload {
-  /** True once the app has used `wrap`. */
-  hasWrapped = false
-  /** True once it has had a queue, even if that is closed by now. */
-  hadQueue = false
   #guarded: Guarded[] = []
+  #hasWrapped = false
+  #hadQueue = false
   #isQuiet = false
   #isReserved = false
 
   constructor(
-    private readonly jobs: Jobs,
+    private readonly jobs: Pick<RunningJobs, 'busyWithJobs'>,
     private readonly onError: (what: string, error: unknown) => void,
   ) {}
 
@@ -36,8 +34,13 @@ export class Workload {
     return this.guarded.map(({ attachment }) => attachment).filter((attachment) => !attachment.isListening)
   }
 
+  /** True once it has had a queue, even if that is closed by now. */
+  get hadQueue(): boolean {
+    return this.#hadQueue
+  }
+
   get takesJobs(): boolean {
-    return this.hasWrapped || this.hadQueue || this.servers.length === 0
+    return this.#hasWrapped || this.#hadQueue || this.servers.length === 0
   }
 
   get mayTakeJob(): boolean {
@@ -59,13 +62,18 @@ export class Workload {
 
   get names(): string[] {
     const names = this.guarded.map(({ library, attachment }) => [library, attachment.queue].filter(Boolean).join(':'))
-    return [...new Set(this.hasWrapped ? [...names, 'wrap'] : names)]
+    return [...new Set(this.#hasWrapped ? [...names, 'wrap'] : names)]
   }
 
   add(guarded: Guarded): void {
     this.#guarded.push(guarded)
-    this.hadQueue ||= !guarded.attachment.isListening
+    this.#hadQueue ||= !guarded.attachment.isListening
     if (!this.mayTakeJob) this.#apply()
+  }
+
+  /** The app runs jobs of its own, through `wrap`. */
+  addWrapped(): void {
+    this.#hasWrapped = true
   }
 
   setQuiet(isQuiet: boolean): void {

@@ -1,13 +1,12 @@
-// What an app sees of the guard: its options, its handle and its events.
+// What an app sees of the guard: its options, its methods and its events.
 import type { Logger } from '../../base/log.js'
-import type { Cause } from '../../fleet/orders.js'
-import type { State } from '../../fleet/registry.js'
+import type { State } from '../../base/state.js'
 import type { QueueAdapter } from '../../queues/adapter.js'
 import type { SettingOptions } from '../../settings/table.js'
 
 export interface Restart {
   dyno: string
-  cause: Cause['kind']
+  cause: 'memory' | 'heap' | 'log' | 'liveness' | 'blocked' | 'operator'
   /** As in the log: "uses 468 MB, over MAX_RSS (450 MB)". */
   reason: string
   bytes?: number

@@ -8,9 +8,9 @@ export const HOOK_NAMES = ['shouldRestart', 'beforeRestart', 'onShutdown', 'live
 type HookName = (typeof HOOK_NAMES)[number]
 type Hook<Name extends HookName> = NonNullable<Hooks[Name]>
 
-export type Outcome = { result: unknown } | { error: unknown }
+type Answer = { result: unknown } | { error: unknown }
 
-export class AppCode {
+export class AppHooks {
   readonly events = new EventEmitter().setMaxListeners(0)
   readonly #hooks = new Map<HookName, Set<(...all: unknown[]) => unknown>>()
 
@@ -28,9 +28,9 @@ export class AppCode {
     return this.#hooks.has(name)
   }
 
-  call<Name extends HookName>(name: Name, timeoutMs: number, ...all: Parameters<Hook<Name>>): Promise<Outcome[]> {
+  call<Name extends HookName>(name: Name, timeoutMs: number, ...all: Parameters<Hook<Name>>): Promise<Answer[]> {
     return Promise.all(
-      [...(this.#hooks.get(name) ?? [])].map(async (hook): Promise<Outcome> => {
+      [...(this.#hooks.get(name) ?? [])].map(async (hook): Promise<Answer> => {
         try {
           const result = await within(timeoutMs, hook(...all))
           if (result === TIMED_OUT) throw new Error(`it took more than ${Math.round(timeoutMs)} ms`)

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { hostname } from 'node:os'
 import { typeOf } from '../../base/dyno-name.js'
+import { uptimeMs } from '../../base/time.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
 import { instanceName } from '../../settings/environment.js'
 import type { Settings } from '../../settings/table.js'
@@ -23,6 +24,6 @@ export function identityOf(settings: Settings, managerBoot: string | undefined):
     pid: process.pid,
     ppid: process.ppid,
     release: settings.release,
-    startedAt: Math.round(Date.now() - process.uptime() * 1000),
+    startedAt: Math.round(Date.now() - uptimeMs()),
   }
 }

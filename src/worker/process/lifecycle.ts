@@ -1,7 +1,5 @@
 // A process's state, and every way in which it changes. Pure: the time is passed in.
-import type { State } from '../../fleet/registry.js'
-
-export type Quieter = 'operator' | 'signal' | 'app'
+import type { Quieter, State } from '../../base/state.js'
 
 export interface Lifecycle {
   /** Who has asked for quiet. Only these last. */

@@ -2,26 +2,34 @@
 import type { Cause, LiveOrder } from '../../fleet/orders.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
 import { isRunning } from '../../platform/machine.js'
-import type { Host } from '../host.js'
+import type { Config } from './config.js'
+import type { ProcessLog } from './log.js'
+import type { ProcessState } from './state.js'
 
-export interface Acts {
+interface Needs {
+  config: Config
+  log: ProcessLog
+  state: ProcessState
+  takesJobs(): boolean
   siblings(): ProcessRecord[]
-  restart(cause: Cause): void
   exit(): void
 }
 
-export class Obedience {
+export class Orders {
   /** The orders that are in force here. */
   #obeyed = new Map<string, LiveOrder>()
   #takenOver = new Set<string>()
+  readonly #restartListeners = new Set<(cause: Cause) => void>()
 
-  constructor(
-    private readonly host: Host,
-    private readonly acts: Acts,
-  ) {}
+  constructor(private readonly needs: Needs) {}
+
+  /** For an order to restart, and for a restart whose leader has died. */
+  onRestart(listener: (cause: Cause) => void): void {
+    this.#restartListeners.add(listener)
+  }
 
   get obeys(): string[] {
-    const isHeld = (id: string): boolean => this.host.life.drains.some((drain) => drain.id === id)
+    const isHeld = (id: string): boolean => this.needs.state.life.drains.some((drain) => drain.id === id)
     return [...this.#obeyed.values()].filter(({ id, kind }) => kind !== 'drain' || isHeld(id)).map(({ id }) => id)
   }
 
@@ -34,38 +42,42 @@ export class Obedience {
       else if (!before.has(order.id)) this.#carryOut(order)
     }
     for (const { id, kind } of before.values()) {
-      if (kind === 'drain' && !this.#obeyed.has(id)) this.host.change({ kind: 'release', id })
+      if (kind === 'drain' && !this.#obeyed.has(id)) this.needs.state.change({ kind: 'release', id })
     }
   }
 
   #isForUs({ kind, targets, leftMs = 1, leaderPid }: LiveOrder): boolean {
-    const { id, bootIsExact } = this.host.me
+    const { id, bootIsExact } = this.needs.config.me
     if (leftMs <= 0 || leaderPid === process.pid) return false
     if (targets.includes(id)) return true
     // A manager's child may have inherited a quiet that was undone while it booted.
-    if (kind === 'resume') return this.host.life.quiet.includes('operator')
+    if (kind === 'resume') return this.needs.state.life.quiet.includes('operator')
     // A process that starts later joins its dyno's quiet. It must not exit in its predecessor's place.
     if (kind === 'exit') return false
     // Where a host name stands for the boot, it is the same boot only while one of the targets lives.
     return (
       bootIsExact ||
-      this.acts.siblings().some((sibling) => targets.includes(sibling.id) && sibling.state !== 'stopping')
+      this.needs.siblings().some((sibling) => targets.includes(sibling.id) && sibling.state !== 'stopping')
     )
   }
 
   #carryOut({ kind, cause }: LiveOrder): void {
-    const { host } = this
-    if (kind === 'quiet' && host.workload.takesJobs) host.change({ kind: 'quiet', by: 'operator' })
-    if (kind === 'resume') host.change({ kind: 'resume', by: 'operator' })
-    if (kind === 'restart' && cause) this.acts.restart(cause)
-    if (kind === 'exit') this.acts.exit()
+    const { state, takesJobs, exit } = this.needs
+    if (kind === 'quiet' && takesJobs()) state.change({ kind: 'quiet', by: 'operator' })
+    if (kind === 'resume') state.change({ kind: 'resume', by: 'operator' })
+    if (kind === 'restart' && cause) this.#restart(cause)
+    if (kind === 'exit') exit()
   }
 
   #drain({ id, leftMs = 0, leaderPid, cause }: LiveOrder): void {
-    if (leftMs > 0) this.host.change({ kind: 'drain', id, forMs: leftMs })
+    if (leftMs > 0) this.needs.state.change({ kind: 'drain', id, forMs: leftMs })
     if (!leaderPid || !cause || this.#takenOver.has(id) || isRunning(leaderPid)) return
     this.#takenOver.add(id)
-    this.host.say('warn', `The process that led the restart (${leaderPid}) has died. Taking over.`)
-    this.acts.restart(cause)
+    this.needs.log.say('warn', `The process that led the restart (${leaderPid}) has died. Taking over.`)
+    this.#restart(cause)
+  }
+
+  #restart(cause: Cause): void {
+    for (const listener of this.#restartListeners) listener(cause)
   }
 }

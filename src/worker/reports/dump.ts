@@ -1,21 +1,31 @@
 import { count, formatDuration } from '../../base/text.js'
 import type { Dump } from '../../fleet/questions.js'
-import type { Host } from '../host.js'
+import type { RunningJobs } from '../jobs/running-jobs.js'
+import type { Config } from '../process/config.js'
+import type { ProcessLog } from '../process/log.js'
+import type { ProcessState } from '../process/state.js'
+
+interface Needs {
+  config: Config
+  log: ProcessLog
+  state: Pick<ProcessState, 'current'>
+  jobs: Pick<RunningJobs, 'list'>
+}
 
 /** Between callbacks the stack is only our own, so what the process waits on tells more. */
-export function dumpOf({ jobs }: Host): Dump {
+export function dumpOf(jobs: Needs['jobs']): Dump {
   const waitingOn: Record<string, number> = {}
   for (const resource of process.getActiveResourcesInfo()) waitingOn[resource] = (waitingOn[resource] ?? 0) + 1
   const stack = (new Error().stack ?? '').split('\n').slice(1)
   return { jobs: jobs.list(1000), stack: stack.map((line) => line.trim().replace(/^at /, '')), waitingOn }
 }
 
-export function logDump(host: Host): void {
-  const { jobs, ...rest } = dumpOf(host)
-  host.say('warn', `${host.me.dyno} is ${host.state}, with ${count(jobs.length, 'running job')}.`, {
+export function logDump({ config, log, state, jobs: running }: Needs): void {
+  const { jobs, ...rest } = dumpOf(running)
+  log.say('warn', `${config.me.dyno} is ${state.current}, with ${count(jobs.length, 'running job')}.`, {
     event: 'dump',
     ...rest,
   })
   for (const job of jobs)
-    host.say('warn', `"${job.name}" has run for ${formatDuration(job.ageMs)}.`, { event: 'dump', job })
+    log.say('warn', `"${job.name}" has run for ${formatDuration(job.ageMs)}.`, { event: 'dump', job })
 }

@@ -8,14 +8,26 @@ import { BEAT_MS, beat, leave, type ProcessRecord } from '../../fleet/registry.j
 import type { Store } from '../../fleet/store.js'
 import { arrive } from '../../fleet/turns.js'
 import { isRunning } from '../../platform/machine.js'
-import type { Host } from '../host.js'
+import type { Workload } from '../jobs/workload.js'
+import type { Config } from '../process/config.js'
+import type { ProcessLog } from '../process/log.js'
 
 const WATCH_MS = 5
 /** With a limit that siblings share, each needs the others' memory sooner than a beat brings it. */
 const SHARED_BEAT_MS = 1000
 const REGISTER_MS = 60_000
 
-export class Membership {
+interface Needs {
+  config: Config
+  log: ProcessLog
+  workload: Pick<Workload, 'queues'>
+  record(): ProcessRecord
+  /** Gets the orders that each beat reads. */
+  obey(orders: LiveOrder[]): void
+  answerers: Answerers
+}
+
+export class Heartbeat {
   #siblings = new Map<string, ProcessRecord>()
   #announced = ''
   #hasArrived = false
@@ -27,13 +39,11 @@ export class Membership {
   readonly #timer: NodeJS.Timeout
 
   constructor(
-    private readonly host: Host,
     private readonly store: Store,
-    private readonly record: () => ProcessRecord,
-    private readonly obey: (orders: LiveOrder[]) => void,
-    answerers: Answerers,
+    private readonly needs: Needs,
   ) {
-    const { boot, id } = host.me
+    const { config, answerers } = needs
+    const { boot, id } = config.me
     void answerQuestions(store, id, answerers)
     void store.listen(store.keys.channels.orders(boot), this.beat)
     void store.listen(store.keys.channels.siblings(boot), (json) => {
@@ -41,9 +51,8 @@ export class Membership {
       if (sibling && sibling.id !== id) this.#siblings.set(sibling.id, sibling)
     })
     store.redis.on('ready', this.beat)
-    host.watchers.add(this.refresh)
     this.#timer = every(SHARED_BEAT_MS, () => {
-      if (host.limits.isShared || this.#isFailing || Date.now() - this.#beatAt >= BEAT_MS - 100) void this.beat()
+      if (config.limits.isShared || this.#isFailing || Date.now() - this.#beatAt >= BEAT_MS - 100) void this.beat()
     })
     void store.connected().then(this.beat)
   }
@@ -57,7 +66,7 @@ export class Membership {
   readonly refresh = (): void => {
     clearTimeout(this.#watch)
     if (this.#hasLeft) return
-    const record = this.record()
+    const record = this.needs.record()
     if (this.store.isUp && !this.#isFailing && summaryOf(record) !== this.#announced) void this.beat()
     if (record.state !== 'working' && !record.idle) this.#watch = after(WATCH_MS, this.refresh)
     else if (!record.ready && record.state !== 'stopping') this.#watch = after(10 * WATCH_MS, this.refresh)
@@ -68,7 +77,7 @@ export class Membership {
     this.#beatAt = Date.now()
     try {
       await this.#beatOnce()
-      if (this.#isFailing) this.host.say('info', `Redis at ${this.store.host} is back.`)
+      if (this.#isFailing) this.needs.log.say('info', `Redis at ${this.store.host} is back.`)
       this.#isFailing = false
     } catch (error) {
       if (/timed out/.test((error as Error).message)) this.store.reset()
@@ -76,7 +85,7 @@ export class Membership {
       this.#isFailing = true
       this.#registered.at = 0
       const cause = this.store.fault ?? (this.store.isUp ? (error as Error).message : 'the connection is closed')
-      this.host.say(
+      this.needs.log.say(
         'warn',
         `Cannot use Redis at ${this.store.host} (${cause}). Jobs and memory restarts go on; turns and commands wait for it.`,
       )
@@ -84,17 +93,18 @@ export class Membership {
   })
 
   async #beatOnce(): Promise<void> {
-    const { store, host } = this
-    const record = this.record()
+    const { store } = this
+    const { log, workload } = this.needs
+    const record = this.needs.record()
     const isNews = summaryOf(record) !== this.#announced
     this.#announced = summaryOf(record)
     const { orders, siblings } = await beat(store, record, isNews)
     if (this.#hasLeft) return
     this.#siblings = new Map(siblings.map((sibling) => [sibling.id, sibling]))
     for (const dead of siblings.filter((sibling) => !isRunning(sibling.pid))) leave(store, dead).catch(ignore)
-    this.obey(orders)
+    this.needs.obey(orders)
     this.refresh()
-    host.sendEvents()
+    log.sendEvents()
     if (record.ready && !this.#hasArrived) {
       await arrive(store, record)
       this.#hasArrived = true
@@ -103,7 +113,7 @@ export class Membership {
     if (names !== this.#registered.names || Date.now() - this.#registered.at > REGISTER_MS) {
       this.#registered = { names, at: Date.now() }
       // A queue's own Redis may be down, and the beat must not wait for it.
-      Promise.all(host.workload.queues.flatMap((queue) => queue.address?.() ?? []))
+      Promise.all(workload.queues.flatMap((queue) => queue.address?.() ?? []))
         .then((queues) => registerQueues(store, queues))
         .catch(ignore)
     }
@@ -113,10 +123,10 @@ export class Membership {
     this.#hasLeft = true
     clearInterval(this.#timer)
     const { channels } = this.store.keys
-    const { boot, id } = this.host.me
+    const { boot, id } = this.needs.config.me
     this.store.redis.off('ready', this.beat)
-    this.host.sendEvents()
-    await tryWithin(500, () => leave(this.store, this.host.me, true))
+    this.needs.log.sendEvents()
+    await tryWithin(500, () => leave(this.store, this.needs.config.me, true))
     for (const channel of [channels.orders(boot), channels.siblings(boot), channels.process(id)])
       this.store.unlisten(channel)
   }

@@ -1,11 +1,13 @@
 // Keeps this process's memory history, and writes it to Redis.
 import { every, ignore, keptFor, tryWithin } from '../../base/time.js'
 import { FLUSH_MS, listHistories, readChunks, saveHistory } from '../../fleet/history.js'
+import type { Store } from '../../fleet/store.js'
 import type { Suspect } from '../../leaks/suspects.js'
 import { WindowRecorder } from '../../leaks/window-recorder.js'
 import { type Chunk, fromChunk, type Tally, toChunk, type Window } from '../../leaks/windows.js'
-import { TimelineRecorder } from '../../memory/timeline.js'
-import type { Host } from '../host.js'
+import type { TimelineRecorder } from '../../memory/timeline.js'
+import type { RunningJobs } from '../jobs/running-jobs.js'
+import type { Config } from '../process/config.js'
 
 const WINDOWS_A_CHUNK = 25
 /** Kept in the process, for when there is no Redis. */
@@ -19,8 +21,14 @@ const WINDOWS_EXAMINED = 250
 const packed = (windows: Window[]): string => JSON.stringify(toChunk(windows))
 const unpacked = (json: string): Window[] => fromChunk(JSON.parse(json))
 
+interface Needs {
+  config: Config
+  jobs: Pick<RunningJobs, 'names'>
+  timeline: TimelineRecorder
+  store(): Store | undefined
+}
+
 export class History {
-  readonly timeline = new TimelineRecorder()
   readonly tally: Tally
   readonly #recorder: WindowRecorder
   readonly #timer = every(FLUSH_MS, () => this.flush().catch(ignore))
@@ -28,9 +36,9 @@ export class History {
   #windows: string[] = []
   #chunks: string[] = []
 
-  constructor(private readonly host: Host) {
+  constructor(private readonly needs: Needs) {
     this.#recorder = new WindowRecorder(
-      () => host.jobs.names(),
+      () => needs.jobs.names(),
       (window) => {
         if (this.#windows.push(packed([window])) >= WINDOWS_A_CHUNK) this.flush().catch(ignore)
       },
@@ -43,7 +51,8 @@ export class History {
   }
 
   async flush(): Promise<void> {
-    const { store, me, limits } = this.host
+    const { me, limits } = this.needs.config
+    const store = this.needs.store()
     const chunk = this.#windows.length > 0 ? toChunk(this.#windows.splice(0).flatMap(unpacked)) : undefined
     if (chunk) this.#chunks = [...this.#chunks, JSON.stringify(chunk)].slice(-OWN_CHUNKS)
     const owner = { id: me.id, dyno: me.dyno, type: me.type, pid: me.pid, release: me.release }
@@ -51,7 +60,7 @@ export class History {
       await saveHistory(
         store,
         owner,
-        { ...this.timeline.snapshot(limits.limitBytes), jobNames: this.tally.names() },
+        { ...this.needs.timeline.snapshot(limits.limitBytes), jobNames: this.tally.names() },
         chunk,
       )
   }
@@ -75,7 +84,8 @@ export class History {
   }
 
   async #otherLives(): Promise<Window[][]> {
-    const { store, me } = this.host
+    const { me } = this.needs.config
+    const store = this.needs.store()
     if (!store) return []
     const peers = (await listHistories(store)).filter(
       (peer) => peer.id !== me.id && peer.type === me.type && peer.release === me.release,

@@ -1,26 +1,41 @@
 // Alive means that this very process can still take a job and finish it.
 import { formatDuration, messageOf } from '../../base/text.js'
 import { coalesce, every, ignore, tryWithin } from '../../base/time.js'
+import type { Store } from '../../fleet/store.js'
 import type { Health } from '../../platform/liveness-server.js'
-import type { Host } from '../host.js'
-import type { Restarter } from '../restart/requests.js'
+import type { RunningJobs } from '../jobs/running-jobs.js'
+import type { Workload } from '../jobs/workload.js'
+import type { Config } from '../process/config.js'
+import type { AppHooks } from '../process/hooks.js'
+import type { ProcessState } from '../process/state.js'
 
 const CHECK_MS = 1500
 const LAST_PROBE_MS = 500
 
+interface Needs {
+  config: Config
+  hooks: Pick<AppHooks, 'call' | 'emit'>
+  state: Pick<ProcessState, 'current'>
+  jobs: Pick<RunningJobs, 'busyWithJobs' | 'lastFinishedAt'>
+  workload: Pick<Workload, 'queues' | 'hadQueue' | 'isReady' | 'mayTakeJob' | 'concurrency'>
+  store(): Store | undefined
+}
+
 export class Liveness {
   #provenAt = Date.now()
   #probeFault: string | undefined
-  #failures = 0
   #probe: Promise<void> | undefined
+  readonly #reviewers = new Set<() => Promise<void>>()
   readonly #timer: NodeJS.Timeout
 
-  constructor(
-    private readonly host: Host,
-    private readonly restarter: Restarter,
-  ) {
+  constructor(private readonly needs: Needs) {
     const review = coalesce(() => this.#review())
-    this.#timer = every(Math.min(host.settings.proofMs / 5, 15_000), () => review().catch(ignore))
+    this.#timer = every(Math.min(needs.config.settings.proofMs / 5, 15_000), () => review().catch(ignore))
+  }
+
+  /** Called after each look for proof. */
+  onReview(reviewer: () => Promise<void>): void {
+    this.#reviewers.add(reviewer)
   }
 
   /** Lets a probe that is under way remove its queue. */
@@ -30,32 +45,40 @@ export class Liveness {
   }
 
   async health(): Promise<Health> {
-    const { state, workload } = this.host
-    const notReady = state !== 'working' ? state : workload.isReady ? undefined : 'starting'
+    const { state, workload } = this.needs
+    const notReady = state.current !== 'working' ? state.current : workload.isReady ? undefined : 'starting'
     return { fault: (await this.#ownFault()) ?? this.#lackOfProof(), notReady }
+  }
+
+  /** When Redis is out, every dyno fails at once, no restart helps, and there are no turns. So we wait for it. */
+  async faultThatARestartCures(): Promise<string | undefined> {
+    const store = this.needs.store()
+    const isRedisOut =
+      this.#probeFault !== undefined || (store !== undefined && !(await tryWithin(CHECK_MS, () => store.redis.ping())))
+    return isRedisOut ? undefined : this.#ownFault()
   }
 
   /** A process that is quiet or full takes no job, and owes no proof. */
   get #isExcused(): boolean {
-    const { workload, jobs } = this.host
+    const { workload, jobs } = this.needs
     return !workload.mayTakeJob || (jobs.busyWithJobs > 0 && jobs.busyWithJobs >= workload.concurrency)
   }
 
   #lackOfProof(): string | undefined {
-    const { settings, jobs } = this.host
+    const { config, jobs } = this.needs
     const ageMs = Date.now() - Math.max(this.#provenAt, jobs.lastFinishedAt)
-    if (this.#isExcused || ageMs <= settings.proofMs) return undefined
+    if (this.#isExcused || ageMs <= config.settings.proofMs) return undefined
     return `no job or probe has finished for ${formatDuration(ageMs)}${this.#probeFault ? ` (${this.#probeFault})` : ''}`
   }
 
   /** A fault of this process, as against one of Redis. */
   async #ownFault(): Promise<string | undefined> {
-    const { workload, app, settings, state } = this.host
-    if (state === 'stopping') return undefined
+    const { config, hooks, state, workload } = this.needs
+    if (state.current === 'stopping') return undefined
     if (workload.hadQueue && workload.queues.length === 0) return 'the worker has stopped'
     const [answers, diagnoses] = await Promise.all([
-      app.call('livenessCheck', CHECK_MS),
-      Promise.all(workload.queues.map((queue) => tryWithin(CHECK_MS, () => queue.diagnose?.(settings.proofMs)))),
+      hooks.call('livenessCheck', CHECK_MS),
+      Promise.all(workload.queues.map((queue) => tryWithin(CHECK_MS, () => queue.diagnose?.(config.settings.proofMs)))),
     ])
     const failed = answers.find((answer) => 'error' in answer || answer.result === false)
     if (!failed) return diagnoses.find(Boolean)
@@ -64,20 +87,12 @@ export class Liveness {
 
   async #review(): Promise<void> {
     await this.#prove()
-    const { settings, store } = this.host
-    if (!settings.livenessRestart) return
-    // When Redis is out, every dyno fails at once, no restart helps, and there are no turns. So we wait for it.
-    const isRedisOut =
-      this.#probeFault !== undefined || (store !== undefined && !(await tryWithin(CHECK_MS, () => store.redis.ping())))
-    const fault = isRedisOut ? undefined : await this.#ownFault()
-    this.#failures = fault ? this.#failures + 1 : 0
-    if (this.#failures < 2) return
-    const cause = { kind: 'liveness' as const, text: `failed its liveness check: ${fault}` }
-    await this.restarter.request({ cause, stands: () => this.#failures > 0, isUrgent: () => false })
+    for (const reviewer of this.#reviewers) await reviewer()
   }
 
   async #prove(): Promise<void> {
-    const { jobs, workload, settings, me } = this.host
+    const { jobs, workload, config } = this.needs
+    const { settings, me } = config
     const prober = workload.queues.find((queue) => queue.probe)
     if (jobs.lastFinishedAt > this.#provenAt) return this.#proven('job', jobs.lastFinishedAt)
     // With no queue to probe, an event loop that gets here is all the proof there can be.
@@ -96,7 +111,7 @@ export class Liveness {
     this.#provenAt = at
     this.#probeFault = undefined
     if (!by) return
-    this.host.app.emit('proof', { by })
-    void this.host.app.call('onProof', CHECK_MS, { by })
+    this.needs.hooks.emit('proof', { by })
+    void this.needs.hooks.call('onProof', CHECK_MS, { by })
   }
 }

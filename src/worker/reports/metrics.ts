@@ -1,33 +1,48 @@
-import { tryWithin } from '../../base/time.js'
+import { tryWithin, uptimeMs } from '../../base/time.js'
 import { countInterrupted } from '../../fleet/interrupted.js'
-import type { Reading } from '../../memory/gauge.js'
+import type { Store } from '../../fleet/store.js'
 import { trendOf } from '../../memory/trend.js'
 import type { Metric } from '../../platform/liveness-server.js'
-import type { Host } from '../host.js'
+import type { RunningJobs } from '../jobs/running-jobs.js'
+import type { Workload } from '../jobs/workload.js'
+import type { Config } from '../process/config.js'
+import type { MemoryMeter } from '../process/memory-meter.js'
+import type { ProcessState } from '../process/state.js'
 import type { History } from './history.js'
 
 const REDIS_MS = 500
 
-export async function metricsOf(host: Host, reading: Reading, history: History): Promise<Metric[]> {
-  const { me, limits, jobs, workload, store } = host
+interface Needs {
+  config: Config
+  state: Pick<ProcessState, 'current'>
+  jobs: Pick<RunningJobs, 'busy' | 'finished'>
+  workload: Pick<Workload, 'concurrency' | 'queues'>
+  meter: Pick<MemoryMeter, 'read' | 'timeline'>
+  history: Pick<History, 'recentSuspects'>
+  store: Store | undefined
+}
+
+export async function metricsOf({ config, state, jobs, workload, meter, history, store }: Needs): Promise<Metric[]> {
+  const { me, limits } = config
+  const reading = meter.read()
   const metrics: Metric[] = []
   const add = (name: string, help: string, value: number | undefined, labels = {}): void => {
     if (value !== undefined)
       metrics.push({ name: `heroku_jobs_${name}`, help, value, labels: { dyno: me.dyno, pid: me.pid, ...labels } })
   }
-  const trend = trendOf(history.timeline.snapshot(limits.limitBytes))
+  const trend = trendOf(meter.timeline.snapshot(limits.limitBytes))
   add('memory_bytes', 'RSS and swap, with child processes.', reading.bytes)
   add('heap_bytes', 'JavaScript heap in use.', reading.heapBytes)
   add('buffer_bytes', 'Buffers and other external memory.', reading.bufferBytes)
   add('limit_bytes', 'MAX_RSS.', limits.limitBytes)
   add('quota_bytes', "The dyno's quota.", limits.quotaBytes)
   add('leak_bytes_per_hour', 'Slope of a leak, or 0.', trend.kind === 'leak' ? Math.round(trend.bytesPerHour) : 0)
-  add('uptime_seconds', 'Time since the process started.', Math.round(host.uptimeMs / 1000))
+  add('uptime_seconds', 'Time since the process started.', Math.round(uptimeMs() / 1000))
   add('busy', 'Running jobs and requests.', jobs.busy)
   add('concurrency', 'Jobs that can run at once.', workload.concurrency)
   add('finished_total', 'Jobs and requests that have ended.', jobs.finished)
-  for (const state of ['working', 'quiet', 'draining', 'stopping'])
-    add('state', '1 for the current state.', Number(host.state === state), { state })
+  for (const name of ['working', 'quiet', 'draining', 'stopping'])
+    add('state', '1 for the current state.', Number(state.current === name), { state: name })
 
   const [suspects, interrupted] = await Promise.all([
     history.recentSuspects(),

@@ -7,7 +7,7 @@ import { countRestart, quickRestarts } from '../../fleet/quick-restarts.js'
 import type { Store } from '../../fleet/store.js'
 import { turn } from '../../fleet/turns.js'
 import { type FileLock, fileLock } from '../../platform/machine.js'
-import type { Attempt } from './requests.js'
+import type { Attempt } from './attempt.js'
 
 const REDIS_PATIENCE_MS = 1000
 const POLL_MS = 250
@@ -24,56 +24,57 @@ export class Coordination {
   #hasTurn = false
 
   constructor(private readonly attempt: Attempt) {
-    const { me, settings } = attempt.host
+    const { me, settings } = attempt.config
     this.#order = newOrder('drain', [], { cause: attempt.cause, leaderPid: me.pid })
     this.#longestMs = settings.graceMs + 2 * (settings.apiRetryMs + settings.sigtermWaitMs) + SLACK_MS
     this.#callFile = fileLock(`${settings.appName} ${settings.apiUrl} ${me.boot}`, this.#longestMs)
   }
 
   async quickRestarts(): Promise<number> {
-    return (await this.#redis((store) => quickRestarts(store, this.attempt.host.me))) ?? 0
+    return (await this.#redis((store) => quickRestarts(store, this.attempt.config.me))) ?? 0
   }
 
   /** A process that loses follows the winner's orders, and takes over if the mutex falls free. */
-  async winMutex(): Promise<boolean> {
+  async waitForMutex(): Promise<'won' | 'cause passed' | 'left to a sibling'> {
     const take = (store: Store): Promise<boolean> => this.#lock(store, 'restart').take()
-    const isWon = await this.#waitFor(take, this.attempt.followMs)
-    if (isWon) this.#held.set('mutex', take)
-    return isWon
+    if (!(await this.#waitFor(take, this.attempt.followMs)))
+      return this.attempt.stands() ? 'left to a sibling' : 'cause passed'
+    this.#held.set('mutex', take)
+    return 'won'
   }
 
-  async waitForTurn(): Promise<boolean> {
-    const { host, cause, isUrgent } = this.attempt
+  async waitForTurn(): Promise<'won' | 'cause passed'> {
+    const { config, log, cause, isUrgent } = this.attempt
     let hasSaid = false
     this.#hasTurn = await this.#waitFor(async (store) => {
-      if (await turn(store, host.me).take(host.settings.maxRestarting)) return true
+      if (await turn(store, config.me).take(config.settings.maxRestarting)) return true
       if (isUrgent()) return true
       if (!hasSaid)
-        host.report('info', 'waiting', `${host.me.dyno} ${cause.text}. It works on while it waits for its turn.`)
+        log.report('info', 'waiting', `${config.me.dyno} ${cause.text}. It works on while it waits for its turn.`)
       hasSaid = true
       return false
     })
-    if (this.#hasTurn) this.#held.set('turn', (store) => turn(store, host.me).keep())
-    return this.#hasTurn
+    if (this.#hasTurn) this.#held.set('turn', (store) => turn(store, config.me).keep())
+    return this.#hasTurn ? 'won' : 'cause passed'
   }
 
   /** Off Heroku an exit replaces this process alone, so its siblings work on. */
   get #takesSiblings(): boolean {
-    return this.attempt.host.me.onHeroku || this.attempt.host.manager !== undefined
+    return this.attempt.config.me.onHeroku || this.attempt.manager !== undefined
   }
 
   quiet(): void {
-    const { host, siblings } = this.attempt
-    host.change({ kind: 'drain', id: this.#order.id, forMs: this.#longestMs })
+    const { config, state, siblings } = this.attempt
+    state.change({ kind: 'drain', id: this.#order.id, forMs: this.#longestMs })
     if (!this.#takesSiblings) return
     const send = (store: Store): Promise<void> => {
-      this.#order.targets = [host.me.id, ...siblings().map((sibling) => sibling.id)]
-      return sendOrder(store, host.me.boot, this.#order, LEASE_MS)
+      this.#order.targets = [config.me.id, ...siblings().map((sibling) => sibling.id)]
+      return sendOrder(store, config.me.boot, this.#order, LEASE_MS)
     }
     this.#held.set('order', send)
     void this.#redis(send)
     // Loaded now, so that the call can go out the moment the last job ends.
-    if (host.me.onHeroku)
+    if (config.me.onHeroku)
       Promise.all([
         import('../../platform/call-until-accepted.js'),
         import('../../platform/app.js').then(({ warmUp }) => warmUp()),
@@ -81,10 +82,10 @@ export class Coordination {
   }
 
   get isIdle(): boolean {
-    const { host, siblings } = this.attempt
-    if (!host.workload.isIdle) return false
+    const { workload, store, siblings } = this.attempt
+    if (!workload.isIdle) return false
     // With Redis down the siblings cannot hear us. SIGTERM drains them.
-    if (!this.#takesSiblings || !host.store?.isUp) return true
+    if (!this.#takesSiblings || !store()?.isUp) return true
     return siblings().every(
       ({ idle, obeys, state }) => idle && (obeys.includes(this.#order.id) || state === 'stopping'),
     )
@@ -92,55 +93,55 @@ export class Coordination {
 
   /** Makes us the only caller for this boot, and leaves the turn for the replacement to free. */
   async commit(wasQuick: boolean): Promise<void> {
-    const { host, signal } = this.attempt
+    const { config, signal } = this.attempt
     const take = (store: Store): Promise<boolean> => this.#lock(store, 'call').take()
     const isOurs = async (): Promise<boolean> => (await this.#redis(take)) !== false && this.#callFile.take()
-    const timeoutMs = host.settings.apiRetryMs + host.settings.sigtermWaitMs
-    if (host.me.onHeroku) {
+    const timeoutMs = config.settings.apiRetryMs + config.settings.sigtermWaitMs
+    if (config.me.onHeroku) {
       await until(isOurs, { timeoutMs, everyMs: POLL_MS, signal })
       this.#held.set('call', take)
     }
     this.#held.delete('turn')
     await this.#redis((store) =>
-      Promise.all([turn(store, host.me).leaveForReplacement(), countRestart(store, host.me, wasQuick)]),
+      Promise.all([turn(store, config.me).leaveForReplacement(), countRestart(store, config.me, wasQuick)]),
     )
   }
 
   async tellSiblingsToExit(): Promise<void> {
-    const { host, siblings } = this.attempt
+    const { config, siblings } = this.attempt
     const order = newOrder(
       'exit',
       siblings().map((sibling) => sibling.id),
     )
-    if (this.#takesSiblings) await this.#redis((store) => sendOrder(store, host.me.boot, order, PICK_UP_MS))
+    if (this.#takesSiblings) await this.#redis((store) => sendOrder(store, config.me.boot, order, PICK_UP_MS))
     // Whatever starts these processes again must not find the drain still in force.
     this.#held.delete('call')
   }
 
-  /** After a failed attempt the mutex stays ours for `againInMs`, so that no sibling repeats it at once. */
-  async release(againInMs: number): Promise<void> {
-    const { host } = this.attempt
-    const isLeaving = host.life.stopping
+  /** After a failed attempt the mutex stays ours for `keepMutexMs`, so that no sibling repeats it at once. */
+  async release({ keepMutexMs }: { keepMutexMs: number }): Promise<void> {
+    const { config, state } = this.attempt
+    const isLeaving = state.life.stopping
     this.#stopRenewing()
-    host.change({ kind: 'release', id: this.#order.id })
+    state.change({ kind: 'release', id: this.#order.id })
     if (isLeaving) process.once('exit', this.#callFile.free)
     else this.#callFile.free()
     await this.#redis((store) => {
       const mutex = this.#lock(store, 'restart')
       return Promise.all([
-        againInMs > 0 ? mutex.take(againInMs) : mutex.free(),
+        keepMutexMs > 0 ? mutex.take(keepMutexMs) : mutex.free(),
         // Siblings that are about to get SIGTERM stay quiet until the order runs out.
         isLeaving && this.#held.has('call')
-          ? sendOrder(store, host.me.boot, { ...this.#order, cause: undefined }, LEASE_MS)
-          : this.#held.has('order') && withdrawOrder(store, host.me.boot, this.#order),
+          ? sendOrder(store, config.me.boot, { ...this.#order, cause: undefined }, LEASE_MS)
+          : this.#held.has('order') && withdrawOrder(store, config.me.boot, this.#order),
         !isLeaving && this.#lock(store, 'call').free(),
-        !isLeaving && this.#hasTurn && turn(store, host.me).free(),
+        !isLeaving && this.#hasTurn && turn(store, config.me).free(),
       ])
     })
   }
 
   #lock(store: Store, name: 'restart' | 'call'): Lock {
-    const { boot, id } = this.attempt.host.me
+    const { boot, id } = this.attempt.config.me
     return lock(store, name, boot, id)
   }
 
@@ -161,7 +162,7 @@ export class Coordination {
   }
 
   async #redis<Result>(act: (store: Store) => Promise<Result>): Promise<Result | undefined> {
-    const { store } = this.attempt.host
+    const store = this.attempt.store()
     return (
       store &&
       tryWithin(REDIS_PATIENCE_MS, async () => ((await store.connected(REDIS_PATIENCE_MS)) ? act(store) : undefined))

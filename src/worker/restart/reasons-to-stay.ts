@@ -1,59 +1,57 @@
-// Reasons not to restart, or not yet.
+// Reasons not to restart, or not yet. Each is reported here.
 import { isOneOff } from '../../base/dyno-name.js'
 import { formatDuration } from '../../base/text.js'
-import { until } from '../../base/time.js'
+import { until, uptimeMs } from '../../base/time.js'
 import { backoffMs } from '../../fleet/quick-restarts.js'
-import type { Host } from '../host.js'
-import type { Restart } from '../process/guard-types.js'
-import type { Attempt } from './requests.js'
+import type { Config } from '../process/config.js'
+import { type Attempt, factsOf } from './attempt.js'
+import { pauseMsAfter } from './outcome.js'
 
-export const RETRY_MS = 300_000
-const AFTER_VETO_MS = 30_000
 const VETO_MS = 5000
 
-export function describe({ host, cause }: Attempt): Restart {
-  return { dyno: host.me.dyno, cause: cause.kind, reason: cause.text, bytes: cause.bytes, limitBytes: cause.limitBytes }
-}
-
-/** If something objects: says so, and returns the time until it is worth asking again. */
-export async function objection(attempt: Attempt): Promise<number | undefined> {
-  const { host, cause } = attempt
-  const facts = describe(attempt)
-  const stay = (kind: string, why: string, againInMs: number): number => {
-    host.report('warn', kind, `${host.me.dyno} ${cause.text}. ${why}`, facts)
-    return againInMs
+export async function reasonToStay(attempt: Attempt): Promise<'one-off' | 'vetoed' | 'dry run' | undefined> {
+  const { config, log, hooks, cause } = attempt
+  const facts = factsOf(attempt)
+  const report = (kind: string, why: string): void =>
+    log.report('warn', kind, `${config.me.dyno} ${cause.text}. ${why}`, facts)
+  if (config.me.onHeroku && isOneOff(config.me.dyno)) {
+    report('one-off', 'A one-off dyno is never restarted.')
+    return 'one-off'
   }
-  if (host.me.onHeroku && isOneOff(host.me.dyno))
-    return stay('one-off', 'A one-off dyno is never restarted.', 12 * RETRY_MS)
-  const answers = await host.app.call('shouldRestart', VETO_MS, facts)
+  const answers = await hooks.call('shouldRestart', VETO_MS, facts)
   if (answers.some((answer) => 'result' in answer && answer.result === false)) {
-    return stay(
-      'veto',
-      `The app's shouldRestart hook said no. Asking again in ${formatDuration(AFTER_VETO_MS)}.`,
-      AFTER_VETO_MS,
-    )
+    const pause = formatDuration(pauseMsAfter('vetoed', config.settings))
+    report('veto', `The app's shouldRestart hook said no. Asking again in ${pause}.`)
+    return 'vetoed'
   }
-  if (!host.settings.dryRun) return undefined
-  host.app.emit('restart', facts)
-  return stay('dry-run', 'It would restart now, but this is a dry run (JOBS_DRY_RUN).', RETRY_MS)
+  if (!config.settings.dryRun) return undefined
+  hooks.emit('restart', facts)
+  report('dry-run', 'It would restart now, but this is a dry run (JOBS_DRY_RUN).')
+  return 'dry run'
 }
 
-export function whyNoApi({ me, settings }: Host): string | undefined {
-  const missing = [!settings.apiToken && 'HEROKU_API_TOKEN', !settings.appName && 'HEROKU_APP_NAME'].filter(Boolean)
-  if (!me.onHeroku || missing.length === 0) return undefined
-  return `${missing.join(' and ')} ${missing.length > 1 ? 'are' : 'is'} not set; run heroku jobs:setup`
-}
-
-/** Works on for a while if restarts keep coming soon after boot. False if the cause passes meanwhile. */
-export async function backOff(attempt: Attempt, quickInARow: number): Promise<boolean> {
-  const { host, cause, signal } = attempt
-  const waitMs = backoffMs(quickInARow, host.settings.quickMs) - host.uptimeMs
-  if (waitMs <= 0 || host.uptimeMs >= host.settings.quickMs || attempt.isUrgent()) return true
+/** Works on for a while if restarts keep coming soon after boot. */
+export async function backOff(attempt: Attempt, quickInARow: number): Promise<'go on' | 'cause passed'> {
+  const { config, log, cause, signal } = attempt
+  const waitMs = backoffMs(quickInARow, config.settings.quickMs) - uptimeMs()
+  if (waitMs <= 0 || uptimeMs() >= config.settings.quickMs || attempt.isUrgent()) return 'go on'
   const advice =
     cause.kind === 'liveness' ? '' : ' The limit is too low for this workload: raise MAX_RSS, or use a larger dyno.'
-  const message = `${host.me.dyno} ${cause.text}, after ${quickInARow} quick restarts in a row.${advice} Backing off for ${formatDuration(waitMs)}, unless it nears the quota.`
-  host.report('warn', 'backoff', message, { ...describe(attempt), waitMs: Math.round(waitMs) })
+  const message = `${config.me.dyno} ${cause.text}, after ${quickInARow} quick restarts in a row.${advice} Backing off for ${formatDuration(waitMs)}, unless it nears the quota.`
+  log.report('warn', 'backoff', message, { ...factsOf(attempt), waitMs: Math.round(waitMs) })
   attempt.decided()
   await until(() => attempt.isUrgent() || !attempt.stands(), { timeoutMs: waitMs, everyMs: 100, signal })
-  return attempt.stands()
+  return attempt.stands() ? 'go on' : 'cause passed'
+}
+
+/** Heroku takes an exit for a crash, and holds back a dyno that crashes again soon. */
+export function isTooYoungToExit({ settings }: Config): boolean {
+  return uptimeMs() < settings.minUptimeMs
+}
+
+export function giveUp({ config, log, cause }: Attempt, failure: string): 'cannot restart' {
+  const pause = formatDuration(pauseMsAfter('cannot restart', config.settings))
+  const message = `${config.me.dyno} ${cause.text}, but cannot restart. ${failure}. An exit this soon after boot risks Heroku's crash cool-off, so it keeps working and tries again in ${pause}.`
+  log.report('error', 'restart-failed', message, { bytes: cause.bytes, limitBytes: cause.limitBytes })
+  return 'cannot restart'
 }

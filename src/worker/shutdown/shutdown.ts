@@ -1,7 +1,12 @@
 // What SIGTERM, SIGINT and `close()` do.
 import { count, formatDuration } from '../../base/text.js'
 import { tryWithin, until } from '../../base/time.js'
-import type { Host } from '../host.js'
+import type { RunningJobs } from '../jobs/running-jobs.js'
+import type { Workload } from '../jobs/workload.js'
+import type { Config } from '../process/config.js'
+import type { AppHooks } from '../process/hooks.js'
+import type { ProcessLog } from '../process/log.js'
+import type { ProcessState } from '../process/state.js'
 
 /** The steps after JOBS_SHUTDOWN_TIMEOUT share this time, so that the default of 25 s ends inside Heroku's 30. */
 const AFTER_TIMEOUT_MS = 3800
@@ -9,13 +14,22 @@ const HEROKU_BUDGET_MS = 28_800
 /** For aborted jobs to clean up and throw. */
 const ABORT_MS = 1000
 
-export async function shutDown(host: Host): Promise<void> {
-  const { jobs, workload, settings } = host
+interface Needs {
+  config: Config
+  log: ProcessLog
+  hooks: Pick<AppHooks, 'call'>
+  state: ProcessState
+  jobs: RunningJobs
+  workload: Pick<Workload, 'servers' | 'isIdle' | 'close'>
+}
+
+export async function shutDown({ config, log, hooks, state, jobs, workload }: Needs): Promise<void> {
+  const { settings } = config
   const budgetMs = settings.shutdownMs + AFTER_TIMEOUT_MS
-  const deadline = performance.now() + (host.me.onHeroku ? Math.min(budgetMs, HEROKU_BUDGET_MS) : budgetMs)
+  const deadline = performance.now() + (config.me.onHeroku ? Math.min(budgetMs, HEROKU_BUDGET_MS) : budgetMs)
   const leftMs = (): number => Math.max(0, deadline - performance.now())
 
-  host.change({ kind: 'stop' })
+  state.change({ kind: 'stop' })
   const timeoutAt = performance.now() + settings.shutdownMs
   await Promise.allSettled(workload.servers.map((server) => server.beginShutdown?.(settings.shutdownMs / 2)))
   const isDrained = await until(() => jobs.busy === 0 && workload.isIdle, {
@@ -33,9 +47,9 @@ export async function shutDown(host: Host): Promise<void> {
     const cut =
       jobs.busy > 0 ? ` ${count(jobs.busy, 'job or request', 'jobs or requests')} could not be handed back.` : ''
     const message = `The shutdown timeout (${formatDuration(settings.shutdownMs)}) is over. Handed back ${count(jobs.handedBack, 'job')}.${cut}`
-    host.report('warn', 'hand-back', message, { handedBack: jobs.handedBack, jobs: unfinished })
+    log.report('warn', 'hand-back', message, { handedBack: jobs.handedBack, jobs: unfinished })
   }
 
   await workload.close(!isDrained, Math.min(1000, leftMs() / 4))
-  await host.app.call('onShutdown', leftMs())
+  await hooks.call('onShutdown', leftMs())
 }

@@ -1,0 +1,31 @@
+// What a cause of a restart is. Each file in this folder is one, and exports `watch`.
+import type { Briefing } from '../../manager/channel/channel.js'
+import type { RunningJobs } from '../jobs/running-jobs.js'
+import type { Config } from '../process/config.js'
+import type { ProcessLog } from '../process/log.js'
+import type { MemoryMeter } from '../process/memory-meter.js'
+import type { Orders } from '../process/orders.js'
+import type { Liveness } from '../reports/liveness.js'
+import type { RestartRequests } from '../restart/requests.js'
+
+/** What a cause may pick from. It notices and asks. It changes no state itself. */
+export interface ForCauses {
+  config: Config
+  log: ProcessLog
+  restarts: Pick<RestartRequests, 'isOpen' | 'request'>
+  jobs: Pick<RunningJobs, 'list' | 'current' | 'trackCurrent'>
+  meter: MemoryMeter
+  orders: Pick<Orders, 'onRestart'>
+  liveness(): Liveness
+  /** Set under `heroku-jobs run`. */
+  briefing: Briefing | undefined
+}
+
+/** A cause that is being watched for. */
+export interface Watch {
+  /** Called when the guard starts, and again when options or workers are added. */
+  update?(): void
+  /** On every job's path. A promise from it holds the job's result back, so that its queue fetches no next job. */
+  afterJob?(name: string, now: number): Promise<unknown> | undefined
+  stop?(): void
+}

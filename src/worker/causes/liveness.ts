@@ -1,0 +1,15 @@
+// The liveness check has failed twice in a row.
+import type { ForCauses, Watch } from './cause.js'
+
+export function watch({ config, liveness, restarts }: Pick<ForCauses, 'config' | 'liveness' | 'restarts'>): Watch {
+  let failures = 0
+  liveness().onReview(async () => {
+    if (!config.settings.livenessRestart) return
+    const fault = await liveness().faultThatARestartCures()
+    failures = fault ? failures + 1 : 0
+    if (failures < 2) return
+    const cause = { kind: 'liveness', text: `failed its liveness check: ${fault}` }
+    await restarts.request({ cause, stands: () => failures > 0, isUrgent: () => false })
+  })
+  return {}
+}

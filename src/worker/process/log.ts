@@ -1,0 +1,59 @@
+// What this process says: log lines, and events for `jobs:events`.
+import { type Level, type Log, type Logger, openLog } from '../../base/log.js'
+import { messageOf } from '../../base/text.js'
+import { ignore } from '../../base/time.js'
+import { type FleetEvent, recordEvent } from '../../fleet/events.js'
+import type { Store } from '../../fleet/store.js'
+import type { Config } from './config.js'
+
+const MOST_UNSENT_EVENTS = 20
+
+export class ProcessLog {
+  #logger: Logger | undefined
+  #opened: { log: Log; to: unknown } | undefined
+  #unsent: FleetEvent[] = []
+
+  constructor(
+    private readonly config: Config,
+    private readonly store: () => Store | undefined,
+  ) {}
+
+  /** The app's own, in place of ours. */
+  useLogger(logger: Logger): void {
+    this.#logger = logger
+  }
+
+  get writesFile(): boolean {
+    return Boolean(this.config.settings.logFile) && !this.#logger
+  }
+
+  reopen(): void {
+    this.#log.reopen?.()
+  }
+
+  readonly say = (level: Level, message: string, fields: object = {}): void =>
+    this.#log.write(level, { dyno: this.config.me.dyno, ...fields }, message)
+
+  readonly onError = (what: string, error: unknown): void => this.say('error', `Could not ${what}: ${messageOf(error)}`)
+
+  /** A decision: one log line, and an event. */
+  report(level: Level, kind: string, message: string, fields: object = {}): void {
+    const { dyno, pid } = this.config.me
+    this.say(level, message, { event: kind, ...fields })
+    this.#unsent.push({ at: Date.now(), kind, dyno, pid, message, ...fields })
+    this.#unsent = this.#unsent.slice(-MOST_UNSENT_EVENTS)
+    this.sendEvents()
+  }
+
+  sendEvents(): void {
+    const store = this.store()
+    if (store?.isUp) for (const event of this.#unsent.splice(0)) recordEvent(store, event).catch(ignore)
+  }
+
+  get #log(): Log {
+    const { logFile } = this.config.settings
+    const to = this.#logger ?? logFile
+    if (!this.#opened || this.#opened.to !== to) this.#opened = { log: openLog(this.#logger, logFile), to }
+    return this.#opened.log
+  }
+}

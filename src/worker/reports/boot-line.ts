@@ -1,0 +1,32 @@
+import { isOneOff } from '../../base/dyno-name.js'
+import { formatBytes } from '../../base/text.js'
+import { type Config, whyNoApi } from '../process/config.js'
+import type { ProcessLog } from '../process/log.js'
+
+interface Boot {
+  config: Config
+  /** What is guarded. */
+  names: string[]
+  hasRedis: boolean
+  isManaged: boolean
+}
+
+export function logBoot(log: ProcessLog, { config, names, hasRedis, isManaged }: Boot): void {
+  const { me, limits, settings } = config
+  const limit =
+    limits.limitBytes === undefined
+      ? 'no memory limit (MAX_RSS is off)'
+      : `a limit of ${formatBytes(limits.limitBytes)}${limits.isShared ? ' for the dyno' : ''}`
+  const redis = hasRedis ? '' : ' No REDIS_URL, so no turns and no commands.'
+  const mode = settings.dryRun ? ' This is a dry run.' : ''
+  const line = `Guarding ${names.join(', ') || 'this process'} on ${me.dyno} with ${limit}. ${howItRestarts(config, isManaged)}${mode}${redis}`
+  log.say('info', line, { event: 'boot', ...limits, problem: undefined })
+}
+
+function howItRestarts(config: Config, isManaged: boolean): string {
+  if (config.me.onHeroku && isOneOff(config.me.dyno)) return 'A one-off dyno is never restarted.'
+  if (isManaged) return 'It is recycled in place.'
+  if (!config.me.onHeroku) return 'It restarts by draining and exiting.'
+  const noApi = whyNoApi(config)
+  return noApi ? `It can restart only by exiting: ${noApi}.` : "It restarts through Heroku's API."
+}

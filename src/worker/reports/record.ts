@@ -1,0 +1,43 @@
+// What `jobs:ps`, operators' acts and siblings know of this process.
+
+import type { ProcessRecord } from '../../fleet/registry.js'
+import type { RunningJobs } from '../jobs/running-jobs.js'
+import type { Workload } from '../jobs/workload.js'
+import type { Config } from '../process/config.js'
+import type { MemoryMeter } from '../process/memory-meter.js'
+import type { Orders } from '../process/orders.js'
+import type { ProcessState } from '../process/state.js'
+
+const LISTED_JOBS = 50
+
+interface Needs {
+  config: Config
+  state: Pick<ProcessState, 'current'>
+  jobs: Pick<RunningJobs, 'busy' | 'list'>
+  workload: Pick<Workload, 'isReady' | 'isIdle' | 'takesJobs' | 'concurrency' | 'names' | 'servers' | 'queues'>
+  meter: Pick<MemoryMeter, 'read' | 'boot'>
+  orders: Pick<Orders, 'obeys'>
+}
+
+export function recordOf({ config, state, jobs, workload, meter, orders }: Needs): ProcessRecord {
+  const { me, limits, problems } = config
+  return {
+    ...me,
+    state: state.current,
+    ready: workload.isReady,
+    idle: (state.current !== 'working' || !workload.takesJobs) && workload.isIdle,
+    obeys: orders.obeys,
+    busy: jobs.busy,
+    concurrency: workload.concurrency,
+    jobs: jobs.list(LISTED_JOBS),
+    guards: workload.names.slice(0, LISTED_JOBS),
+    takesJobs: workload.takesJobs,
+    servesRequests: workload.servers.length > 0,
+    rssBytes: meter.read().bytes,
+    bootBytes: meter.boot.bytes,
+    limitBytes: limits.limitBytes,
+    quotaBytes: limits.quotaBytes,
+    problems,
+    limits: [...new Set(workload.queues.flatMap((queue) => queue.limits ?? []))],
+  }
+}

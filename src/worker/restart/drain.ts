@@ -1,0 +1,38 @@
+import { count, formatBytes, formatDuration } from '../../base/text.js'
+import { tryWithin, until } from '../../base/time.js'
+import { type Attempt, factsOf } from './attempt.js'
+
+export const HOOK_MS = 5000
+
+const WORDS = { restart: 'Restarting', recycle: 'Recycling this process' }
+
+/** Says why, and waits for running jobs until the grace time is over. The process is already taking no new ones. */
+export async function drain(attempt: Attempt, purpose: keyof typeof WORDS, isIdle: () => boolean): Promise<void> {
+  const { config, log, hooks, cause, signal } = attempt
+  const { graceMs } = config.settings
+  const busy = attempt.jobs.busyWithJobs
+  attempt.decided()
+  const drained = until(isIdle, { timeoutMs: graceMs, everyMs: 5, signal }).catch(() => true)
+
+  const [top] = (await tryWithin(HOOK_MS, attempt.suspects)) ?? []
+  const when =
+    busy > 0
+      ? `once ${count(busy, 'running job')} ${busy > 1 ? 'finish' : 'finishes'} (${formatDuration(graceMs)} at most)`
+      : 'now'
+  const suspect = top ? ` Top suspect: "${top.name}", which keeps ${formatBytes(top.bytesPerJob)} a job.` : ''
+  const facts = { ...factsOf(attempt), suspect: top?.name }
+  log.report('warn', purpose, `${config.me.dyno} ${cause.text}. ${WORDS[purpose]} ${when}.${suspect}`, {
+    ...facts,
+    busy,
+  })
+  hooks.emit('restart', facts)
+  await hooks.call('beforeRestart', HOOK_MS, facts)
+
+  if (!(await drained))
+    log.report(
+      'warn',
+      'grace-over',
+      `The grace time (${formatDuration(graceMs)}) is over, and jobs still run. Going on.`,
+    )
+  signal.throwIfAborted()
+}
