@@ -1,0 +1,57 @@
+// What each folder may import, besides itself, `base` and Node. `npm run lint` refuses anything else, and any circle.
+// A name is a folder of src/, a folder at the top, or a package.
+const MAY_IMPORT = {
+  base: 'pino',
+  settings: '',
+  memory: 'settings',
+  leaks: 'memory',
+  fleet: 'settings ioredis',
+  platform: 'settings heroku-client',
+  queues: 'fleet bullmq ioredis',
+  manager: 'settings memory platform',
+
+  'worker/process': 'settings memory fleet platform queues manager/channel',
+  'worker/jobs': 'worker/process settings fleet queues',
+  'worker/restart': 'worker/process worker/jobs settings leaks fleet platform manager/channel',
+  'worker/shutdown': 'worker/process worker/jobs platform manager/channel',
+  'worker/reports': 'worker/process worker/jobs memory leaks fleet platform queues manager/channel',
+  'worker/causes':
+    'worker/process worker/jobs worker/restart worker/reports settings memory fleet platform manager/channel',
+  'worker/*.ts': 'worker settings fleet platform queues manager/channel',
+  '*.ts': 'worker settings queues',
+
+  control: 'settings memory leaks fleet platform queues ioredis',
+  logs: 'control settings fleet platform',
+  dashboard: 'control uplot',
+  cli: 'control manager settings memory leaks fleet platform queues @oclif/core',
+  commands: 'cli control logs dashboard manager settings @oclif/core',
+}
+
+function pathOf(name) {
+  const pattern = name.endsWith('*.ts') ? name.replace('*.ts', '[^/]+$') : `${name}/`
+  return name === 'commands' ? `^${pattern}` : `^src/${pattern}|(^|/)node_modules/${pattern}`
+}
+
+const rows = Object.entries(MAY_IMPORT).map(([folder, names]) => ({
+  name: `what ${folder} may import`,
+  from: { path: pathOf(folder) },
+  to: { pathNot: [folder, 'base', ...(names.match(/\S+/g) ?? [])].map(pathOf), dependencyTypesNot: ['core'] },
+}))
+
+module.exports = {
+  forbidden: [
+    ...rows,
+    {
+      name: 'folder with no row in the table',
+      from: { path: '^src/', pathNot: Object.keys(MAY_IMPORT).map(pathOf) },
+      to: {},
+    },
+    { name: 'circle of imports', from: {}, to: { circular: true } },
+  ].map((rule) => ({ ...rule, severity: 'error' })),
+  options: {
+    // Imports of types count.
+    tsPreCompilationDeps: true,
+    enhancedResolveOptions: { exportsFields: ['exports'], conditionNames: ['require', 'import', 'default'] },
+    doNotFollow: { path: 'node_modules|^dist/' },
+  },
+}
