@@ -54,3 +54,21 @@ test("a worker's entry loads no CLI, web, profiling or queue code", () => {
     /node_modules\/(@oclif|bullmq|heroku-client|ioredis)|src\/(cli|control|dashboard|logs|manager)\/|profile|suspects|liveness|watchdog/,
   )
 })
+
+test("the calls that another release's copy of the package makes on the guard", () => {
+  const script = `
+    const first = require('heroku-jobs').guard()
+    const shared = globalThis[Symbol.for('heroku-jobs.guard.v1')]
+    const say = (...all) => console.log(all.at(-1))
+    shared.host.configure({ maxRss: '1GB' })
+    shared.host.logger = { info: say, warn: say, error: say }
+    shared.host.app.addHooks({ onShutdown: () => say('hook') })
+    shared.attach({}, { name: 'other', attach: () => ({ concurrency: () => 1, quiet() {}, close: async () => say('closed') }) })
+    shared.listen()
+    shared.start()
+    shared.host.onError('try', new Error('no'))
+    setImmediate(() => first.close())`
+  expect(execFileSync(process.execPath, ['-e', script], { cwd: ROOT, env: {}, encoding: 'utf8' })).toMatch(
+    /^Could not try: no\nGuarding other on \S+ with a limit of 1024 MB.*\n.* is stopping.\nclosed\nhook\n$/,
+  )
+})
