@@ -205,6 +205,7 @@ describe.concurrent('recycling', () => {
     const largest = await world.work({ leakMb: 150 }, { queue: world.queueNamed('work-1') })
     await world.work({ leakMb: 90 }, { queue: world.queueNamed('work-0') })
     await until(() => !isRunning(largest.line.pid))
+    await world.saw({ event: 'recycle' })
     expect([world.lines({ event: 'recycle' }).map(({ pid }) => pid), world.calls()]).toEqual([[largest.line.pid], []])
   })
 

@@ -107,6 +107,7 @@ describe.concurrent('the package', { timeout: 400_000 }, () => {
           HEROKU_HOST: world.heroku.api.url,
           npm_config_userconfig: await sh('npm config get userconfig'),
           npm_config_cache: await sh('npm config get cache'),
+          npm_config_prefer_offline: 'true',
         }
         expect(await heroku(words(), npm).ended).toMatchObject({ code: 0 })
         const hosts = ['127.0.0.1', new URL(world.heroku.api.url).host]
