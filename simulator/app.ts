@@ -150,7 +150,7 @@ export abstract class App {
   }
 
   #watchMemory(): void {
-    const memory = memoryByGroup()
+    const memory = memoryByGroup(this.boots.filter(({ isAlive }) => isAlive).map(({ pid }) => pid))
     const quotaMb = this.plan.quotaMb ?? 512
     for (const dyno of this.boots.filter(({ isAlive }) => isAlive)) {
       const say = (message: string): void => this.logs.write('heroku', dyno.name, message)

@@ -46,7 +46,7 @@ async function main(): Promise<void> {
   })
 
   async function draw(): Promise<void> {
-    const [memory, processes] = [memoryByGroup(), await listProcesses(store)]
+    const [memory, processes] = [memoryByGroup(heroku.dynos.map(({ pid }) => pid)), await listProcesses(store)]
     const cells = heroku.dynos.map(({ name, pid }) => {
       const mb = Math.round((memory.get(pid) ?? 0) / MB)
       const bar = '█'.repeat(Math.min(12, Math.round((10 * mb) / LIMIT_MB))).padEnd(10, '·')

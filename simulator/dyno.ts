@@ -108,10 +108,10 @@ export class Dyno {
   }
 }
 
-/** RSS by process group. A slim Linux may have no `ps`, and macOS has no /proc. */
-export function memoryByGroup(): Map<number, number> {
+/** On Linux, a group's first process counts in full and the others by their share (PSS). macOS has no /proc. */
+export function memoryByGroup(groups: number[]): Map<number, number> {
   const bytes = new Map<number, number>()
-  for (const [group = 0, kb = 0] of existsSync('/proc/self/stat') ? fromProc() : fromPs())
+  for (const [group = 0, kb = 0] of existsSync('/proc/self/stat') ? fromProc(groups) : fromPs())
     bytes.set(group, (bytes.get(group) ?? 0) + kb * 1024)
   return bytes
 }
@@ -121,13 +121,17 @@ function fromPs(): number[][] {
   return lines.map((line) => line.trim().split(/\s+/).map(Number))
 }
 
-function fromProc(): number[][] {
+function fromProc(groups: number[]): number[][] {
+  const seen = new Set<number>()
   return readdirSync('/proc')
     .filter(Number)
     .map((pid) => {
       try {
-        const group = /.*\) \S \d+ (\d+)/s.exec(readFileSync(`/proc/${pid}/stat`, 'latin1'))?.[1]
-        return [Number(group), Number(/^VmRSS:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1] ?? 0)]
+        const group = Number(/.*\) \S \d+ (\d+)/s.exec(readFileSync(`/proc/${pid}/stat`, 'latin1'))?.[1])
+        if (!groups.includes(group)) return []
+        const field = seen.has(group) ? /^Pss:\s+(\d+)/m : /^Rss:\s+(\d+)/m
+        seen.add(group)
+        return [group, Number(field.exec(readFileSync(`/proc/${pid}/smaps_rollup`, 'latin1'))?.[1] ?? 0)]
       } catch {
         return []
       }

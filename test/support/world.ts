@@ -26,12 +26,19 @@ export const BLOAT = { leakMb: 150 }
 /** Waits for an event. The deadline is only there to fail with a message. */
 export async function until(holds, what = holds.toString()) {
   const deadline = Date.now() + Number(process.env.PATIENCE_MS ?? 70_000)
-  for (;;) {
+  for (let pauseMs = 10; ; pauseMs = Math.min(60, pauseMs + 5)) {
     const result = await holds()
     if (result) return result
     if (Date.now() > deadline) throw new Error(`Never happened: ${what}`)
-    await sleep(15)
+    await sleep(pauseMs)
   }
+}
+
+const parsed = new WeakMap()
+
+function parse(line) {
+  if (!parsed.has(line)) parsed.set(line, { dyno: line.dyno, ...(parseObject(line.message) ?? { msg: line.message }) })
+  return parsed.get(line)
 }
 
 export class World {
@@ -105,7 +112,7 @@ export class World {
   lines(wanted = {}) {
     const fields = Object.entries(wanted instanceof RegExp ? { msg: wanted } : wanted)
     return this.heroku.logs.lines
-      .map(({ dyno, message }) => ({ dyno, ...(parseObject(message) ?? { msg: message }) }))
+      .map(parse)
       .filter((line) =>
         fields.every(([name, value]) =>
           value instanceof RegExp ? value.test(line[name] ?? '') : line[name] === value,
