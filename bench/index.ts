@@ -1,5 +1,6 @@
 // `npm run bench [NAME…]`. docs/benchmarks.md gives each method, and the current figures.
 import { stayAlive } from '../src/base/time.js'
+import { children } from './children.js'
 import { latency } from './latency.js'
 import { leaksInBuffers, leaksInObjects, leaksMore, noLeak, redisSpace } from './leaks.js'
 import { logLines } from './log-lines.js'
@@ -10,6 +11,7 @@ import { deadSet, scale } from './scale.js'
 
 const BENCHMARKS: Record<string, () => Promise<void>> = {
   overhead,
+  children,
   latency,
   logs: logLines,
   scale,

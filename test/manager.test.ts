@@ -201,7 +201,7 @@ describe.concurrent('recycling', () => {
   })
 
   test('takes the largest child for a percentage', async ({ world }) => {
-    await managed(world, 2, { MAX_RSS: '40%' })
+    await managed(world, 2, { MAX_RSS: '33%' })
     const largest = await world.work({ leakMb: 150 }, { queue: world.queueNamed('work-1') })
     await world.work({ leakMb: 90 }, { queue: world.queueNamed('work-0') })
     await until(() => !isRunning(largest.line.pid))

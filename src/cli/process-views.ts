@@ -1,11 +1,14 @@
 // How `jobs:ps`, `jobs:dump` and `jobs:doctor` look.
-import { clip, formatBytes, formatDuration } from '../base/text.js'
+import { clip, formatBytes, formatDuration, MB } from '../base/text.js'
 import type { Check } from '../control/diagnosis/doctor.js'
 import type { DumpRow, ProcessRow } from '../control/dynos/ps.js'
+import { groupBy } from '../control/fleet.js'
 import type { RunningJob } from '../fleet/registry.js'
+import { heapComesFirst } from '../memory/heap-limit.js'
 import { table } from './table.js'
 
 const SHOWN_JOBS = 3
+const NOTABLE_BYTES = 32 * MB
 
 function runningOf({ jobs, busy }: ProcessRow): string {
   const shown = jobs.slice(0, SHOWN_JOBS).map(({ name, ageMs }) => `${clip(name, 40)} (${formatDuration(ageMs)})`)
@@ -13,9 +16,22 @@ function runningOf({ jobs, busy }: ProcessRow): string {
   return [...shown, ...(more > 0 && shown.length > 0 ? [`+${more}`] : [])].join(', ')
 }
 
+/** Rows do not add up where they share pages, or where the dyno holds more than they do. */
+function totalsOf(rows: ProcessRow[]): string[] {
+  return [...groupBy(rows, (row) => row.dyno)].flatMap(([dyno, own]) => {
+    const total = Math.max(...own.map((row) => row.dynoRss ?? 0))
+    const added = own.reduce((sum, row) => sum + (row.rss ?? 0), 0)
+    return total > 0 && Math.abs(total - added) > NOTABLE_BYTES ? `${dyno} uses ${formatBytes(total)} in all.` : []
+  })
+}
+
 export function psLines(rows: ProcessRow[]): string[] {
   if (rows.length === 0) return ['No dyno is running, and no guarded process has reported in.']
   const notes = [
+    ...totalsOf(rows),
+    ...new Set(
+      rows.flatMap(({ smallHeap }) => (smallHeap ? `${heapComesFirst(smallHeap.limitBytes)} See jobs:doctor.` : [])),
+    ),
     ...new Set(rows.flatMap((row) => [...row.problems.map((problem) => `${row.dyno}: ${problem}`), ...row.limits])),
   ]
   if (rows.every((row) => row.pid === null)) notes.push('No guarded process has reported in. jobs:doctor says why.')

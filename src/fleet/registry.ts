@@ -48,6 +48,12 @@ export interface ProcessRecord {
   servesRequests: boolean
   rssBytes: number
   bootBytes: number
+  /** The part of `rssBytes` that its siblings hold too. */
+  sharedBytes?: number
+  /** The whole dyno, with processes that have no guard where they can be seen. */
+  dynoBytes?: number
+  /** Set where V8's heap limit comes before MAX_RSS, with the limit that would fit. */
+  smallHeap?: { limitBytes: number; fittingBytes: number }
   limitBytes?: number
   quotaBytes?: number
   /** Wrong settings, each with its fix. */

@@ -24,6 +24,7 @@ export class Child {
   status: Status | undefined
   bytes = 0
   bootBytes = 0
+  sharedBytes = 0
   /** It is to be recycled. */
   isRetiring = false
   readonly #worker: Worker

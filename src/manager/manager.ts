@@ -3,13 +3,15 @@ import { randomBytes } from 'node:crypto'
 import { basename } from 'node:path'
 import type { Level } from '../base/log.js'
 import type { Quieter } from '../base/state.js'
-import { formatDuration, messageOf } from '../base/text.js'
+import { count, formatDuration, messageOf } from '../base/text.js'
 import { after, within } from '../base/time.js'
 import { collectNow } from '../memory/collect.js'
+import { Gauge } from '../memory/gauge.js'
 import { limitsOf } from '../memory/limits.js'
 import type { Settings } from '../settings/table.js'
 import type { Status } from './channel/channel.js'
 import { Child, type Slot } from './child.js'
+import { endLeftovers } from './leftovers.js'
 import type { StartHooks } from './preboot.js'
 import { Recycling } from './recycling.js'
 
@@ -27,6 +29,7 @@ export class Manager {
   readonly ended: Promise<number>
   readonly #boot = randomBytes(6).toString('hex')
   readonly #slots = new Set<Slot>()
+  readonly #gauge = new Gauge(() => [...this.children].map((child) => child.pid))
   readonly #recycling: Recycling
   #end!: (code: number) => void
   #exitCode: number | undefined
@@ -45,7 +48,7 @@ export class Manager {
     this.ended = new Promise((end) => {
       this.#end = end
     })
-    this.#recycling = new Recycling(this.children, limitsOf(settings).quotaBytes, (old) => {
+    this.#recycling = new Recycling(this.children, this.#gauge, limitsOf(settings).quotaBytes, (old) => {
       old.slot.child = undefined
       void this.#start(old.slot)
     })
@@ -88,6 +91,7 @@ export class Manager {
     const child = new Child(slot, {
       boot: this.#boot,
       index,
+      processes: this.settings.processes,
       title: `heroku-jobs ${basename(this.script)} #${index}`,
       quiet: this.#isQuietBySignal ? [...quiet, 'signal'] : quiet,
       isDraining: this.#held.isDraining,
@@ -100,9 +104,13 @@ export class Manager {
       status: (status) => this.#hear(child, status),
       share: (own) => this.#recycling.share(child, own),
       recycle: (request) => this.#recycling.decide(child, request),
+      leaving: () => void this.#gauge.family.scan(),
       exit: (code) => this.stop(code),
     })
-    void child.exited.then(({ code, signal }) => this.#bury(child, code, signal))
+    void child.exited.then(async ({ code, signal }) => {
+      await this.#endLeftovers(child, code)
+      this.#bury(child, code, signal)
+    })
     await this.#hook('afterStart', () => this.#hooks.afterStart?.({ index, pid: child.pid }))
   }
 
@@ -114,6 +122,15 @@ export class Manager {
     if (before?.quiet.includes('signal') && !status.quiet.includes('signal')) this.#isQuietBySignal = false
     if (before || status.quiet.includes('signal') === this.#isQuietBySignal) return
     child.signal(this.#isQuietBySignal ? 'SIGUSR1' : 'SIGCONT')
+  }
+
+  /** When the dyno stops, or a script has come to its own end, they are left as they would be without us. */
+  async #endLeftovers(child: Child, code: number | null): Promise<void> {
+    if (this.#exitCode !== undefined || (code === 0 && !child.wasReady)) return
+    const ended = await endLeftovers(this.#gauge.family, child.pid)
+    if (ended === 0) return
+    const message = `Ended ${count(ended, 'process', 'processes')} that process ${child.slot.index} left behind.`
+    this.say('info', message, { event: 'leftovers', child: child.pid })
   }
 
   #bury(child: Child, code: number | null, signal: NodeJS.Signals | null): void {

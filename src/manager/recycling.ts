@@ -1,7 +1,8 @@
 // When may a child that is over the limit make way, and does its replacement start first?
 import { ignore } from '../base/time.js'
-import type { Others } from '../memory/others.js'
-import { readBeyondRss } from '../memory/processes.js'
+import { Uncounted } from '../memory/cgroup.js'
+import type { Gauge } from '../memory/gauge.js'
+import { addedBy, type Others } from '../memory/others.js'
 import type { ManagerCalls } from './channel/channel.js'
 import type { Child } from './child.js'
 
@@ -13,28 +14,39 @@ type Request = Parameters<ManagerCalls['recycle']>[0]
 export class Recycling {
   /** Recycles since the dyno was last under a limit that its children share. */
   #inVain = 0
-  #own = { bytes: 0, bootBytes: 0, readAt: 0 }
+  #own = { bytes: 0, bootBytes: 0, sharedBytes: 0, readAt: 0 }
+  readonly #uncounted: Uncounted
 
+  /** `gauge` reads the manager, with whatever a preboot module has started. */
   constructor(
     private readonly children: ReadonlySet<Child>,
+    private readonly gauge: Gauge,
     private readonly quotaBytes: number | undefined,
     private readonly startReplacement: (child: Child) => void,
   ) {
-    this.#own.bytes = process.memoryUsage.rss()
+    this.#uncounted = new Uncounted(quotaBytes)
   }
 
-  share(child: Child, own: Parameters<ManagerCalls['share']>[0]): Others {
-    child.bytes = own.bytes
-    child.bootBytes = own.bootBytes
-    this.#readOwn().catch(ignore)
-    const staying = [...this.children].filter((other) => other !== child && !other.isRetiring)
-    const others = {
-      bytes: this.#own.bytes + sum(staying, (other) => other.bytes),
-      bootBytes: this.#own.bootBytes + sum(staying, (other) => other.bootBytes),
-      isLargest: staying.every((other) => other.bytes <= own.bytes),
-    }
+  share(
+    child: Child,
+    { bytes, bootBytes, sharedBytes = 0, limitBytes = 0 }: Parameters<ManagerCalls['share']>[0],
+  ): Others {
+    Object.assign(child, { bytes, bootBytes, sharedBytes })
+    this.#readOwn()
+    const siblings = [...this.children].filter((other) => other !== child)
+    const staying = siblings.filter((other) => !other.isRetiring)
+    const counted = addedBy([this.#own, ...staying])
+    const leavingBytes = addedBy(siblings.filter((other) => other.isRetiring)).bytes
     const isSettled = [...this.children].every((other) => !other.isRetiring && other.bytes > 0)
-    if (isSettled && own.bytes + others.bytes <= (own.limitBytes ?? 0)) this.#inVain = 0
+    // A child that comes or goes is in the cgroup's figure and not in ours.
+    if (isSettled) this.#uncounted.update(bytes + counted.bytes + leavingBytes)
+    const others = {
+      bytes: counted.bytes + this.#uncounted.bytes,
+      bootBytes: counted.bootBytes + this.#uncounted.bootBytes,
+      leavingBytes,
+      isLargest: staying.every((other) => other.bytes <= bytes),
+    }
+    if (isSettled && bytes + others.bytes <= limitBytes) this.#inVain = 0
     return others
   }
 
@@ -48,8 +60,10 @@ export class Recycling {
     if (isShared && !isSettled && !isUrgent) return 'wait'
     if (isShared && this.#inVain > others.length) return 'restart the dyno'
 
-    const total = this.#own.bytes + sum([...this.children], (other) => other.bytes || child.bootBytes)
-    const hasRoom = this.quotaBytes === undefined || total + child.bootBytes <= this.quotaBytes * ROOM
+    const rest = addedBy(others.map((other) => (other.bytes ? other : { ...child, bytes: child.bootBytes })))
+    // The manager and the replacement count in full, which leaves a margin: a boot takes more than it keeps.
+    const total = child.bytes + rest.bytes + this.#uncounted.bytes + this.#own.bytes + child.bootBytes
+    const hasRoom = this.quotaBytes === undefined || total <= this.quotaBytes * ROOM
     if (!hasRoom) {
       // With its last child gone the port would close, and the router keeps sending.
       if (child.status?.servesRequests && !others.some((other) => other.status?.servesRequests && !other.isRetiring)) {
@@ -67,16 +81,15 @@ export class Recycling {
     return 'starting'
   }
 
-  /** The manager, with whatever a preboot module has started. */
-  async #readOwn(): Promise<void> {
+  #readOwn(): void {
     if (Date.now() - this.#own.readAt < 500) return
-    this.#own.readAt = Date.now()
-    const { swapBytes, childBytes } = await readBeyondRss([...this.children].map((child) => child.pid))
-    this.#own.bytes = process.memoryUsage.rss() + swapBytes + childBytes
-    this.#own.bootBytes ||= this.#own.bytes
+    this.gauge.refresh().catch(ignore)
+    const { bytes } = this.gauge.read()
+    this.#own = {
+      bytes,
+      bootBytes: this.#own.bootBytes || bytes,
+      sharedBytes: this.gauge.sharedBytes,
+      readAt: Date.now(),
+    }
   }
-}
-
-function sum(children: Child[], of: (child: Child) => number): number {
-  return children.reduce((total, child) => total + of(child), 0)
 }

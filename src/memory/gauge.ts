@@ -1,38 +1,102 @@
-import { getHeapSpaceStatistics, getHeapStatistics } from 'node:v8'
-import { type Beyond, readBeyondRss } from './processes.js'
+// The memory of this process and its family, with shared pages counted once.
+import { getHeapStatistics } from 'node:v8'
+import { coalesce, ignore } from '../base/time.js'
+import { Family } from './family.js'
+import { childBytesFromPs, type ExactSize, HAS_PROC, readExactSize, readSize } from './processes.js'
 
 export interface Reading {
-  /** RSS and swap, with all child processes. */
+  /** RSS and swap, with the whole family. */
   bytes: number
   heapBytes: number
   /** Buffers and other memory that JavaScript objects own outside the heap. */
   bufferBytes: number
 }
 
-/** V8's limit is on the old generation's pages, and objects of an awkward size leave a quarter of each empty. */
-export function oldPageBytes(): number {
-  return getHeapSpaceStatistics().reduce(
-    (sum, space) => sum + (space.space_name.startsWith('new_') ? 0 : space.space_size),
-    0,
-  )
-}
+/** Refreshing may take this share of a core, and exact readings as much again. */
+const DUTY = 0.0015
+/** Time that was not used is saved up to this much, so that a job now and then always gets a fresh reading. */
+const SAVED_MS = 5000
+const LONGEST_REFRESH_GAP_MS = 5000
+const EXACT_GAP_MS = { least: 1000, most: 60_000 }
+const READS_AT_ONCE = 16
+/** Reads overlap, so they take more CPU time than the clock shows. */
+const READ_THREADS = 2
 
-/** RSS is cheap and read each time. Swap and children cost more, and are as old as the last `refresh`. */
+/**
+ * Our own RSS is cheap and read each time. The rest is as old as the last `refresh`, which takes each process's RSS
+ * less the pages that it shared at the last exact reading.
+ */
 export class Gauge {
-  #beyond: Beyond = { swapBytes: 0, childBytes: 0 }
-
+  readonly family = new Family()
+  /** The part of a reading that the dyno's other Node processes hold too. */
+  sharedBytes = readSize(process.pid).fileBytes
+  #pids: number[] = []
+  #countedElsewhere = new Map<number, number>()
   #rssBytes = 0
+  #beyondBytes = 0
+  #refreshAt = -SAVED_MS
+  #exactAt = 0
+
+  /** The children in `except`, and what stems from them, are left out. */
+  constructor(private readonly except: () => number[] = () => []) {}
 
   get hasChildren(): boolean {
-    return this.#beyond.childBytes > 0
+    return HAS_PROC ? this.#pids.length > 0 : this.#beyondBytes > 0
   }
 
   read(): Reading {
     const heap = getHeapStatistics()
     return {
-      bytes: this.#readRss() + this.#beyond.swapBytes + this.#beyond.childBytes,
+      bytes: this.#readRss() + this.#beyondBytes,
       heapBytes: heap.used_heap_size,
       bufferBytes: heap.external_memory,
+    }
+  }
+
+  /** Does as much as there is time for. On Linux it has done so when it returns. */
+  async refresh(): Promise<void> {
+    if (!HAS_PROC) return this.measure()
+    const now = performance.now()
+    if (now < this.#refreshAt) return
+    const costMs = costOf(() => this.#estimate())
+    const paidAt = Math.max(this.#refreshAt, now - SAVED_MS) + costMs / DUTY
+    this.#refreshAt = Math.min(paidAt, now + LONGEST_REFRESH_GAP_MS)
+    if (this.hasChildren && now >= this.#exactAt) this.measure().catch(ignore)
+  }
+
+  /** Exact, whatever that costs. */
+  readonly measure = coalesce(async () => {
+    if (!HAS_PROC) {
+      this.#beyondBytes = await childBytesFromPs(this.except())
+      return
+    }
+    this.#estimate()
+    if (!this.hasChildren) return
+    const startedAt = performance.now()
+    this.#exactAt = startedAt + EXACT_GAP_MS.most
+    const sizes = new Map<number, ExactSize>()
+    for (const pids = [process.pid, ...this.#pids]; pids.length > 0; ) {
+      const read = (pid: number): Promise<unknown> => readExactSize(pid).then((size) => size && sizes.set(pid, size))
+      await Promise.all(pids.splice(0, READS_AT_ONCE).map(read))
+    }
+    this.#countedElsewhere = countedElsewhere(sizes, process.pid)
+    this.#estimate()
+    const gapMs = (READ_THREADS * (performance.now() - startedAt)) / DUTY
+    this.#exactAt = startedAt + Math.min(Math.max(gapMs, EXACT_GAP_MS.least), EXACT_GAP_MS.most)
+  })
+
+  #estimate(): void {
+    const except = this.except()
+    this.#pids = this.family.scan().flatMap(({ pid, branch }) => (except.includes(branch) ? [] : pid))
+    if (!this.hasChildren) this.#countedElsewhere.clear()
+    const own = readSize(process.pid)
+    if (own.bytes === 0) return
+    const ownElsewhere = this.#countedElsewhere.get(process.pid) ?? 0
+    this.sharedBytes = Math.max(0, own.fileBytes - ownElsewhere)
+    this.#beyondBytes = own.swapBytes - ownElsewhere
+    for (const pid of this.#pids) {
+      const { bytes, fileBytes } = readSize(pid)
+      this.#beyondBytes += Math.max(0, bytes - (this.#countedElsewhere.get(pid) ?? fileBytes))
     }
   }
 
@@ -45,9 +109,24 @@ export class Gauge {
     }
     return this.#rssBytes
   }
+}
 
-  async refresh(): Promise<Reading> {
-    this.#beyond = await readBeyondRss()
-    return this.read()
-  }
+/**
+ * How much of each process to leave out. Neither way of adding up counts a page twice, so the larger is the nearer:
+ * proportional shares miss what strangers map too, and private pages miss what only the children share.
+ */
+function countedElsewhere(sizes: Map<number, ExactSize>, ownPid: number): Map<number, number> {
+  const byShare = (_pid: number, size: ExactSize): number => size.proportionalBytes
+  const byOwner = (pid: number, size: ExactSize): number => (pid === ownPid ? size.bytes : size.privateBytes)
+  const total = (count: typeof byShare): number => [...sizes].reduce((sum, [pid, size]) => sum + count(pid, size), 0)
+  const count = total(byShare) > total(byOwner) ? byShare : byOwner
+  return new Map([...sizes].map(([pid, size]) => [pid, size.bytes - count(pid, size)]))
+}
+
+/** The clock also counts waiting for a core, and CPU time also counts other threads. */
+function costOf(work: () => void): number {
+  const [startedAt, before] = [performance.now(), process.cpuUsage()]
+  work()
+  const { user, system } = process.cpuUsage(before)
+  return Math.min(performance.now() - startedAt, (user + system) / 1000)
 }

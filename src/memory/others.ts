@@ -2,25 +2,42 @@
 export interface Others {
   bytes: number
   bootBytes: number
+  /** Children that the manager is replacing. They count towards the quota, but are no reason for another recycle. */
+  leavingBytes?: number
   /** No other child of the manager is larger than this one. With no manager, each process acts as the largest. */
   isLargest: boolean
 }
 
-export interface Sibling {
+export interface Share {
+  bytes: number
+  bootBytes: number
+  /** The pages that each Node process holds, and the dyno only once. */
+  sharedBytes?: number
+}
+
+export interface Sibling extends Omit<Share, 'bytes'> {
   pid: number
   ppid: number
   rssBytes: number
-  bootBytes: number
+}
+
+/** What these add to a process that is counted in full. */
+export function addedBy(shares: Share[]): Pick<Others, 'bytes' | 'bootBytes'> {
+  const sum = (field: 'bytes' | 'bootBytes'): number =>
+    shares.reduce((total, share) => total + Math.max(0, share[field] - (share.sharedBytes ?? 0)), 0)
+  return { bytes: sum('bytes'), bootBytes: sum('bootBytes') }
 }
 
 /** Where no manager adds them up. */
-export function othersAmong(siblings: Sibling[], ownBytes: number): Others {
+export function othersAmong(siblings: Sibling[], own: Share): Others {
   // A guarded parent's figure already holds its children's.
   const pids = new Set([process.pid, ...siblings.map((sibling) => sibling.pid)])
-  const rootBytes = siblings.reduce((sum, sibling) => sum + (pids.has(sibling.ppid) ? 0 : sibling.rssBytes), 0)
+  const { bytes, bootBytes } = addedBy(
+    siblings.map((one) => ({ ...one, bytes: pids.has(one.ppid) ? 0 : one.rssBytes })),
+  )
   return {
-    bytes: Math.max(0, rootBytes - (pids.has(process.ppid) ? ownBytes : 0)),
-    bootBytes: siblings.reduce((sum, sibling) => sum + sibling.bootBytes, 0),
+    bytes: Math.max(0, bytes - (pids.has(process.ppid) ? addedBy([own]).bytes : 0)),
+    bootBytes,
     isLargest: true,
   }
 }

@@ -1,70 +1,89 @@
-// Memory as the operating system counts it.
+// What the operating system says of a process. A process may end between any two reads.
 import { execFile } from 'node:child_process'
-import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { existsSync, readdirSync, readFile, readFileSync } from 'node:fs'
 
-export interface Beyond {
-  /** Past its quota a dyno swaps, and RSS stops growing. */
-  swapBytes: number
-  /** RSS and swap of all descendants. */
-  childBytes: number
+export const HAS_PROC = existsSync('/proc/self/status')
+
+export interface Stat {
+  ppid: number
+  group: number
+  /** In clock ticks since the machine started. With the id, it names a process for good. */
+  startedAt: number
 }
 
-const HAS_PROC = existsSync('/proc/self/status')
-const HAS_CHILDREN_FILE = existsSync(`/proc/self/task/${process.pid}/children`)
+export interface Size {
+  /** RSS and swap. Past its quota a dyno swaps, and RSS stops growing. */
+  bytes: number
+  swapBytes: number
+  /** Mapped files, such as the program itself, which other processes are likely to map too. */
+  fileBytes: number
+}
 
-/** What `process.memoryUsage.rss()` leaves out. The processes in `except` and their descendants are not counted. */
-export async function readBeyondRss(except: number[] = []): Promise<Beyond> {
-  if (!HAS_PROC) return { swapBytes: 0, childBytes: await childBytesFromPs(except) }
-  const childrenOf = HAS_CHILDREN_FILE ? childrenFromTasks : childrenFromStats()
-  const bytesOf = (pid: number): number => {
-    const { rssBytes, swapBytes } = parseStatus(read(`/proc/${pid}/status`))
-    return rssBytes + swapBytes
+export interface ExactSize {
+  bytes: number
+  /** Each page divided among the processes that share it (PSS). */
+  proportionalBytes: number
+  privateBytes: number
+}
+
+export function listPids(): number[] {
+  try {
+    return readdirSync('/proc').map(Number).filter(Boolean)
+  } catch {
+    return []
   }
-  return {
-    swapBytes: parseStatus(read('/proc/self/status')).swapBytes,
-    childBytes: sumBelow(process.pid, childrenOf, bytesOf, except),
-  }
+}
+
+/** Undefined for a process that has ended, even if nobody has collected it yet. */
+export function readStat(pid: number): Stat | undefined {
+  const text = readText(`/proc/${pid}/stat`)
+  // The program's name comes before these, and may hold anything.
+  const fields = text.slice(text.lastIndexOf(')') + 2).split(' ')
+  if (!text || fields[0] === 'Z') return undefined
+  return { ppid: Number(fields[1]), group: Number(fields[2]), startedAt: Number(fields[19]) }
+}
+
+export function readSize(pid: number): Size {
+  const status = readText(`/proc/${pid}/status`)
+  const { rssBytes, swapBytes } = parseStatus(status)
+  return { bytes: rssBytes + swapBytes, swapBytes, fileBytes: bytesOf(status, 'RssFile') }
 }
 
 export function parseStatus(status: string): { rssBytes: number; swapBytes: number } {
-  const field = (pattern: RegExp): number => Number(pattern.exec(status)?.[1] ?? 0) * 1024
-  return { rssBytes: field(/^VmRSS:\s+(\d+)/m), swapBytes: field(/^VmSwap:\s+(\d+)/m) }
+  return { rssBytes: bytesOf(status, 'VmRSS'), swapBytes: bytesOf(status, 'VmSwap') }
 }
 
-/** Where there is no /proc, as on macOS. */
+/** The kernel visits every page for this, which takes milliseconds, so it runs on another thread. */
+export function readExactSize(pid: number): Promise<ExactSize | undefined> {
+  return new Promise((resolve) =>
+    readFile(`/proc/${pid}/smaps_rollup`, 'latin1', (_error, text) => {
+      const sum = (...names: string[]): number => names.reduce((total, name) => total + bytesOf(text, name), 0)
+      if (!text) return resolve(undefined)
+      resolve({
+        bytes: sum('Rss', 'Swap'),
+        proportionalBytes: sum('Pss', 'SwapPss'),
+        privateBytes: sum('Private_Clean', 'Private_Dirty', 'SwapPss'),
+      })
+    }),
+  )
+}
+
+/** Where there is no /proc, as on macOS: the RSS of our descendants, but for those in `except` and theirs. */
 export function childBytesFromPs(except: number[] = []): Promise<number> {
   return new Promise((resolve) => {
     const ps = execFile('ps', ['-A', '-o', 'pid=,ppid=,rss='], { timeout: 2000 }, (_error, output) => {
       const rows = output.split('\n').map((line) => line.trim().split(/\s+/).map(Number))
-      const childrenOf = (pid: number): number[] => rows.filter((row) => row[1] === pid).map((row) => row[0] ?? 0)
-      const bytesOf = (pid: number): number => (rows.find((row) => row[0] === pid)?.[2] ?? 0) * 1024
-      resolve(sumBelow(process.pid, childrenOf, bytesOf, [...except, ps.pid ?? 0]))
+      const sumBelow = (parent: number): number =>
+        rows
+          .filter(([pid = 0, ppid]) => ppid === parent && pid !== ps.pid && !except.includes(pid))
+          .reduce((sum, [pid = 0, , kb = 0]) => sum + kb * 1024 + sumBelow(pid), 0)
+      resolve(sumBelow(process.pid))
     })
   })
 }
 
-type ChildrenOf = (pid: number) => number[]
-
-function sumBelow(pid: number, childrenOf: ChildrenOf, bytesOf: (pid: number) => number, except: number[]): number {
-  return childrenOf(pid)
-    .filter((child) => !except.includes(child))
-    .reduce((sum, child) => sum + bytesOf(child) + sumBelow(child, childrenOf, bytesOf, except), 0)
-}
-
-function childrenFromTasks(pid: number): number[] {
-  return list(`/proc/${pid}/task`).flatMap(
-    (task) => read(`/proc/${pid}/task/${task}/children`).match(/\d+/g)?.map(Number) ?? [],
-  )
-}
-
-function childrenFromStats(): ChildrenOf {
-  const pids = list('/proc').map(Number).filter(Boolean)
-  const parents = pids.map((pid) => Number(/.*\) \S (\d+)/s.exec(read(`/proc/${pid}/stat`))?.[1]))
-  return (parent) => pids.filter((_, index) => parents[index] === parent)
-}
-
-// A process may end between any two reads.
-function read(file: string): string {
+/** Empty if it cannot be read. */
+export function readText(file: string): string {
   try {
     return readFileSync(file, 'latin1')
   } catch {
@@ -72,10 +91,7 @@ function read(file: string): string {
   }
 }
 
-function list(folder: string): string[] {
-  try {
-    return readdirSync(folder)
-  } catch {
-    return []
-  }
+function bytesOf(text: string, field: string): number {
+  const at = text.indexOf(`\n${field}:`)
+  return at < 0 ? 0 : Number.parseInt(text.slice(at + field.length + 2), 10) * 1024
 }

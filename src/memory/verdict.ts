@@ -1,19 +1,14 @@
 // Is this reading a reason to restart? Pure.
-import { CLOSE_TO_QUOTA, type Limits } from './limits.js'
+import type { Limits } from './limits.js'
+import type { Others } from './others.js'
 
-/** V8 gives up on a heap well before it is full, once collections stop helping. */
-const HEAP_OVER = 0.75
-const HEAP_URGENT = 0.85
+/** From here on a restart waits for nothing. */
+const CLOSE_TO_QUOTA = 0.95
 
 export interface Usage {
   bytes: number
   bootBytes: number
-  /** The dyno's other guarded processes, and its manager. */
-  otherBytes: number
-  otherBootBytes: number
-  heapBytes: number
-  bootHeapBytes: number
-  heapLimitBytes: number
+  others: Others
 }
 
 export interface Excess {
@@ -24,23 +19,27 @@ export interface Excess {
   bootBytes?: number
 }
 
-export function isUrgent(usage: Usage, { quotaBytes }: Limits): boolean {
-  if (usage.heapBytes >= usage.heapLimitBytes * HEAP_URGENT) return true
-  return quotaBytes !== undefined && usage.bytes + usage.otherBytes >= quotaBytes * CLOSE_TO_QUOTA
+export function dynoBytesOf({ bytes, others }: Usage): number {
+  return bytes + others.bytes + (others.leavingBytes ?? 0)
+}
+
+export function isCloseToQuota(dynoBytes: number, { quotaBytes }: Limits): boolean {
+  return quotaBytes !== undefined && dynoBytes >= quotaBytes * CLOSE_TO_QUOTA
+}
+
+/** What MAX_RSS is held against. */
+export function limitedBytesOf({ bytes, others }: Usage, { isShared }: Limits): number {
+  return bytes + (isShared ? others.bytes : 0)
 }
 
 export function excessOf(usage: Usage, limits: Limits): Excess | undefined {
-  const { limitBytes, isShared, quotaBytes } = limits
-  if (limitBytes === undefined) return undefined
-  const heapLimit = usage.heapLimitBytes * HEAP_OVER
-  if (usage.heapBytes > heapLimit && usage.bootHeapBytes <= heapLimit) {
-    return { kind: 'heap', bytes: usage.heapBytes, limitBytes: usage.heapLimitBytes }
-  }
-  const bytes = usage.bytes + (isShared ? usage.otherBytes : 0)
-  if (bytes <= limitBytes) return undefined
-  const bootBytes = usage.bootBytes + (isShared ? usage.otherBootBytes : 0)
+  const { limitBytes, isShared, quotaBytes = 0 } = limits
+  const bytes = limitedBytesOf(usage, limits)
+  if (limitBytes === undefined || bytes <= limitBytes) return undefined
+  const dynoBootBytes = usage.bootBytes + usage.others.bootBytes
+  const bootBytes = isShared ? dynoBootBytes : usage.bootBytes
   // Even with a limit that is too low, a restart helps a process that has grown all the way to the quota.
-  const grewToQuota = isUrgent(usage, limits) && usage.bootBytes + usage.otherBootBytes < (quotaBytes ?? 0) * 0.8
+  const grewToQuota = isCloseToQuota(dynoBytesOf(usage), limits) && dynoBootBytes < quotaBytes * 0.8
   return {
     kind: 'memory',
     bytes,

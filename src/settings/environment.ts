@@ -33,3 +33,14 @@ export function briefingFromManager<Briefing>(): Briefing | undefined {
 }
 
 let briefing: object | undefined
+
+/** Children inherit it, so it still tells where a process came from when its parent has ended. */
+export function signLineage(signature: string): void {
+  const lineage = process.env.JOBS_LINEAGE?.split('/') ?? []
+  if (!lineage.includes(signature)) process.env.JOBS_LINEAGE = [...lineage, signature].join('/')
+}
+
+/** The signatures in another process's environment, oldest first. */
+export function lineageIn(environment: string): string[] {
+  return /(?:^|\0)JOBS_LINEAGE=([^\0]*)/.exec(environment)?.[1]?.split('/') ?? []
+}

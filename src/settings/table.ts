@@ -29,7 +29,7 @@ const none = undefined
 export const GROUPS = {
   'Memory and restarts': {
     maxRss: setting('maxRss', 'MAX_RSS', parse.limit, none,
-      "A size (`450MB`, `1.5GB`, a bare number of KB) limits each process with its children. A percentage (`85%`) of the quota limits the dyno's guarded processes together. `0` is off"),
+      "A size (`450MB`, `1.5GB`, a bare number of KB) limits each process with its children. A percentage (`85%`) of the quota limits the whole dyno. `0` is off"),
     graceMs: setting('graceTime', 'JOBS_GRACE_TIME', parse.duration, '120',
       'Longest wait for running jobs before a memory restart'),
     shutdownMs: setting('shutdownTimeout', 'JOBS_SHUTDOWN_TIMEOUT', parse.duration, '25',

@@ -156,6 +156,7 @@ export function wire(onClosed: () => void): Parts {
         names: workload.names,
         hasRedis: store() !== undefined,
         isManaged: manager !== undefined,
+        smallHeap: meter.smallHeap,
       }),
     )
     for (const problem of problems) once(problem, true, () => log.say('error', problem, { event: 'setting' }))
@@ -188,7 +189,7 @@ export function wire(onClosed: () => void): Parts {
       workload,
       record,
       obey: (stored) => orders.follow(stored),
-      answerers: answerersOf({ jobs, history, record }),
+      answerers: answerersOf({ jobs, meter, history, record }),
     })
     cleanUps.push(shared.release)
   }
@@ -219,7 +220,12 @@ export function wire(onClosed: () => void): Parts {
 
   async function stopParts(): Promise<void> {
     causes.stop()
-    await Promise.all([history.stop(), heartbeat?.leave(), startedLiveness?.stop()])
+    await Promise.all([
+      history.stop(),
+      heartbeat?.leave(),
+      startedLiveness?.stop(),
+      manager?.call('leaving', undefined, 250),
+    ])
     for (const cleanUp of cleanUps.splice(0)) await tryWithin(100, cleanUp)
   }
 }

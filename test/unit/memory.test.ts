@@ -1,11 +1,12 @@
 // The analyses, on made-up readings whose truth is known. bench/leaks.ts tries them on real collections.
-import { spawn } from 'node:child_process'
+import { execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { describe, expect, test } from 'vitest'
 import { seeded } from '../../bench/support.js'
 import { KB, MB } from '../../src/base/text.js'
 import { findSuspects } from '../../src/leaks/suspects.js'
 import { fromChunk, OTHER_JOBS, Tally, toChunk } from '../../src/leaks/windows.js'
+import { HeapWatch } from '../../src/memory/heap.js'
 import { childBytesFromPs, parseStatus } from '../../src/memory/processes.js'
 import { TimelineRecorder } from '../../src/memory/timeline.js'
 import { trendOf } from '../../src/memory/trend.js'
@@ -145,4 +146,54 @@ describe('suspects', () => {
       ]),
     )
   })
+})
+
+describe("a heap with V8's limit at 256 MB", () => {
+  /** The verdict after a collection has left each of these sizes. */
+  function verdicts(bootMb, ...liveMb) {
+    const heap = new HeapWatch(256 * MB)
+    heap.noteBoot(bootMb * MB)
+    return liveMb.map((mb) => {
+      heap.noteCollection(mb * MB, 0)
+      return heap.isUrgent ? 'urgent' : heap.isOver ? 'over' : 'fine'
+    })
+  }
+
+  test('is over once it goes on growing, and urgent only much later', () => {
+    expect(verdicts(10, 184, 201, 204, 208, 230, 240)).toEqual(['fine', 'fine', 'fine', 'over', 'over', 'urgent'])
+  })
+
+  test('may stay high, after one step or from boot, but not grow from there', () => {
+    expect(verdicts(10, 220, 218, 221, 226)).toEqual(['fine', 'fine', 'fine', 'over'])
+    expect(verdicts(10, 232)).toEqual(['over'])
+    expect(verdicts(228, 228, 234, 242)).toEqual(['fine', 'fine', 'urgent'])
+  })
+
+  test('is not urgent for its garbage', () => {
+    const heap = new HeapWatch(256 * MB)
+    heap.noteCollection(232 * MB, 0)
+    heap.note(250 * MB)
+    expect([heap.isOver, heap.isUrgent, heap.needsCollection(1, true)]).toEqual([true, false, true])
+  })
+
+  test('that is steady is collected less and less often', () => {
+    const heap = new HeapWatch(256 * MB)
+    const collectedAt = []
+    for (let second = 0; second < 200; second++) {
+      heap.note(215 * MB)
+      if (!heap.needsCollection(second * 1000, true)) continue
+      collectedAt.push(second)
+      heap.noteCollection(184 * MB, second * 1000)
+    }
+    expect(collectedAt).toEqual([0, 1, 3, 7, 15, 31, 63, 123, 183])
+  })
+})
+
+test.each([
+  ['--max-heap-size=259', 256],
+  ['--max-heap-size=259 --max-semi-space-size=16', 211],
+  ['--max_old_space_size=300', 300],
+])("V8's limit under %s is %i MB", (flags, mb) => {
+  const script = "require('./dist/src/memory/heap-limit.js').heapLimitBytes()"
+  expect(Number(execFileSync(process.execPath, [...flags.split(' '), '-p', script], { env: {} }))).toBe(mb * MB)
 })

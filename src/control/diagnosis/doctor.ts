@@ -1,10 +1,11 @@
 // `jobs:doctor`
-import { count, formatBytes, messageOf } from '../../base/text.js'
+import { count, formatBytes, MB, messageOf } from '../../base/text.js'
 import { serverFacts } from '../../fleet/server-facts.js'
+import { heapComesFirst } from '../../memory/heap-limit.js'
 import type { HerokuApp } from '../../platform/app.js'
 import { readSettings, type Variables } from '../../settings/read.js'
 import { type ProcessRow, processRows } from '../dynos/ps.js'
-import type { Fleet } from '../fleet.js'
+import { type Fleet, groupBy } from '../fleet.js'
 import { METADATA, tokenWorks } from './setup.js'
 
 export interface Check {
@@ -50,6 +51,7 @@ export async function diagnose(
         ...checks,
         ...heartbeatChecks(rows, heroku !== undefined),
         ...limitChecks(rows, settings.maxRss && 'percent' in settings.maxRss),
+        ...heapChecks(rows),
       ]
     : checks
 }
@@ -156,4 +158,17 @@ function limitChecks(rows: ProcessRow[], isShared: boolean | undefined): Check[]
   return checks.length > 0
     ? checks
     : [ok('limit', `${formatBytes(first.limit ?? 0)} of a quota of ${formatBytes(first.quota ?? 0)} on ${first.dyno}.`)]
+}
+
+function heapChecks(rows: ProcessRow[]): Check[] {
+  return [...groupBy(rows, ({ smallHeap }) => JSON.stringify(smallHeap ?? null)).values()].flatMap((alike) => {
+    const heap = alike[0]?.smallHeap
+    if (!heap) return []
+    const flag = `--max-old-space-size=${Math.floor(heap.fittingBytes / MB)}`
+    return warning(
+      'heap',
+      `On ${namesOf(alike)}, ${heapComesFirst(heap.limitBytes)}`,
+      `Start Node with ${flag}, in the Procfile or in NODE_OPTIONS.`,
+    )
+  })
 }

@@ -16,6 +16,10 @@ export interface ProcessRow {
   rss: number | null
   limit: number | null
   quota: number | null
+  /** Bytes of the whole dyno. */
+  dynoRss: number | null
+  /** Set where V8's heap limit comes before MAX_RSS. */
+  smallHeap?: ListedProcess['smallHeap']
   uptimeMs: number
   guards: string[]
   jobs: RunningJob[]
@@ -66,6 +70,7 @@ const EMPTY = {
   rss: null,
   limit: null,
   quota: null,
+  dynoRss: null,
   guards: [],
   jobs: [],
   problems: [],
@@ -83,6 +88,8 @@ function rowOf(process: ListedProcess): ProcessRow {
     rss: process.rssBytes,
     limit: process.limitBytes ?? null,
     quota: process.quotaBytes ?? null,
+    dynoRss: process.dynoBytes ?? null,
+    smallHeap: process.smallHeap,
     uptimeMs: Date.now() - process.startedAt,
     guards,
     jobs,

@@ -2,7 +2,7 @@
 import type { EventEmitter } from 'node:events'
 import type { Quieter } from '../../base/state.js'
 import { ignore, tryWithin } from '../../base/time.js'
-import type { Others } from '../../memory/others.js'
+import type { Others, Share } from '../../memory/others.js'
 import type { Health, Metric } from '../../platform/liveness-server.js'
 
 /** What a child is told at its start. */
@@ -10,6 +10,7 @@ export interface Briefing {
   /** Stands for the boot where the platform gives no id. */
   boot: string
   index: number
+  processes?: number
   title: string
   /** Why the dyno is quiet now. */
   quiet: Quieter[]
@@ -28,12 +29,14 @@ export interface Status {
 export interface ManagerCalls {
   status(status: Status): void
   /** Gives the child's memory, and gets that of the rest of the dyno. */
-  share(own: { bytes: number; bootBytes: number; limitBytes?: number }): Others
+  share(own: Share & { limitBytes?: number }): Others
   recycle(request: {
     isUrgent: boolean
     isShared: boolean
     wasQuick: boolean
   }): 'go' | 'wait' | 'starting' | 'restart the dyno'
+  /** The last moment at which its children can be told by their parent. */
+  leaving(nothing: undefined): void
   exit(code: number): void
 }
 

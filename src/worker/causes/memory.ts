@@ -4,15 +4,16 @@ import { every, ignore, sleep, within } from '../../base/time.js'
 import type { Cause } from '../../fleet/orders.js'
 import { collectGarbage } from '../../memory/collect.js'
 import type { Reading } from '../../memory/gauge.js'
+import { heapPageBytes } from '../../memory/heap.js'
 import type { Limits } from '../../memory/limits.js'
-import { type Excess, excessOf, isUrgent } from '../../memory/verdict.js'
+import { type Excess, excessOf, limitedBytesOf } from '../../memory/verdict.js'
 import type { ForCauses, Watch } from './cause.js'
 
 /** Jobs that end within this time share one reading. */
 const SHARE_MS = 25
 const REFRESH_MS = 1000
 const REFRESH_WITH_CHILDREN_MS = 100
-/** We collect garbage at most once a second, and for at most a twentieth of the time. */
+/** For MAX_RSS we collect garbage at most once a second, and for at most a twentieth of the time. */
 const COLLECT_GAP_MS = 1000
 const COLLECT_DUTY = 20
 const LONGEST_COLLECTION_MS = 5000
@@ -29,6 +30,7 @@ class MemoryCheck implements Watch {
   #readAt = 0
   #refreshAt = 0
   #collectAt = 0
+  #isCollecting = false
   #hasSaidOverFromBoot = false
   #held: Promise<unknown> | undefined
   #timer: NodeJS.Timeout | undefined
@@ -62,7 +64,7 @@ class MemoryCheck implements Watch {
   async #refresh(isTick: boolean, ended?: string): Promise<void> {
     const { meter } = this.needs
     this.#refreshAt = Date.now()
-    await meter.readInFull()
+    await meter.refresh()
     meter.noteRise(Date.now(), ended)
     if (isTick) meter.notePoint()
     await meter.readOthers()
@@ -71,19 +73,23 @@ class MemoryCheck implements Watch {
 
   #excess(): Excess | undefined {
     const { config, meter } = this.needs
-    const excess = excessOf(meter.usage, config.limits)
+    const { heap, usage } = meter
+    if (heap.isOver) return { kind: 'heap', bytes: heap.liveBytes, limitBytes: heap.limitBytes }
     // Under a manager, it is for the largest child to act on a shared limit.
-    return excess?.kind === 'memory' && config.limits.isShared && !meter.others.isLargest ? undefined : excess
+    return config.limits.isShared && !usage.others.isLargest ? undefined : excessOf(usage, config.limits)
   }
 
   #check(): Promise<unknown> | undefined {
     const { config, log, meter, restarts } = this.needs
-    if (this.#held || meter.isBooting || config.limits.limitBytes === undefined) return this.#held
+    if (this.#held || this.#isCollecting || meter.isBooting || config.limits.limitBytes === undefined) return this.#held
     const excess = this.#excess()
     if (!excess && this.#hasSaidOverFromBoot) meter.takeReadingAsBoot()
     this.#hasSaidOverFromBoot &&= excess !== undefined
-    if (!excess || (excess.bootBytes && this.#hasSaidOverFromBoot)) return undefined
-    if (!restarts.isOpen || Date.now() < this.#collectAt) return undefined
+    const now = Date.now()
+    const mayCollect = now >= this.#collectAt
+    const mayRestart = excess && !(excess.bootBytes && this.#hasSaidOverFromBoot) && restarts.isOpen
+    // The heap is followed during a restart too, which waits for nothing once that is urgent.
+    if (!(mayRestart && mayCollect) && !meter.heap.needsCollection(now, mayCollect)) return undefined
     const decided = this.#collect()
       .then(() => this.#decide())
       .catch((error) => log.onError('check memory', error))
@@ -97,13 +103,15 @@ class MemoryCheck implements Watch {
   async #collect(): Promise<void> {
     const { meter } = this.needs
     const startedAt = Date.now()
-    this.#collectAt = Number.POSITIVE_INFINITY
+    this.#isCollecting = true
     try {
       await within(LONGEST_COLLECTION_MS, collectGarbage())
-      await meter.readInFull()
+      meter.heap.noteCollection(heapPageBytes(), Date.now())
+      await within(LONGEST_COLLECTION_MS, meter.measure())
       // V8 gives pages back on another thread.
       if (this.#excess() && outsideJavaScript(meter.reading) > outsideJavaScript(meter.boot)) await sleep(10)
     } finally {
+      this.#isCollecting = false
       this.#collectAt = Date.now() + Math.max(COLLECT_GAP_MS, (Date.now() - startedAt) * COLLECT_DUTY)
     }
     meter.read()
@@ -114,7 +122,7 @@ class MemoryCheck implements Watch {
   async #decide(): Promise<void> {
     const { config, log, meter, restarts, briefing } = this.needs
     const excess = this.#excess()
-    if (!excess) return
+    if (!excess || (excess.bootBytes && this.#hasSaidOverFromBoot)) return
     const cause = causeOf(excess, config.limits)
     // A recycled child that is too large at once shows that recycling does not help. A new dyno may.
     const recyclingFailed = excess.bootBytes !== undefined && briefing?.replacesRecycled === true
@@ -127,15 +135,16 @@ class MemoryCheck implements Watch {
       cause,
       // Garbage comes and goes while we wait for a turn, so only a clear fall calls the restart off.
       stands: () => this.#excess() !== undefined || (!briefing && this.#isNear(excess)),
-      isUrgent: () => isUrgent(meter.usage, config.limits),
+      isUrgent: () => meter.isUrgent,
       mayRecycle: !recyclingFailed,
     })
   }
 
   #isNear(excess: Excess): boolean {
-    const { bytes, otherBytes, heapBytes } = this.needs.meter.usage
-    const now = excess.kind === 'heap' ? heapBytes : bytes + (this.needs.config.limits.isShared ? otherBytes : 0)
-    return now > excess.bytes * 0.9
+    const { config, meter } = this.needs
+    return excess.kind === 'heap'
+      ? meter.heap.isWatched
+      : limitedBytesOf(meter.usage, config.limits) > excess.bytes * 0.9
   }
 }
 

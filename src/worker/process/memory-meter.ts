@@ -1,10 +1,13 @@
 // How much memory this process uses, what it used at boot, and what the rest of its dyno uses.
+import { ignore } from '../../base/time.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
-import { Gauge, oldPageBytes, type Reading } from '../../memory/gauge.js'
-import { heapLimitBytes } from '../../memory/limits.js'
-import { type Others, othersAmong, type Sibling } from '../../memory/others.js'
+import { Uncounted } from '../../memory/cgroup.js'
+import { Gauge, type Reading } from '../../memory/gauge.js'
+import { HeapWatch, heapPageBytes } from '../../memory/heap.js'
+import { fittingHeapBytes, heapLimitBytes } from '../../memory/heap-limit.js'
+import { type Others, othersAmong, type Share, type Sibling } from '../../memory/others.js'
 import { TimelineRecorder } from '../../memory/timeline.js'
-import type { Usage } from '../../memory/verdict.js'
+import { dynoBytesOf, isCloseToQuota, type Usage } from '../../memory/verdict.js'
 import type { Config } from './config.js'
 
 interface Needs {
@@ -16,8 +19,9 @@ interface Needs {
 
 export class MemoryMeter {
   readonly timeline = new TimelineRecorder()
+  readonly heap = new HeapWatch(heapLimitBytes())
   readonly #gauge = new Gauge()
-  readonly #heapLimitBytes = heapLimitBytes()
+  #uncounted: Uncounted | undefined
   #reading = this.#gauge.read()
   #boot = this.#reading
   #isBooting = true
@@ -39,51 +43,80 @@ export class MemoryMeter {
     return this.#isBooting
   }
 
-  get others(): Others {
-    return this.#others
-  }
-
   get hasChildren(): boolean {
     return this.#gauge.hasChildren
   }
 
-  get usage(): Usage {
-    const { bytes, heapBytes } = this.#reading
-    return {
-      bytes,
-      bootBytes: this.#boot.bytes,
-      otherBytes: this.#others.bytes,
-      otherBootBytes: this.#others.bootBytes,
-      // Pages are read only once they may matter.
-      heapBytes: heapBytes > this.#heapLimitBytes / 3 ? Math.max(heapBytes, oldPageBytes()) : heapBytes,
-      bootHeapBytes: this.#boot.heapBytes,
-      heapLimitBytes: this.#heapLimitBytes,
-    }
+  get sharedBytes(): number {
+    return this.#gauge.sharedBytes
   }
 
-  /** Cheap: swap and children are as old as the last `readInFull`. */
+  get usage(): Usage {
+    return { bytes: this.#reading.bytes, bootBytes: this.#boot.bytes, others: this.#others }
+  }
+
+  /** Close to the quota, or to V8's limit. */
+  get isUrgent(): boolean {
+    return this.heap.isUrgent || isCloseToQuota(dynoBytesOf(this.usage), this.needs.config.limits)
+  }
+
+  /** Set where V8's limit comes before MAX_RSS. */
+  get smallHeap(): { limitBytes: number; fittingBytes: number } | undefined {
+    const { config, manager, siblings } = this.needs
+    const { limitBytes } = this.heap
+    const fittingBytes = fittingHeapBytes(
+      limitBytes,
+      config.limits,
+      manager?.briefing.processes ?? siblings().length + 1,
+    )
+    return fittingBytes ? { limitBytes, fittingBytes } : undefined
+  }
+
+  /** Cheap: swap and children are as old as the last `refresh`. */
   read(): Reading {
     this.#reading = this.#gauge.read()
+    const { heapBytes } = this.#reading
+    // Pages are read only once they may matter.
+    this.heap.note(heapBytes > this.heap.limitBytes / 3 ? heapPageBytes() : heapBytes)
     return this.#reading
   }
 
-  async readInFull(): Promise<void> {
-    this.#reading = await this.#gauge.refresh()
+  /** As fresh as a small share of the time allows. */
+  async refresh(): Promise<void> {
+    await this.#gauge.refresh()
+    this.read()
+  }
+
+  /** Exact, for a decision or an operator. */
+  async measure(): Promise<void> {
+    await this.#gauge.measure()
+    this.read()
+    await this.readOthers()
   }
 
   async readOthers(): Promise<void> {
-    const { config, manager, siblings } = this.needs
+    const { config, manager } = this.needs
     const limitBytes = config.limits.isShared ? config.limits.limitBytes : undefined
-    this.#others =
-      (await manager?.call('share', { bytes: this.#reading.bytes, bootBytes: this.#boot.bytes, limitBytes })) ??
-      othersAmong(siblings(), this.#reading.bytes)
+    const own = { bytes: this.#reading.bytes, bootBytes: this.#boot.bytes, sharedBytes: this.sharedBytes }
+    this.#others = manager ? ((await manager.call('share', { ...own, limitBytes })) ?? this.#others) : this.#addUp(own)
+  }
+
+  #addUp(own: Share): Others {
+    const { quotaBytes } = this.needs.config.limits
+    if (!this.#uncounted || this.#uncounted.quotaBytes !== quotaBytes) this.#uncounted = new Uncounted(quotaBytes)
+    const others = othersAmong(this.needs.siblings(), own)
+    this.#uncounted.update(own.bytes + others.bytes)
+    const { bytes, bootBytes } = this.#uncounted
+    return { ...others, bytes: others.bytes + bytes, bootBytes: others.bootBytes + bootBytes }
   }
 
   /** The boot ends before the first job, or at the first check. */
   endBoot(): void {
     if (!this.#isBooting) return
     this.#isBooting = false
+    this.#gauge.refresh().catch(ignore)
     this.#boot = this.read()
+    this.heap.noteBoot(heapPageBytes())
     this.timeline.notice(Date.now(), this.#boot.bytes, () => [])
   }
 

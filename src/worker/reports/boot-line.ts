@@ -1,5 +1,6 @@
 import { isOneOff } from '../../base/dyno-name.js'
 import { formatBytes } from '../../base/text.js'
+import { heapComesFirst } from '../../memory/heap-limit.js'
 import { type Config, whyNoApi } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
 
@@ -9,9 +10,10 @@ interface Boot {
   names: string[]
   hasRedis: boolean
   isManaged: boolean
+  smallHeap: { limitBytes: number } | undefined
 }
 
-export function logBoot(log: ProcessLog, { config, names, hasRedis, isManaged }: Boot): void {
+export function logBoot(log: ProcessLog, { config, names, hasRedis, isManaged, smallHeap }: Boot): void {
   const { me, limits, settings } = config
   const limit =
     limits.limitBytes === undefined
@@ -19,7 +21,8 @@ export function logBoot(log: ProcessLog, { config, names, hasRedis, isManaged }:
       : `a limit of ${formatBytes(limits.limitBytes)}${limits.isShared ? ' for the dyno' : ''}`
   const redis = hasRedis ? '' : ' No REDIS_URL, so no turns and no commands.'
   const mode = settings.dryRun ? ' This is a dry run.' : ''
-  const line = `Guarding ${names.join(', ') || 'this process'} on ${me.dyno} with ${limit}. ${howItRestarts(config, isManaged)}${mode}${redis}`
+  const heap = smallHeap ? ` ${heapComesFirst(smallHeap.limitBytes)}` : ''
+  const line = `Guarding ${names.join(', ') || 'this process'} on ${me.dyno} with ${limit}. ${howItRestarts(config, isManaged)}${heap}${mode}${redis}`
   log.say('info', line, { event: 'boot', ...limits, problem: undefined })
 }
 

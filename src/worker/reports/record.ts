@@ -1,6 +1,7 @@
 // What `jobs:ps`, operators' acts and siblings know of this process.
 
 import type { ProcessRecord } from '../../fleet/registry.js'
+import { dynoBytesOf } from '../../memory/verdict.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
 import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
@@ -15,7 +16,7 @@ interface Needs {
   state: Pick<ProcessState, 'current'>
   jobs: Pick<RunningJobs, 'busy' | 'list'>
   workload: Pick<Workload, 'isReady' | 'isIdle' | 'takesJobs' | 'concurrency' | 'names' | 'servers' | 'queues'>
-  meter: Pick<MemoryMeter, 'read' | 'boot'>
+  meter: Pick<MemoryMeter, 'read' | 'boot' | 'usage' | 'sharedBytes' | 'smallHeap'>
   orders: Pick<Orders, 'obeys'>
 }
 
@@ -35,6 +36,9 @@ export function recordOf({ config, state, jobs, workload, meter, orders }: Needs
     servesRequests: workload.servers.length > 0,
     rssBytes: meter.read().bytes,
     bootBytes: meter.boot.bytes,
+    sharedBytes: meter.sharedBytes,
+    dynoBytes: dynoBytesOf(meter.usage),
+    smallHeap: meter.smallHeap,
     limitBytes: limits.limitBytes,
     quotaBytes: limits.quotaBytes,
     problems,

@@ -1,0 +1,69 @@
+// The processes that stem from this one, also those whose parent has ended.
+import { lineageIn, signLineage } from '../settings/environment.js'
+import { listPids, readStat, readText, type Stat } from './processes.js'
+
+export interface Relative {
+  pid: number
+  startedAt: number
+  /** The child of ours that it is or stems from; 0 where that is not known. */
+  branch: number
+}
+
+/** Each process of the machine is looked at once, so a scan costs little more than listing them. */
+export class Family {
+  readonly #relatives = new Map<number, Relative>()
+  readonly #strangers = new Set<number>()
+  /** An environment reads as empty while its program is starting, so these get a second look. */
+  readonly #unread = new Set<number>()
+  readonly #startedAt = readStat(process.pid)?.startedAt ?? 0
+  readonly #signature = `${process.pid}-${this.#startedAt}`
+  /** An orphan is given to one of these. */
+  readonly #ancestors = new Set([1])
+
+  constructor() {
+    signLineage(this.#signature)
+    for (let pid = process.ppid; pid > 1; pid = readStat(pid)?.ppid ?? 0) this.#ancestors.add(pid)
+  }
+
+  scan(): Relative[] {
+    const pids = new Set(listPids())
+    // With no descriptor left, nothing can be listed.
+    if (pids.size > 0)
+      for (const known of [this.#relatives, this.#strangers, this.#unread])
+        for (const pid of known.keys()) if (!pids.has(pid)) known.delete(pid)
+    for (const pid of pids) this.#place(pid)
+    return [...this.#relatives.values()]
+  }
+
+  #place(pid: number): Relative | undefined {
+    if (pid === process.pid || this.#strangers.has(pid) || this.#relatives.has(pid)) return this.#relatives.get(pid)
+    const stat = readStat(pid)
+    if (!stat) return undefined
+    const branch = stat.startedAt < this.#startedAt ? undefined : this.#branchOf(pid, stat)
+    if (branch !== undefined) this.#relatives.set(pid, { pid, startedAt: stat.startedAt, branch })
+    else if (!this.#unread.has(pid)) this.#strangers.add(pid)
+    return this.#relatives.get(pid)
+  }
+
+  #branchOf(pid: number, { ppid, group }: Stat): number | undefined {
+    if (ppid === process.pid) return pid
+    const parent = this.#place(ppid)
+    const isOrphan = this.#ancestors.has(ppid) || !this.#strangers.has(ppid)
+    if (parent || !isOrphan) return parent?.branch
+
+    const environment = readText(`/proc/${pid}/environ`)
+    if (!this.#unread.delete(pid) && !environment) {
+      this.#unread.add(pid)
+      return undefined
+    }
+    const lineage = lineageIn(environment)
+    const ours = lineage.indexOf(this.#signature)
+    if (ours >= 0) return Number.parseInt(lineage[ours + 1] ?? '0', 10)
+    // It may have been given an environment of its own. A shell also puts the rest of a pipeline in our group.
+    return group === process.pid && (ppid === 1 || ppid !== process.ppid) ? 0 : undefined
+  }
+}
+
+export function isAlive({ pid, startedAt }: Relative): boolean {
+  return readStat(pid)?.startedAt === startedAt
+}

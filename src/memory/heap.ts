@@ -1,0 +1,85 @@
+// Is the JavaScript heap on its way to V8's limit? Only what outlives a collection counts.
+import { getHeapSpaceStatistics } from 'node:v8'
+import { MB } from '../base/text.js'
+
+// Shares of the limit. From 80% on, V8 gives up once collections stop helping.
+const WATCHED = 0.78
+/** A watched heap is over once it has grown by this much, or has too little room for its jobs. */
+const GROWN = 0.02
+const LEAST_ROOM = { share: 0.1, bytes: 24 * MB }
+const URGENT = 0.92
+/** V8 collects when garbage fills half of the room that is left, so more than this is no mere garbage. */
+const CROWDED = 0.7
+/** The time between our collections doubles while the heap sets no new high. */
+const GAP_MS = { least: 1000, most: 60_000 }
+
+/**
+ * V8's limit is on the old generation's pages, and objects of an awkward size leave a quarter of each empty. Young
+ * objects may be on their way there.
+ */
+export function heapPageBytes(): number {
+  return getHeapSpaceStatistics().reduce(
+    (sum, space) => sum + (space.space_name.startsWith('new_') ? space.space_used_size : space.space_size),
+    0,
+  )
+}
+
+/** Pure: sizes and times are passed in. */
+export class HeapWatch {
+  /** After the last collection. */
+  liveBytes = 0
+  #nowBytes = 0
+  #bootBytes = 0
+  #highestBytes = 0
+  /** The least since it came to be watched. */
+  #watchedFromBytes = Number.POSITIVE_INFINITY
+  #gapMs = GAP_MS.least
+  #collectedAt = Number.NEGATIVE_INFINITY
+
+  constructor(readonly limitBytes: number) {}
+
+  noteBoot(bytes: number): void {
+    this.#bootBytes = bytes
+  }
+
+  /** With its garbage, so the live heap is no larger. */
+  note(bytes: number): void {
+    this.#nowBytes = bytes
+    this.liveBytes = Math.min(this.liveBytes, bytes)
+    this.#bootBytes = Math.min(this.#bootBytes, bytes)
+  }
+
+  noteCollection(bytes: number, now: number): void {
+    this.liveBytes = bytes
+    this.note(bytes)
+    this.#watchedFromBytes = this.isWatched ? Math.min(this.#watchedFromBytes, bytes) : Number.POSITIVE_INFINITY
+    const isNewHigh = bytes > this.#highestBytes + (this.limitBytes * GROWN) / 2
+    if (isNewHigh) this.#highestBytes = bytes
+    this.#gapMs = isNewHigh ? GAP_MS.least : Math.min(GAP_MS.most, 2 * this.#gapMs)
+    this.#collectedAt = now
+  }
+
+  /** `mayCollect` is true when collections have not used up their share of the time. */
+  needsCollection(now: number, mayCollect: boolean): boolean {
+    if (this.#nowBytes < this.limitBytes * WATCHED) return false
+    const isCrowded = this.#nowBytes > this.liveBytes + (this.limitBytes - this.liveBytes) * CROWDED
+    return now - this.#collectedAt >= this.#gapMs || (isCrowded && mayCollect)
+  }
+
+  get isWatched(): boolean {
+    return this.liveBytes >= this.limitBytes * WATCHED
+  }
+
+  get isOver(): boolean {
+    const { liveBytes, limitBytes } = this
+    // A new process would start as large as this one did.
+    const isBeyondBoot = liveBytes - this.#bootBytes > (limitBytes - this.#bootBytes) / 3
+    const hasGrown = liveBytes > this.#watchedFromBytes + limitBytes * GROWN
+    const isFull = limitBytes - liveBytes < Math.max(limitBytes * LEAST_ROOM.share, LEAST_ROOM.bytes)
+    return this.isWatched && isBeyondBoot && (hasGrown || isFull)
+  }
+
+  get isUrgent(): boolean {
+    return this.isOver && this.liveBytes >= this.limitBytes * URGENT
+  }
+}
