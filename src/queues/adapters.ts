@@ -3,7 +3,7 @@ import { beeQueue } from './bee-queue.js'
 import { bull } from './bull.js'
 import { bullmq } from './bullmq/adapter.js'
 import { httpServer } from './http-server.js'
-import { pgBoss } from './pg-boss.js'
+import { pgBoss } from './pg-boss/adapter.js'
 
 /** Each knows its target by shape, so no queue library is ever imported. */
 export const ADAPTERS = [bullmq, bull, beeQueue, pgBoss, httpServer] as QueueAdapter[]

@@ -1,7 +1,7 @@
 // pg-boss 10. Its workers are private, so we follow its jobs through its database handle: from the query that fetches
 // them to the one that records their end.
-import { hasMethods, type QueueAdapter } from './adapter.js'
-import { InFlight } from './gate.js'
+import { hasMethods, type QueueAdapter } from '../adapter.js'
+import { InFlight } from '../gate.js'
 
 interface Result {
   rows: { id: string }[]
