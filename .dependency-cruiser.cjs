@@ -13,7 +13,7 @@ const MAY_IMPORT = {
   'worker/process': 'settings memory fleet platform queues manager/channel',
   'worker/jobs': 'worker/process settings fleet queues',
   'worker/restart': 'worker/process worker/jobs settings leaks fleet platform manager/channel',
-  'worker/shutdown': 'worker/process worker/jobs platform manager/channel',
+  'worker/shutdown': 'worker/process worker/jobs settings fleet platform manager/channel',
   'worker/reports': 'worker/process worker/jobs memory leaks fleet platform queues manager/channel',
   'worker/causes':
     'worker/process worker/jobs worker/restart worker/reports settings memory fleet platform manager/channel',

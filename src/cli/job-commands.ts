@@ -3,6 +3,7 @@ import { Args, Flags } from '@oclif/core'
 import { clip, count } from '../base/text.js'
 import { UsageError } from '../base/usage.js'
 import { changeJobs, type JobSet, listJobs, type SetAsideJob } from '../control/jobs/sets.js'
+import { LOST_LOCK_FIX } from '../fleet/interrupted.js'
 import type { FailedJob } from '../queues/bullmq/sets.js'
 import { FleetCommand } from './command.js'
 import { confirm, json } from './flags.js'
@@ -66,8 +67,9 @@ function setAsideLines({ queue, id, name, data, setAsideAt, runs }: SetAsideJob)
     `  Data: ${clip(JSON.stringify(data) ?? '', 500)}`,
     ...runs.map(
       (run, index) =>
-        `  Run ${index + 1}: ${run.ended}${run.dyno ? ` on ${run.dyno}` : ''}${run.alone ? ', running alone' : ''} (${timeOf(run.at)})`,
+        `  Run ${index + 1}: ${run.ended}${run.dyno ? ` on ${run.dyno}` : ''}${run.alone ? ', running alone' : ''} (${timeOf(run.at)})${run.error ? `: ${clip(run.error, 500)}` : ''}`,
     ),
+    ...(runs.some((run) => run.ended === 'lost lock') ? [`  Fix: ${LOST_LOCK_FIX}`] : []),
   ]
 }
 

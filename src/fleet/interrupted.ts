@@ -8,9 +8,18 @@ import type { Store } from './store.js'
 const KEPT_INTERRUPTED = 10_000
 export const KEPT_INTERRUPTED_MS = 90 * 86_400_000
 
+export const LOST_LOCK_FIX = 'A job that blocks the event loop needs a longer lockDuration, or a sandboxed processor.'
+
 export interface InterruptedRun {
-  /** `killed`: its process died. `crashed`: its sandbox did. `handed back`: we stopped waiting for it. */
-  ended: 'killed' | 'crashed' | 'handed back'
+  /**
+   * `killed`: its process died. `crashed`: its sandbox did. `handed back`: we stopped waiting for it, or it failed in a
+   * shutdown. `lost lock`: its process lived, but did not renew its lock.
+   */
+  ended: 'killed' | 'crashed' | 'handed back' | 'lost lock'
+  /** What it threw. */
+  error?: string
+  /** For a run that the queue found stalled: the job's stall count when it began. */
+  stall?: number
   /** When the end was noticed. */
   at: number
   dyno?: string
@@ -54,6 +63,19 @@ export async function addInterrupted(store: Store, job: InterruptedJob): Promise
 export async function removeInterrupted(store: Store, job: Pick<InterruptedJob, 'queue' | 'id'>): Promise<void> {
   const field = fieldOf(job)
   await store.redis.multi().zrem(store.keys.interrupted, field).hdel(store.keys.interruptedJobs, field).exec()
+}
+
+/** A blocked process can tell that it was not killed only when it wakes, which may be after the job is set aside. */
+export async function noteLostLock(
+  store: Store,
+  named: Pick<InterruptedJob, 'queue' | 'id'>,
+  stall: number,
+): Promise<void> {
+  const job = parseObject<InterruptedJob>(await store.redis.hget(store.keys.interruptedJobs, fieldOf(named)))
+  const run = job?.runs.find((one) => one.stall === stall && one.ended === 'killed')
+  if (!run) return
+  run.ended = 'lost lock'
+  await store.redis.hset(store.keys.interruptedJobs, fieldOf(named), JSON.stringify(job))
 }
 
 /** Newest first. */

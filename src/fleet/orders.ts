@@ -13,6 +13,10 @@ export interface Cause {
   limitBytes?: number
 }
 
+export function isForMemory(cause: Cause | undefined): boolean {
+  return cause?.kind === 'memory' || cause?.kind === 'heap' || cause?.kind === 'log'
+}
+
 export interface Order {
   id: string
   /**

@@ -17,6 +17,9 @@ export interface RunningJob {
   id?: string
   queue?: string
   ageMs: number
+  isRequest?: boolean
+  /** No restart for memory may cut this run. */
+  mustFinish?: boolean
 }
 
 export interface ProcessRecord {
@@ -41,7 +44,11 @@ export interface ProcessRecord {
   obeys: string[]
   busy: number
   concurrency: number
+  /** The oldest few. */
   jobs: RunningJob[]
+  /** When its oldest job started, or else when this was written, by its machine's clock. */
+  jobsSince?: number
+  hasJobThatMustFinish?: boolean
   /** What is guarded, such as `bullmq:mail` or `http`. */
   guards: string[]
   takesJobs: boolean
@@ -149,11 +156,17 @@ export async function listProcesses(store: Store): Promise<ListedProcess[]> {
   const channels = records.map(({ id }) => store.keys.channels.process(id))
   const subscribers = (await store.redis.call('PUBSUB', ['NUMSUB', ...channels])) as unknown[]
   for (const [index, record] of records.entries()) {
-    const isConnected = Number(subscribers[2 * index + 1]) > 0
-    record.health = !isConnected ? 'disconnected' : now - record.beatAt > UNRESPONSIVE_MS ? 'unresponsive' : 'ok'
+    const listens = Number(subscribers[2 * index + 1]) > 0
+    record.health = !listens ? 'disconnected' : now - record.beatAt > UNRESPONSIVE_MS ? 'unresponsive' : 'ok'
   }
   const isGone = (record: ListedProcess): boolean =>
     record.health === 'disconnected' && (record.state === 'stopping' || now - record.beatAt > DISCONNECTED_MS)
   await Promise.all(records.filter(isGone).map((record) => leave(store, record)))
   return records.filter((record) => !isGone(record))
+}
+
+/** True also for a process whose event loop is blocked. */
+export async function isConnected(store: Store, id: string): Promise<boolean> {
+  const [, subscribers] = (await store.redis.call('PUBSUB', ['NUMSUB', store.keys.channels.process(id)])) as unknown[]
+  return Number(subscribers) > 0
 }

@@ -27,6 +27,8 @@ export class Child {
   sharedBytes = 0
   /** It is to be recycled. */
   isRetiring = false
+  /** It has been replaced, and only waits for a long job. */
+  isLingering = false
   readonly #worker: Worker
   readonly #startedAt = Date.now()
   #readyAt = Number.POSITIVE_INFINITY

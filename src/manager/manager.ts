@@ -8,7 +8,7 @@ import { after, within } from '../base/time.js'
 import { collectNow } from '../memory/collect.js'
 import { Gauge } from '../memory/gauge.js'
 import { limitsOf } from '../memory/limits.js'
-import type { Settings } from '../settings/table.js'
+import { exitDeadlineMs, type Settings } from '../settings/table.js'
 import type { Status } from './channel/channel.js'
 import { Child, type Slot } from './child.js'
 import { endLeftovers } from './leftovers.js'
@@ -20,8 +20,8 @@ const DEATHS_A_COLLECTION = 20
 const FIRST_DELAY_MS = 100
 const LONGEST_DELAY_MS = 30_000
 const HOOK_MS = 30_000
-/** Children have finished their own shutdown by then, and Heroku has not yet killed us. */
-const KILL_AFTER_TIMEOUT_MS = 4400
+/** Children have ended themselves by then, and Heroku has not yet killed us. */
+const KILL_AFTER_DEADLINE_MS = 400
 
 export class Manager {
   readonly children = new Set<Child>()
@@ -74,7 +74,7 @@ export class Manager {
     this.#exitCode = code
     for (const slot of this.#slots) clearTimeout(slot.restart)
     for (const child of this.children) child.signal(signal)
-    after(this.settings.shutdownMs + KILL_AFTER_TIMEOUT_MS, () => {
+    after(exitDeadlineMs(this.settings) + KILL_AFTER_DEADLINE_MS, () => {
       for (const child of this.children) {
         this.say('error', `Process ${child.slot.index} has not ended in time. Killing it.`, { child: child.pid })
         child.signal('SIGKILL')
@@ -104,6 +104,7 @@ export class Manager {
       status: (status) => this.#hear(child, status),
       share: (own) => this.#recycling.share(child, own),
       recycle: (request) => this.#recycling.decide(child, request),
+      stay: () => this.#recycling.stay(child),
       leaving: () => void this.#gauge.family.scan(),
       exit: (code) => this.stop(code),
     })

@@ -37,7 +37,7 @@ export class Recycling {
     const staying = siblings.filter((other) => !other.isRetiring)
     const counted = addedBy([this.#own, ...staying])
     const leavingBytes = addedBy(siblings.filter((other) => other.isRetiring)).bytes
-    const isSettled = [...this.children].every((other) => !other.isRetiring && other.bytes > 0)
+    const isSettled = [...this.children].every((other) => other.isLingering || (!other.isRetiring && other.bytes > 0))
     // A child that comes or goes is in the cgroup's figure and not in ours.
     if (isSettled) this.#uncounted.update(bytes + counted.bytes + leavingBytes)
     const others = {
@@ -55,7 +55,7 @@ export class Recycling {
     if (child.isRetiring) return slot.child === child || slot.child?.wasReady || isUrgent ? 'go' : 'starting'
 
     const others = [...this.children].filter((other) => other !== child)
-    const isSettled = others.every((other) => !other.isRetiring && other.wasReady)
+    const isSettled = others.every((other) => other.isLingering || (!other.isRetiring && other.wasReady))
     // What one recycle frees may be enough for all.
     if (isShared && !isSettled && !isUrgent) return 'wait'
     if (isShared && this.#inVain > others.length) return 'restart the dyno'
@@ -79,6 +79,18 @@ export class Recycling {
     if (!hasRoom) return 'go'
     this.startReplacement(child)
     return 'starting'
+  }
+
+  stay(child: Child): ReturnType<ManagerCalls['stay']> {
+    const { slot } = child
+    child.isLingering = slot.child !== child
+    if (child.isLingering) return 'replaced'
+    // No recycle has happened, so none counts.
+    child.isRetiring = false
+    if (!slot.wasRecycled) this.#inVain = Math.max(0, this.#inVain - 1)
+    slot.wasRecycled = false
+    slot.quickInARow = Math.max(0, slot.quickInARow - 1)
+    return 'work on'
   }
 
   #readOwn(): void {

@@ -22,7 +22,8 @@ export function listenForSignals(acts: SignalActs): () => void {
     SIGTTIN: acts.dump,
     SIGUSR2: acts.reopenLog,
   }).filter(([, act]) => act) as [NodeJS.Signals, (signal: NodeJS.Signals) => void][]
-  for (const [signal, act] of listeners) process.on(signal, act)
+  // First, so that we see the app's own listeners before one removes itself.
+  for (const [signal, act] of listeners) process.prependListener(signal, act)
   return () => {
     for (const [signal, act] of listeners) process.off(signal, act)
   }

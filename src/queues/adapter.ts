@@ -25,13 +25,30 @@ export interface GuardedJob {
   queue?: string
   /** Fires the job's abort signal. */
   abort?(): void
-  /** Puts the job back at the head of its queue, with its attempts untouched. */
+  /** Puts the job back at the head of its queue, with its attempts untouched. If it rejects, the run goes on as before. */
   handBack?(): Promise<unknown>
   handedBackError?(): Error
+  /** @internal A hand-back that keeps its reason with the job. False if the job stays with its library. */
+  interrupt?(why: Interruption): Promise<boolean>
+  /** @internal The error is the job's own decision, so it stands even in a shutdown. */
+  isFinal?(error: unknown): boolean
+  /** @internal No restart for memory may cut this run. */
+  mustFinish?: boolean
+  /** @internal Runs between a success and its library's hearing of it. It never rejects. */
+  beforeSuccess?(now: number): Promise<void> | undefined
   /** @internal Runs between a failure and its library's hearing of it. It always rejects. */
   beforeFailure?(error: unknown): Promise<never>
   /** @internal A request, which a quiet process goes on serving. */
   isRequest?: boolean
+}
+
+/** @internal */
+export interface Interruption {
+  /** What the job threw, if it ended. */
+  error?: unknown
+  /** It threw before we aborted it. */
+  hasFailed?: boolean
+  isForMemory?: boolean
 }
 
 /** One guarded worker, queue or server. */
@@ -46,6 +63,8 @@ export interface Attachment {
   isSettling?(): boolean
   /** Called once no job runs. `force` is set when some were handed back, or never ended. */
   close(force: boolean): Promise<unknown>
+  /** @internal In place of `close`, for what an app that is still shutting down may add jobs with. */
+  leaveOpen?(force: boolean): unknown
   /** What the library cannot do, a sentence each. Commands show these. */
   limits?: string[]
   /** @internal */
@@ -67,16 +86,32 @@ export interface Attachment {
 /** @internal What the guard offers its own adapters. */
 export interface GuardForAdapters extends JobRunner {
   dyno(): string
-  maxInterruptions(jobName: string): number
+  processId(): string
+  /** True if that process still runs, even with its event loop blocked. */
+  isAlive(processId: string): Promise<boolean>
+  /** `libraryRuns` is what the app's own options would allow. It raises the default, and no other limit. */
+  maxInterruptions(jobName: string, libraryRuns?: number): number
   /** Waits until the process has no other job, and takes none until the result is called. Undefined if it cannot. */
   reserveProcess(): Promise<(() => void) | undefined>
   onSetAside(job: InterruptedJob): Promise<void>
   /** A job that was set aside is running again, whoever retried it. */
   onRetried(job: Pick<InterruptedJob, 'queue' | 'id'>): void
+  /** `stall` is the job's stall count when that run began. */
+  onLostLock(job: Pick<InterruptedJob, 'queue' | 'id' | 'name'>, run: { stall: number; lockMs: number }): void
   onExhausted(job: { queue: string; id: string; name: string; attempts: number; error: Error }): void
   onError(what: string, error: unknown): void
 }
 
 export function hasMethods(target: unknown, ...names: string[]): boolean {
   return names.every((name) => typeof (target as Record<string, unknown> | undefined)?.[name] === 'function')
+}
+
+/** By name, so that no library's class need be imported. A subclass has a name of its own. */
+export function isErrorOf(error: unknown, name: RegExp): boolean {
+  if (typeof error !== 'object' || error === null) return false
+  return (
+    name.test(String((error as Error).name)) ||
+    name.test(error.constructor?.name) ||
+    isErrorOf(Object.getPrototypeOf(error), name)
+  )
 }

@@ -1,16 +1,13 @@
 // Bee-Queue 2. It can close but not pause, so a gate holds the fetch.
-import { hasMethods, type QueueAdapter } from './adapter.js'
+import { every, ignore } from '../base/time.js'
+import { type GuardedJob, hasMethods, type QueueAdapter } from './adapter.js'
 import { Gate, InFlight } from './gate.js'
+import { traceOf, wasCutForMemory } from './traces.js'
 
 interface Job {
   id: string
-}
-
-interface Multi {
-  lrem(key: string, count: number, id: string): Multi
-  srem(key: string, id: string): Multi
-  rpush(key: string, id: string): Multi
-  exec(done: (error: Error | null) => void): void
+  options: { stacktraces: unknown[] }
+  toData(): string
 }
 
 interface Queue {
@@ -18,28 +15,43 @@ interface Queue {
   /** Bee-Queue's word for closed. */
   paused: boolean
   concurrency?: number
-  handler: (job: Job) => Promise<unknown>
-  client: { multi(): Multi }
+  handler(job: Job): Promise<unknown>
+  settings: { stallInterval: number }
+  client: { eval(all: unknown[], done: (error: Error | null, result: unknown) => void): void }
   toKey(name: string): string
   _getNextJob(): Promise<Job | null>
   _runJob(job: Job): Promise<unknown>
+  _finishJob(error: unknown, data: unknown, job: Job): Promise<unknown>
+  _preventStall(id: string): Promise<unknown>
   close(timeoutMs: number): Promise<void>
+}
+
+const MOVE_TO_HEAD = `
+if redis.call('LREM', KEYS[1], 0, ARGV[1]) == 0 then return 0 end
+redis.call('SREM', KEYS[2], ARGV[1])
+if ARGV[2] ~= '' then redis.call('HSET', KEYS[4], ARGV[1], ARGV[2]) end
+return redis.call('RPUSH', KEYS[3], ARGV[1])`
+
+/** False if the job is no longer active. */
+function moveToHead(queue: Queue, job: Job, trace?: string): Promise<boolean> {
+  if (trace) job.options.stacktraces.unshift(trace)
+  const keys = ['active', 'stalling', 'waiting', 'jobs'].map((name) => queue.toKey(name))
+  return new Promise((resolve, reject) =>
+    queue.client.eval([MOVE_TO_HEAD, keys.length, ...keys, job.id, trace ? job.toData() : ''], (error, length) =>
+      error ? reject(error) : resolve(length !== 0),
+    ),
+  )
 }
 
 export const beeQueue: QueueAdapter<Queue> = {
   name: 'bee-queue',
   matches: (target) => hasMethods(target, '_getNextJob', '_runJob', 'createJob'),
   attach(queue, jobs) {
-    const { _getNextJob: getNextJob, _runJob: runJob } = queue
+    const { _getNextJob: getNextJob, _runJob: runJob, _finishJob: finishJob } = queue
     const gate = new Gate()
     const inFlight = new InFlight()
-    let isWrapped = false
-
-    const handBack = ({ id }: Job): Promise<void> =>
-      new Promise((resolve, reject) => {
-        const moves = queue.client.multi().lrem(queue.toKey('active'), 0, id).srem(queue.toKey('stalling'), id)
-        moves.rpush(queue.toKey('waiting'), id).exec((error) => (error ? reject(error) : resolve()))
-      })
+    /** Ends a job's run. False if the job was handed back, so that no result may be recorded. */
+    const endings = new WeakMap<Job, (error: unknown) => Promise<boolean>>()
 
     queue._getNextJob = async () => {
       for (;;) {
@@ -47,18 +59,58 @@ export const beeQueue: QueueAdapter<Queue> = {
         const job = await getNextJob.call(queue)
         // A fetch that was blocked when we went quiet cannot be called off.
         if (!job || !gate.isShut) return job
-        await inFlight.add(handBack(job))
+        if (
+          await inFlight.addPutBack(moveToHead(queue, job)).then(
+            () => false,
+            () => true,
+          )
+        )
+          return job
       }
     }
-    queue._runJob = (job) => {
-      if (!isWrapped) {
-        const { handler, name } = queue
-        queue.handler = (taken) =>
-          jobs.run({ name, id: taken.id, queue: name, handBack: () => handBack(taken) }, () => handler(taken))
-        isWrapped = true
-      }
-      return inFlight.add(runJob.call(queue, job))
-    }
+    // A run lasts until Bee-Queue has its result, which for a job with a timeout may be before the handler ends.
+    const follow = (job: Job): Promise<unknown> =>
+      new Promise((freeSlot, fail) => {
+        let isBack = false
+        let endHandler: () => void = ignore
+        const guarded: GuardedJob = {
+          name: queue.name,
+          id: job.id,
+          queue: queue.name,
+          mustFinish: wasCutForMemory(job.options.stacktraces),
+          handedBackError: () => new Error('handed back'),
+          async interrupt(why) {
+            isBack = await inFlight.addPutBack(moveToHead(queue, job, traceOf(why)))
+            if (isBack) endHandler()
+            return isBack
+          },
+        }
+        const work = (): Promise<void> =>
+          new Promise((resolve, reject) => {
+            endings.set(job, async (error) => {
+              error ? reject(error) : resolve()
+              // Bee-Queue has stopped doing this for the job.
+              const timer = every(queue.settings.stallInterval / 2, () => queue._preventStall(job.id).catch(ignore))
+              await released.catch(ignore)
+              clearInterval(timer)
+              return !isBack
+            })
+            // The app's own `close` waits for the handler, which may never end for a job that has been handed back.
+            const { handler } = queue
+            queue.handler = () =>
+              new Promise((end, throwIt) => {
+                endHandler = () => end(undefined)
+                handler.call(queue, job).then(end, throwIt)
+              })
+            runJob.call(queue, job).then(freeSlot, fail).then(resolve)
+            queue.handler = handler
+          })
+        const released: Promise<void> = jobs.run(guarded, work)
+        released.catch(ignore)
+      })
+    queue._runJob = (job) => inFlight.add(follow(job))
+    queue._finishJob = async (error, data, job) =>
+      (await endings.get(job)?.(error)) === false ? undefined : finishJob.call(queue, error, data, job)
 
     return {
       queue: queue.name,
@@ -67,8 +119,9 @@ export const beeQueue: QueueAdapter<Queue> = {
       resume: () => gate.open(),
       isSettling: () => inFlight.count > 0,
       isClosed: () => queue.paused && inFlight.count === 0,
-      // It reports a timeout for the jobs that we handed back.
+      // It reports a timeout for a job that we could not hand back.
       close: (force) => queue.close(force ? 1 : 1000).catch(() => {}),
+      leaveOpen: ignore,
       address: async () => ({ library: 'Bee-Queue', name: queue.name }),
       limits: ['Bee-Queue jobs have no names, no abort signal, and no interrupted, retry or dead set.'],
     }

@@ -1,3 +1,8 @@
+import { sleep } from '../base/time.js'
+
+/** A blocked fetch takes a job the moment that it is put back, and its reply needs a moment to reach us. */
+const BOUNCE_MS = 100
+
 /** Holds a library's fetch loop while the process is quiet, for libraries with no pause that is safe to use. */
 export class Gate {
   #opened: Promise<void> | undefined
@@ -33,6 +38,11 @@ export class InFlight {
   add<Result>(work: Promise<Result>): Promise<Result> {
     this.count++
     work.then(this.#done, this.#done)
+    return work
+  }
+
+  addPutBack<Result>(work: Promise<Result>): Promise<Result> {
+    void this.add(work.then(() => sleep(BOUNCE_MS)))
     return work
   }
 }

@@ -27,12 +27,15 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
     const server = serverOf(target)
     const responses = new Set<ServerResponse>()
     const upgraded = new Set<Duplex>()
+    /** Connections whose first request has not arrived. */
+    const silent = new Set<Duplex>()
     let isEnding = false
     let connectedAt = 0
     let hasListened = server.listening
 
     const track = (request: IncomingMessage, carrier: ServerResponse | Duplex, onEnd: () => void): void => {
       const ended = (): Promise<void> => new Promise((end) => carrier.once('close', end))
+      silent.delete(request.socket)
       void jobs.run({ name: routeOf(request), isRequest: true }, ended).then(onEnd)
     }
     const closeAfter = (response: ServerResponse): void => {
@@ -43,6 +46,10 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
     const emit = server.emit.bind(server) as (event: string, ...all: unknown[]) => boolean
     server.emit = ((event: string, ...all: unknown[]) => {
       if (event === 'connection') connectedAt = Date.now()
+      if (event === 'connection' && !('setSecureContext' in server)) {
+        const [socket] = all as [Duplex]
+        silent.add(socket.once('close', () => silent.delete(socket)))
+      }
       if (event === 'listening') hasListened = true
       if (event === 'request') {
         const [request, response] = all as [IncomingMessage, ServerResponse]
@@ -71,9 +78,9 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
         responses.forEach(closeAfter)
         // The router stops sending when we are signalled, but closing would reset what it already has on its way.
         connectedAt = Date.now()
-        const isCalm = (): boolean => Date.now() - connectedAt > CALM_MS
+        const isCalm = (): boolean => Date.now() - connectedAt > CALM_MS && silent.size === 0
         await until(isCalm, { timeoutMs: Math.min(timeoutMs, LONGEST_CALM_WAIT_MS) })
-        if (server.listening) server.close()
+        if (server.listening) closeForApp(server)
         await until(isCalm, { timeoutMs: Math.min(timeoutMs, CALM_MS) })
       },
       async close() {
@@ -82,4 +89,11 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
       },
     }
   },
+}
+
+/** The app's own shutdown may close it too, and must not be told that it is not running. */
+function closeForApp(server: Server): void {
+  const close = server.close.bind(server)
+  close()
+  server.close = (done) => close(done && (() => done()))
 }

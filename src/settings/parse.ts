@@ -59,6 +59,15 @@ export function duration(value: string | number): number {
   return Math.round(amount * factor)
 }
 
+export function durationOrAuto(value: string | number): number | 'auto' {
+  if (/^auto$/i.test(tidy(value))) return 'auto'
+  try {
+    return duration(value)
+  } catch (error) {
+    throw new Error((error as Error).message.replace('Use seconds', 'Use auto, seconds'))
+  }
+}
+
 export function interval(value: string | number): number {
   const ms = duration(value)
   if (ms < 10) throw new Error('is too short. Use 10ms or more.')
@@ -102,13 +111,15 @@ export function list(value: string | readonly string[]): string[] {
   return items.map((item) => item.trim()).filter(Boolean)
 }
 
+export const DEFAULT_INTERRUPTIONS = 3
+
 /** `3`, `3;import=10` or `{ '*': 3, import: 10 }`. The key `*` stands for every other job name. */
 export function interruptions(value: string | number | Record<string, number>): Map<string, number> {
   const pairs =
     typeof value === 'object'
       ? Object.entries(value)
       : list(String(value)).map((item) => /^(.*)=([^=]*)$/.exec(item)?.slice(1) ?? ['*', item])
-  const limits = new Map([['*', 3]])
+  const limits = new Map([['*', DEFAULT_INTERRUPTIONS]])
   for (const [name, most] of pairs) {
     if (!/^(-1|[1-9]\d*)$/.test(tidy(most)))
       throw new Error('is not a limit. Use 1 or more, -1 for none, or 3;import=10.')

@@ -30,8 +30,8 @@ export const GROUPS = {
   'Memory and restarts': {
     maxRss: setting('maxRss', 'MAX_RSS', parse.limit, none,
       "A size (`450MB`, `1.5GB`, a bare number of KB) limits each process with its children. A percentage (`85%`) of the quota limits the whole dyno. `0` is off"),
-    graceMs: setting('graceTime', 'JOBS_GRACE_TIME', parse.duration, '120',
-      'Longest wait for running jobs before a memory restart'),
+    graceMs: setting('graceTime', 'JOBS_GRACE_TIME', parse.durationOrAuto, 'auto',
+      'Longest wait for running jobs before a memory restart. `auto` waits 120 s, and then cuts jobs only close to the quota, or where no quota is known'),
     shutdownMs: setting('shutdownTimeout', 'JOBS_SHUTDOWN_TIMEOUT', parse.duration, '25',
       'Longest wait for running jobs after SIGTERM. At most 27 on Heroku'),
     maxRestarting: setting('maxRestarting', 'JOBS_MAX_RESTARTING', parse.share, '25%',
@@ -55,7 +55,7 @@ export const GROUPS = {
   },
   'Jobs and signals': {
     maxInterruptions: setting('maxInterruptions', 'JOBS_MAX_INTERRUPTIONS', parse.interruptions, '3',
-      "Interrupted runs before a job is set aside; `-1` for no limit. By job name: `3;import=10`, or `{ '*': 3, import: 10 }` in code"),
+      "Interrupted runs in a row before a job is set aside; `-1` for no limit. By job name: `3;import=10`, or `{ '*': 3, import: 10 }` in code"),
     quarantine: setting('quarantine', 'JOBS_QUARANTINE', parse.list, '',
       'Job names to route to the quarantine queue, split on `;`'),
     signals: setting('signals', 'JOBS_SIGNALS', parse.flag, 'on',
@@ -133,3 +133,12 @@ export const SECRETS: ReadonlySet<string> = new Set(['apiToken', 'redisUrl', 'lo
 
 export type Settings = { [Key in keyof Table]: ReturnType<Table[Key]['parse']> }
 export type SettingOptions = { [Key in keyof Table as Table[Key]['option']]?: Parameters<Table[Key]['parse']>[0] }
+
+export function graceMsOf({ graceMs }: Pick<Settings, 'graceMs'>): number {
+  return graceMs === 'auto' ? 120_000 : graceMs
+}
+
+/** From the signal to the exit, for an app with a shutdown of its own. Heroku kills at 30 s. */
+export function exitDeadlineMs({ shutdownMs, dyno }: Pick<Settings, 'shutdownMs' | 'dyno'>): number {
+  return dyno ? 29_000 : Math.max(29_000, shutdownMs + 4000)
+}

@@ -28,7 +28,7 @@ import { ManagerStatus } from './reports/manager-status.js'
 import { recordOf } from './reports/record.js'
 import { RestartRequests } from './restart/requests.js'
 import { Exit } from './shutdown/exit.js'
-import { shutDown } from './shutdown/shutdown.js'
+import { logFailureHandedBack, shutDown } from './shutdown/shutdown.js'
 import { Signals } from './shutdown/signals.js'
 
 export interface Parts {
@@ -83,6 +83,7 @@ export function wire(onClosed: () => void): Parts {
       history.tally.add(name)
       return causes.afterJob(name, now)
     },
+    onFailureHandedBack: (job, error) => logFailureHandedBack(log, job, error),
     onError: log.onError,
   })
   const workload = new Workload(jobs, log.onError)
@@ -105,12 +106,21 @@ export function wire(onClosed: () => void): Parts {
   const causes: Causes = new Causes({ config, log, restarts, jobs, meter, orders, liveness, briefing })
 
   // The process shuts down.
-  const exit = new Exit({ config, manager, close, appListensFor: (signal) => signals.appListensFor(signal) })
+  const exit = new Exit({
+    config,
+    manager,
+    close,
+    closeTheRest: () => void workload.close({ force: true, leavesOpen: false }, 1000),
+    appListensFor: (signal) => signals.appListensFor(signal),
+  })
   const signals: Signals = new Signals({
     config,
     log,
     state,
-    exit: (signal) => exit.onSignal(signal),
+    exit(signal) {
+      jobs.noteStopSignal()
+      exit.onSignal(signal)
+    },
     dump: () => logDump({ config, log, state, jobs }),
   })
 
@@ -207,7 +217,7 @@ export function wire(onClosed: () => void): Parts {
 
   async function shutDownAndStop(): Promise<void> {
     const letGo = stayAlive()
-    const drained = shutDown({ config, log, hooks, state, jobs, workload })
+    const drained = shutDown({ config, log, hooks, state, jobs, workload, waitsForApp: () => exit.waitsForApp })
     void restarts.stop()
     await drained.catch((error) => log.onError('shut down cleanly', error))
     await stopParts().catch((error) => log.onError('leave the fleet', error))

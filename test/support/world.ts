@@ -218,17 +218,18 @@ export class World {
   }
 }
 
-export const test = base.extend({
-  world: async ({ task }, use) => {
-    const world = new World()
-    await use(world)
-    if (task.result?.state === 'fail')
-      console.log(
-        `${task.name}\n${world.heroku?.logs.lines
-          .slice(-50)
-          .map((line) => asText(line).slice(11, 420))
-          .join('\n')}`,
-      )
-    await world.close()
-  },
-})
+const inWorld = async ({ task }, use) => {
+  const world = new World()
+  await use(world)
+  if (task.result?.state === 'fail')
+    console.log(
+      `${task.name}\n${world.heroku?.logs.lines
+        .slice(-50)
+        .map((line) => asText(line).slice(11, 420))
+        .join('\n')}`,
+    )
+  await world.close()
+}
+
+/** `twin` is a second world, for the same app with no guard. */
+export const test = base.extend({ world: inWorld, twin: inWorld })

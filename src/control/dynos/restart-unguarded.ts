@@ -5,7 +5,7 @@ import { keepRenewing } from '../../fleet/locks.js'
 import type { Cause } from '../../fleet/orders.js'
 import { backoffMs, countRestart, quickRestarts } from '../../fleet/quick-restarts.js'
 import { turn } from '../../fleet/turns.js'
-import type { Settings } from '../../settings/table.js'
+import { graceMsOf, type Settings } from '../../settings/table.js'
 import { type Dyno, dynosOf, type Fleet, look, note } from '../fleet.js'
 import { awaitReplacement } from './await-replacement.js'
 import { drainAndEnd } from './drain-and-end.js'
@@ -51,7 +51,7 @@ export async function restartUnguarded(
     })
     return await Roster.with(fleet, async (roster) => {
       const outcome = await drainAndEnd(roster, now, 'restart', {
-        timeoutMs: settings.graceMs,
+        timeoutMs: graceMsOf(settings),
         force: true,
         signal,
       })

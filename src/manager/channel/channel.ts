@@ -35,6 +35,8 @@ export interface ManagerCalls {
     isShared: boolean
     wasQuick: boolean
   }): 'go' | 'wait' | 'starting' | 'restart the dyno'
+  /** The child cannot go yet after all. */
+  stay(nothing: undefined): 'replaced' | 'work on'
   /** The last moment at which its children can be told by their parent. */
   leaving(nothing: undefined): void
   exit(code: number): void

@@ -3,9 +3,9 @@ import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter }
 import { InFlight } from '../gate.js'
 import { Fetching } from './fetching.js'
 import { probe, stuckCheck } from './health.js'
-import { clientOf, type Job, moveToHead, type Worker } from './internals.js'
+import { clientOf, type Job, moveToHead, uncountStart, type Worker } from './internals.js'
 import { Interruptions, mayBeInterrupted } from './interruptions.js'
-import { addressOf, SET_ASIDE } from './notes.js'
+import { addressOf, type Notes, SET_ASIDE } from './notes.js'
 import { RunningJob } from './running-job.js'
 
 const STALLED_TOO_OFTEN = 'job stalled more than allowable limit'
@@ -19,7 +19,7 @@ export const bullmq: QueueAdapter<Worker> = {
 function attach(worker: Worker, guard: GuardForAdapters): Attachment {
   const { processJob, callProcessJob } = worker
   const fetching = new Fetching(worker)
-  const interruptions = new Interruptions(worker, guard, () => fetching.isQuiet)
+  const interruptions = new Interruptions(worker, guard, () => fetching.isQuiet, worker.opts.maxStalledCount ?? 1)
   const processing = new InFlight()
   let started = 0
 
@@ -32,18 +32,22 @@ function attach(worker: Worker, guard: GuardForAdapters): Attachment {
   worker.processJob = (job, token, ...rest) => {
     started++
     // Finishing a job fetches the next in the same call, so one can arrive just after we went quiet.
-    if (fetching.isQuiet)
-      return processing.add(moveToHead(job, token).then(ignore, (error) => guard.onError('return a job', error)))
+    if (fetching.isQuiet) {
+      const returned = uncountStart(worker, job).then(() => moveToHead(job, token))
+      return processing.add(returned.then(ignore, (error) => guard.onError('return a job', error)))
+    }
     // A worker with no guard may have run the stall check.
     if (countsKills && job.deferredFailure === STALLED_TOO_OFTEN) job.deferredFailure = ''
     return processing.add(processJob.call(worker, job, token, ...rest))
   }
 
-  const run = (job: Job, token: string, signal?: AbortSignal): Promise<unknown> =>
-    guard.run(new RunningJob(shared, job, token), () => callProcessJob.call(worker, job, token, signal))
+  const run = (job: Job, token: string, signal?: AbortSignal, notes?: Notes): Promise<unknown> =>
+    guard.run(new RunningJob(shared, job, token, notes), () => callProcessJob.call(worker, job, token, signal))
 
   worker.callProcessJob = (job, token, signal) =>
-    mayBeInterrupted(job) ? interruptions.admit(job, token, () => run(job, token, signal)) : run(job, token, signal)
+    mayBeInterrupted(job)
+      ? interruptions.admit(job, token, (notes) => run(job, token, signal, notes))
+      : run(job, token, signal)
 
   worker.on('failed', (job: Job | undefined, error: Error) => {
     if (!job?.finishedOn || job.failedReason?.startsWith(SET_ASIDE)) return

@@ -1,11 +1,13 @@
 // The parts of BullMQ 5 and 6 that we rely on, some of them protected. The conformance suite runs both versions.
 import type { EventEmitter } from 'node:events'
 import type { Job } from 'bullmq'
+import { isErrorOf } from '../adapter.js'
 
 export type { Job }
 
 export interface Client {
   options?: { host?: string; port?: number; db?: number }
+  get(key: string): Promise<string | null>
   hget(key: string, field: string): Promise<string | null>
   hset(key: string, fields: Record<string, string>): Promise<unknown>
   del(...keys: string[]): Promise<unknown>
@@ -28,7 +30,12 @@ export interface Connected {
 }
 
 export interface Worker extends Connected, EventEmitter {
-  opts: Connected['opts'] & { maxStalledCount?: number; drainDelay?: number }
+  opts: Connected['opts'] & {
+    maxStalledCount?: number
+    maxStartedAttempts?: number
+    lockDuration: number
+    drainDelay?: number
+  }
   keys: Record<string, string>
   concurrency: number
   paused?: boolean
@@ -72,11 +79,28 @@ export function namedError(
 }
 
 export function isControlFlow(error: unknown): boolean {
-  const { name, message } = (error ?? {}) as Partial<Error>
-  return /^(Delayed|Waiting|WaitingChildren)Error$/.test(name ?? '') || message === 'bullmq:rateLimitExceeded'
+  const isRateLimit = (error as Error | undefined)?.message === 'bullmq:rateLimitExceeded'
+  return isRateLimit || isErrorOf(error, /^(Delayed|Waiting|WaitingChildren)Error$/)
 }
 
 export function moveToHead(job: Job, token: string): Promise<unknown> {
   // Early releases of version 5 have no moveToWait.
   return job.moveToWait ? job.moveToWait(token) : job.moveToDelayed(Date.now(), token)
+}
+
+/** A job that was fetched and never ran has not used a start, which `maxStartedAttempts` and the app may count. */
+export async function uncountStart(worker: Worker, { id = '', attemptsStarted }: Job): Promise<void> {
+  await (await clientOf(worker))?.hset(worker.toKey(id), { ats: String(attemptsStarted - 1) })
+}
+
+/** The app has called `discard()`, which version 5 has. */
+export function isDiscarded(job: Job): boolean {
+  return (job as unknown as { discarded?: boolean }).discarded === true
+}
+
+/** The job has attempts left, and the app's backoff strategy says not to use them. */
+export async function backsOffForGood(job: Job, error: unknown): Promise<boolean> {
+  const { shouldRetryJob } = job as unknown as { shouldRetryJob?(error: unknown): Promise<[boolean]> }
+  if (!shouldRetryJob || !job.opts.backoff || job.attemptsMade + 1 >= (job.opts.attempts ?? 0)) return false
+  return !(await shouldRetryJob.call(job, error))[0]
 }

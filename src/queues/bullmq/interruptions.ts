@@ -1,14 +1,16 @@
-// A run that a kill or a hand-back cut short uses no attempt. Too many of them set the job aside.
+// A run that a kill or a hand-back cut short uses no attempt. Too many of them in a row set the job aside.
 import { count } from '../../base/text.js'
 import { type InterruptedRun, KEPT_INTERRUPTED_MS } from '../../fleet/interrupted.js'
 import type { GuardForAdapters } from '../adapter.js'
-import { type Job, moveToHead, namedError, type Worker } from './internals.js'
-import { addressOf, type Notes, readField, SET_ASIDE, writeField } from './notes.js'
+import { clientOf, type Job, moveToHead, namedError, uncountStart, type Worker } from './internals.js'
+import { addressOf, exists, type Notes, readField, SET_ASIDE, writeField } from './notes.js'
 
 const NOTES = 'heroku-jobs:v1:notes'
 const MOST_RUNS_KEPT = 100
 /** When a suspect cannot have the process to itself, it comes back after this long. */
 const TRY_LATER_MS = 1000
+
+const lostLockField = (stall: number) => `heroku-jobs:v1:lost-lock:${stall}` as const
 
 /** Costs no Redis call, so an ordinary job pays nothing. */
 export function mayBeInterrupted(job: Job): boolean {
@@ -16,39 +18,41 @@ export function mayBeInterrupted(job: Job): boolean {
 }
 
 export class Interruptions {
+  /** `stallsAllowed` is the app's own `maxStalledCount`. */
   constructor(
     private readonly worker: Worker,
     private readonly guard: GuardForAdapters,
     private readonly isQuiet: () => boolean,
+    private readonly stallsAllowed: number,
   ) {}
 
   /** Runs the job, runs it alone, or sets it aside. */
-  async admit(job: Job, token: string, run: () => Promise<unknown>): Promise<unknown> {
-    const { wasSetAside, parkedUntil, ...notes } = await this.#read(job)
-    const most = this.guard.maxInterruptions(job.name)
+  async admit(job: Job, token: string, run: (notes: Notes) => Promise<unknown>): Promise<unknown> {
+    const { wasSetAside, parkedUntil, stillRuns, ...notes } = await this.#read(job)
     const { runs } = notes
     if (wasSetAside) this.guard.onRetried({ queue: await addressOf(this.worker), id: job.id ?? '' })
     if (parkedUntil && Date.now() >= parkedUntil) {
       await this.#write(job, { runs: [], stalls: notes.stalls })
       throw namedError('UnrecoverableError', 'Interrupted too often, and not retried within 90 days')
     }
+    const most = this.#mostRuns(job, runs)
     // A job that died in company may be a bystander, so it is never set aside before it has run alone.
     const last = runs.at(-1)
-    if (runs.length >= most && (most === 1 || last?.alone || last?.ended !== 'killed'))
-      return this.#setAside(job, token, notes)
+    const hasRunOut = runs.length >= most && (most === 1 || last?.alone || last?.ended !== 'killed')
+    if (hasRunOut || this.#losesItsLock(job, runs, stillRuns)) return this.#setAside(job, token, notes)
 
     const alone = runs.length >= most - 1 && runs.some((earlier) => earlier.ended === 'killed')
     if (alone) await this.#write(job, { ...notes, waiting: true })
     const release = alone ? await this.guard.reserveProcess() : undefined
     try {
       if (alone && !release) {
-        await this.#write(job, notes)
+        await Promise.all([this.#write(job, notes), uncountStart(this.worker, job)])
         await job.moveToDelayed(Date.now() + TRY_LATER_MS, token)
         throw namedError('DelayedError')
       }
-      await this.#write(job, { ...notes, started: { dyno: this.guard.dyno(), alone } })
-      if (alone || !this.isQuiet()) return await run()
-      await this.#write(job, notes)
+      await this.#write(job, { ...notes, started: { dyno: this.guard.dyno(), alone, process: this.guard.processId() } })
+      if (alone || !this.isQuiet()) return await run(notes)
+      await Promise.all([this.#write(job, notes), uncountStart(this.worker, job)])
       await moveToHead(job, token)
       throw namedError('WaitingError')
     } finally {
@@ -57,33 +61,85 @@ export class Interruptions {
   }
 
   /** Notes the cut run, and puts the job back at the head of its queue. */
-  async handBack(job: Job, token: string, ended: InterruptedRun['ended']): Promise<void> {
-    const { runs, stalls } = await this.#read(job)
-    await this.#write(job, { runs: [...runs, { ended, at: Date.now(), dyno: this.guard.dyno() }], stalls })
+  async handBack(
+    job: Job,
+    token: string,
+    run: Pick<InterruptedRun, 'ended' | 'error'>,
+    isForMemory = false,
+  ): Promise<void> {
+    const [{ runs, stalls, wasCut }, hasLock] = await Promise.all([this.#read(job), this.#hasLock(job, token)])
+    if (!hasLock) throw new Error('it has lost its lock')
+    const cut = { ...run, at: Date.now(), dyno: this.guard.dyno() }
+    await this.#write(job, { runs: [...runs, cut], stalls, wasCut: wasCut || isForMemory || undefined })
     await moveToHead(job, token)
   }
 
-  /** The notes, with a run for each stall since they were written. */
-  async #read(job: Job): Promise<Notes> {
-    const stored = await readField(this.worker, job.id ?? '', NOTES).catch(() => undefined)
-    const runs = stored?.runs ?? []
-    const stalls = job.stalledCounter ?? 0
-    for (let stall = (stored?.stalls ?? 0) + (stored?.waiting ? 1 : 0); stall < stalls; stall++) {
-      runs.push({ ended: 'killed', at: Date.now(), ...stored?.started })
+  /** A run has ended by itself, which clears the interruptions before it. False if it has lost its lock. */
+  async noteEnd(job: Job, token: string, notes: Notes | undefined, mayHaveLostLock: boolean): Promise<boolean> {
+    const { id = '', name, stalledCounter: stall = 0 } = job
+    const [isThere, hasLock] = await Promise.all([
+      exists(this.worker, id),
+      !mayHaveLostLock || this.#hasLock(job, token),
+    ])
+    if (hasLock) {
+      if (isThere && notes?.runs.length) await this.#write(job, { ...notes, runs: [] })
+      return true
     }
-    return { runs, stalls, wasSetAside: stored?.wasSetAside, parkedUntil: stored?.parkedUntil }
+    if (isThere) await writeField(this.worker, id, lostLockField(stall), { dyno: this.guard.dyno() })
+    const queue = await addressOf(this.worker)
+    this.guard.onLostLock({ queue, id, name }, { stall, lockMs: this.worker.opts.lockDuration })
+    return false
+  }
+
+  async #hasLock({ id }: Job, token: string): Promise<boolean> {
+    const client = await clientOf(this.worker)
+    return !client || (await client.get(this.worker.toKey(`${id}:lock`))) === token
+  }
+
+  /** With no guard, a job gets a run for each stall that is allowed, and for each attempt where it fails. */
+  #mostRuns(job: Job, runs: InterruptedRun[]): number {
+    const hasFailed = runs.some(({ ended, error }) => ended === 'handed back' && error !== undefined)
+    const attemptsLeft = hasFailed ? (job.opts.attempts ?? 0) - job.attemptsMade : 0
+    return this.guard.maxInterruptions(job.name, Math.max(this.stallsAllowed + 1, attemptsLeft))
+  }
+
+  /** Such runs go to their end, so there are no more of them than BullMQ alone allows. It spares a scheduler's jobs. */
+  #losesItsLock(job: Job, runs: InterruptedRun[], stillRuns: boolean | undefined): boolean {
+    // While the last run is still blocked, so may be those before it that seem killed.
+    const lost = runs.filter(({ ended }) => ended === 'lost lock' || (stillRuns && ended === 'killed'))
+    return !job.repeatJobKey && lost.length > this.stallsAllowed
+  }
+
+  /** The notes, with a run for each stall since they were written. */
+  async #read(job: Job): Promise<Notes & { stillRuns?: boolean }> {
+    const id = job.id ?? ''
+    const stored = await readField(this.worker, id, NOTES).catch(() => undefined)
+    const { runs = [], started, waiting, wasCut, wasSetAside, parkedUntil } = stored ?? {}
+    const stalls = job.stalledCounter ?? 0
+    const known = runs.length
+    for (let stall = (stored?.stalls ?? 0) + (waiting ? 1 : 0); stall < stalls; stall++)
+      runs.push({ ended: 'killed', at: Date.now(), stall, dyno: started?.dyno, alone: started?.alone })
+    for (const run of runs) {
+      if (run.ended !== 'killed' || run.stall === undefined) continue
+      const lost = await readField(this.worker, id, lostLockField(run.stall)).catch(() => undefined)
+      if (lost) Object.assign(run, { ended: 'lost lock', dyno: lost.dyno })
+    }
+    const last = runs[known]
+    const stillRuns = last?.ended === 'killed' && !!started?.process && (await this.guard.isAlive(started.process))
+    if (stillRuns) last.ended = 'lost lock'
+    return { runs, stalls, wasCut, wasSetAside, parkedUntil, stillRuns }
   }
 
   /** Losing a note costs a poison job one more run. It must not fail the job. */
   async #write(job: Job, notes: Notes): Promise<void> {
-    const most = this.guard.maxInterruptions(job.name)
+    const most = this.#mostRuns(job, notes.runs)
     const runs = notes.runs.slice(-Math.max(MOST_RUNS_KEPT, Number.isFinite(most) ? most : 0))
     await writeField(this.worker, job.id ?? '', NOTES, { ...notes, runs }).catch((error) =>
       this.guard.onError('note an interruption', error),
     )
   }
 
-  async #setAside(job: Job, token: string, { runs, stalls }: Notes): Promise<never> {
+  async #setAside(job: Job, token: string, { runs, stalls, wasCut }: Notes): Promise<never> {
     const setAsideAt = Date.now()
     // A child in a flow waits as a delayed job. Failing it could fail or release its parent.
     const parkedUntil = job.parentKey ? setAsideAt + KEPT_INTERRUPTED_MS : undefined
@@ -91,13 +147,15 @@ export class Interruptions {
     const queue = await addressOf(this.worker)
     await this.guard.onSetAside({ queue, id, name, data, options: { ...job.opts }, createdAt, setAsideAt, runs })
     // The count starts again, so a retry by any tool gets its full number of runs.
-    await this.#write(job, { runs: [], stalls, wasSetAside: true, parkedUntil })
+    await this.#write(job, { runs: [], stalls, wasCut, wasSetAside: true, parkedUntil })
     if (parkedUntil) {
       await job.moveToDelayed(parkedUntil, token)
       throw namedError('DelayedError')
     }
     // Only this copy of the options changes.
     job.opts.removeOnFail = false
-    throw namedError('UnrecoverableError', `${SET_ASIDE} after ${count(runs.length, 'interrupted run')}`)
+    const error = runs.findLast((run) => run.error)?.error
+    const reason = `${SET_ASIDE} after ${count(runs.length, 'interrupted run')}${error ? `. The last error: ${error}` : ''}`
+    throw namedError('UnrecoverableError', reason)
   }
 }

@@ -8,8 +8,10 @@ export interface Notes {
   runs: InterruptedRun[]
   /** BullMQ's stall count when these notes were written. It has no reset. */
   stalls: number
-  /** The dyno of the run that started last, and whether it ran alone. */
-  started?: { dyno: string; alone: boolean }
+  /** Where the last run started, and whether it ran alone. */
+  started?: { dyno: string; alone: boolean; process?: string }
+  /** A restart for memory has cut it, and none may again. */
+  wasCut?: boolean
   /** It was waiting for the process to empty, so a kill then cut no run short. */
   waiting?: boolean
   wasSetAside?: boolean
@@ -25,6 +27,8 @@ export interface Failures {
 interface Fields {
   'heroku-jobs:v1:notes': Notes
   'heroku-jobs:v1:failures': Failures
+  /** By the job's stall count when the run began. Apart from the notes, which a later run may be writing. */
+  [lostLock: `heroku-jobs:v1:lost-lock:${number}`]: { dyno: string }
 }
 
 export async function readField<Name extends keyof Fields>(
@@ -35,7 +39,11 @@ export async function readField<Name extends keyof Fields>(
   return parseObject(await (await clientOf(queue))?.hget(queue.toKey(id), name))
 }
 
-/** Only for a job whose lock we hold: on a removed job it would leave a stray key. */
+export async function exists(queue: Connected, id: string): Promise<boolean> {
+  return Boolean(await (await clientOf(queue))?.hget(queue.toKey(id), 'timestamp'))
+}
+
+/** Only for a job that `exists`, or whose lock we hold: on a removed job it would leave a stray key. */
 export async function writeField<Name extends keyof Fields>(
   queue: Connected,
   id: string,

@@ -1,11 +1,14 @@
-import { tryWithin } from '../../base/time.js'
-import type { GuardedJob, GuardForAdapters } from '../adapter.js'
-import { isControlFlow, type Job, namedError, type Worker } from './internals.js'
+import { ignore, tryWithin } from '../../base/time.js'
+import type { GuardedJob, GuardForAdapters, Interruption } from '../adapter.js'
+import { errorTextOf } from '../traces.js'
+import { backsOffForGood, isControlFlow, isDiscarded, type Job, namedError, type Worker } from './internals.js'
 import type { Interruptions } from './interruptions.js'
-import { readField, writeField } from './notes.js'
+import { type Notes, readField, writeField } from './notes.js'
 import { retryDelayMs, usesPreset } from './retries.js'
 
-const SANDBOX_DIED = /^Unexpected exit code: /
+/** By a signal, or by Node's abort when it is out of memory. Any other exit is the processor's own choice. */
+const SANDBOX_CRASHED = /^Unexpected exit code: (134 |\S+ signal: SIG)/
+const NOTE_MS = 1000
 const FAILURES = 'heroku-jobs:v1:failures'
 
 interface Shared {
@@ -21,6 +24,8 @@ export class RunningJob implements GuardedJob {
     private readonly shared: Shared,
     private readonly job: Job,
     private readonly token: string,
+    /** Set for a job that has run before. */
+    private readonly notes: Notes | undefined,
   ) {}
 
   get name(): string {
@@ -39,28 +44,66 @@ export class RunningJob implements GuardedJob {
     this.shared.worker.cancelJob?.(this.id, 'the process is shutting down')
   }
 
-  handBack(): Promise<void> {
-    return this.shared.interruptions.handBack(this.job, this.token, 'handed back')
+  get mustFinish(): boolean {
+    return this.notes?.wasCut === true || this.#isLastStart
+  }
+
+  get #isLastStart(): boolean {
+    return this.job.attemptsStarted >= (this.shared.worker.opts.maxStartedAttempts || Number.POSITIVE_INFINITY)
+  }
+
+  isFinal(error: unknown): boolean {
+    return isControlFlow(error) || isDiscarded(this.job)
+  }
+
+  async interrupt(why: Interruption): Promise<boolean> {
+    if (why.hasFailed && (this.#isLastStart || (await backsOffForGood(this.job, why.error)))) return false
+    const run = { ended: 'handed back', error: why.hasFailed ? errorTextOf(why) : undefined } as const
+    await this.shared.interruptions.handBack(this.job, this.token, run, why.isForMemory)
+    return true
   }
 
   handedBackError(): Error {
     return namedError('WaitingError')
   }
 
+  beforeSuccess(now: number): Promise<void> | undefined {
+    return this.#noteEnd(this.#hasOutlastedLock(now))?.then(ignore)
+  }
+
   async beforeFailure(error: unknown): Promise<never> {
     const { job, id } = this
     const { worker, guard, interruptions, countsKills } = this.shared
-    if (isControlFlow(error)) throw error
-    if (countsKills && worker.childPool && SANDBOX_DIED.test((error as Error)?.message)) {
-      await interruptions.handBack(job, this.token, 'crashed').catch((cause) => guard.onError('hand back a job', cause))
+    if (countsKills && worker.childPool && !this.#isLastStart && SANDBOX_CRASHED.test((error as Error)?.message)) {
+      const run = { ended: 'crashed', error: errorTextOf({ error }) } as const
+      await interruptions.handBack(job, this.token, run).catch((cause) => {
+        guard.onError('hand back a job', cause)
+        throw error
+      })
       throw this.handedBackError()
     }
+    // A job that has moved itself has given up its lock.
+    const isMoved = isControlFlow(error)
+    if ((await this.#noteEnd(!isMoved && this.#hasOutlastedLock(Date.now()))) === false || isMoved) throw error
     // Only this copy of the options changes.
     if (usesPreset(job.opts.backoff)) job.opts.backoff = { type: 'fixed', delay: retryDelayMs(job.attemptsMade) }
-    await tryWithin(1000, async () => {
+    await tryWithin(NOTE_MS, async () => {
       const earlier = job.attemptsMade > 0 ? await readField(worker, id, FAILURES) : undefined
       await writeField(worker, id, FAILURES, { firstAt: earlier?.firstAt ?? Date.now(), lastAt: Date.now() })
     })
     throw error
+  }
+
+  #hasOutlastedLock(now: number): boolean {
+    const { processedOn = now, finishedOn } = this.job
+    return now - processedOn >= this.shared.worker.opts.lockDuration && !finishedOn
+  }
+
+  /** A short first run has nothing to note, and pays nothing. */
+  #noteEnd(mayHaveLostLock: boolean): Promise<boolean | undefined> | undefined {
+    if (!mayHaveLostLock && !this.notes?.runs.length) return undefined
+    return tryWithin(NOTE_MS, () =>
+      this.shared.interruptions.noteEnd(this.job, this.token, this.notes, mayHaveLostLock),
+    )
   }
 }

@@ -12,7 +12,7 @@ import type { RestartRequests } from '../restart/requests.js'
 export interface ForCauses {
   config: Config
   log: ProcessLog
-  restarts: Pick<RestartRequests, 'isOpen' | 'request'>
+  restarts: Pick<RestartRequests, 'isOpenFor' | 'request'>
   jobs: Pick<RunningJobs, 'list' | 'current' | 'trackCurrent'>
   meter: MemoryMeter
   orders: Pick<Orders, 'onRestart'>

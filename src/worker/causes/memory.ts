@@ -87,7 +87,7 @@ class MemoryCheck implements Watch {
     this.#hasSaidOverFromBoot &&= excess !== undefined
     const now = Date.now()
     const mayCollect = now >= this.#collectAt
-    const mayRestart = excess && !(excess.bootBytes && this.#hasSaidOverFromBoot) && restarts.isOpen
+    const mayRestart = excess && !(excess.bootBytes && this.#hasSaidOverFromBoot) && restarts.isOpenFor(excess.kind)
     // The heap is followed during a restart too, which waits for nothing once that is urgent.
     if (!(mayRestart && mayCollect) && !meter.heap.needsCollection(now, mayCollect)) return undefined
     const decided = this.#collect()
@@ -136,6 +136,8 @@ class MemoryCheck implements Watch {
       // Garbage comes and goes while we wait for a turn, so only a clear fall calls the restart off.
       stands: () => this.#excess() !== undefined || (!briefing && this.#isNear(excess)),
       isUrgent: () => meter.isUrgent,
+      hasRoom: () => !meter.isUrgent,
+      recheck: () => this.#collect(),
       mayRecycle: !recyclingFailed,
     })
   }

@@ -1,11 +1,20 @@
 // An order to restart, which follows an R14, or a sibling's restart that it did not live to finish.
 import { PICK_UP_MS } from '../../fleet/orders.js'
+import { isCloseToQuota } from '../../memory/verdict.js'
 import type { ForCauses, Watch } from './cause.js'
 
-export function watch({ orders, restarts }: Pick<ForCauses, 'orders' | 'restarts'>): Watch {
+export function watch({
+  config,
+  meter,
+  orders,
+  restarts,
+}: Pick<ForCauses, 'config' | 'meter' | 'orders' | 'restarts'>): Watch {
   orders.onRestart((cause) => {
+    // An R14 may come with no figure, and means that there is no room.
+    const hasRoom = (): boolean =>
+      !isCloseToQuota(cause.bytes ?? Number.POSITIVE_INFINITY, config.limits) && !meter.isUrgent
     // Heroku only reports a dyno that is past its quota already, so such a restart takes its turn like any other.
-    void restarts.request({ cause, stands: () => true, isUrgent: () => false, followMs: PICK_UP_MS })
+    void restarts.request({ cause, stands: () => true, isUrgent: () => false, hasRoom, followMs: PICK_UP_MS })
   })
   return {}
 }

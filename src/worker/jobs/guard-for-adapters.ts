@@ -1,11 +1,15 @@
-import { count, messageOf } from '../../base/text.js'
+import { count, formatDuration, messageOf } from '../../base/text.js'
 import { ignore, tryWithin } from '../../base/time.js'
-import { addInterrupted, removeInterrupted } from '../../fleet/interrupted.js'
+import { addInterrupted, LOST_LOCK_FIX, noteLostLock, removeInterrupted } from '../../fleet/interrupted.js'
+import { isConnected } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
 import type { GuardForAdapters } from '../../queues/adapter.js'
+import { DEFAULT_INTERRUPTIONS } from '../../settings/parse.js'
+import { graceMsOf } from '../../settings/table.js'
 import type { Config } from '../process/config.js'
 import type { AppHooks } from '../process/hooks.js'
 import type { ProcessLog } from '../process/log.js'
+import { rememberingCuts } from './cut-once.js'
 import type { RunningJobs } from './running-jobs.js'
 import type { Workload } from './workload.js'
 
@@ -22,13 +26,24 @@ interface Needs {
 export function guardForAdapters(needs: Needs): GuardForAdapters {
   const { config, log, hooks, jobs, workload } = needs
   return {
-    run: (job, work) => jobs.run(job, work),
+    run(job, work) {
+      const store = job.handBack && job.id !== undefined && needs.store()
+      return jobs.run(store ? rememberingCuts(job, store) : job, work)
+    },
+    processId: () => config.me.id,
+    async isAlive(id) {
+      const store = needs.store()
+      return (
+        id === config.me.id || (store !== undefined && (await tryWithin(1000, () => isConnected(store, id))) === true)
+      )
+    },
     dyno: () => config.me.dyno,
     onError: log.onError,
-    reserveProcess: () => workload.reserve(config.settings.graceMs),
-    maxInterruptions(name) {
+    reserveProcess: () => workload.reserve(graceMsOf(config.settings)),
+    maxInterruptions(name, libraryRuns = 0) {
       const limits = config.settings.maxInterruptions
-      return limits.get(name) ?? limits.get('*') ?? 3
+      const general = limits.get('*') ?? DEFAULT_INTERRUPTIONS
+      return limits.get(name) ?? (general === DEFAULT_INTERRUPTIONS ? Math.max(general, libraryRuns) : general)
     },
     async onSetAside(job) {
       const store = needs.store()
@@ -45,6 +60,12 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
         ?.connected()
         .then(() => removeInterrupted(store, job))
         .catch(ignore)
+    },
+    onLostLock(job, { stall, lockMs }) {
+      const message = `The job "${job.name}" (${job.id}) lost its lock of ${formatDuration(lockMs)}, so its result is dropped. ${LOST_LOCK_FIX}`
+      log.report('warn', 'lost-lock', message, { job: { queue: job.queue.name, id: job.id, name: job.name } })
+      const store = needs.store()
+      if (store) noteLostLock(store, job, stall).catch(ignore)
     },
     onExhausted(job) {
       const { error, ...facts } = job

@@ -2,16 +2,17 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { clip } from '../../base/text.js'
 import type { RunningJob } from '../../fleet/registry.js'
-import type { GuardedJob, JobRunner } from '../../queues/adapter.js'
-
+import { type GuardedJob, type Interruption, isErrorOf, type JobRunner } from '../../queues/adapter.js'
 import { Chain, type Link } from './chain.js'
+import { StopSignal } from './stop-signal.js'
 
 interface Run extends Link<Run> {
   job: GuardedJob
   startedAt: number
   reject(error: unknown): void
   isAborted: boolean
-  handingBack: Promise<void> | undefined
+  /** True once the job is back in its queue. */
+  handingBack: Promise<boolean> | undefined
 }
 
 export interface JobListeners {
@@ -19,6 +20,8 @@ export interface JobListeners {
   beforeFirst(): void
   /** A promise from it holds the job's result back, so that its queue fetches no next job meanwhile. */
   afterEach(name: string, now: number): Promise<unknown> | undefined
+  /** A job failed in a shutdown, and went back to its queue. */
+  onFailureHandedBack(job: RunningJob, error: unknown): void
   onError(what: string, error: unknown): void
 }
 
@@ -27,6 +30,8 @@ export class RunningJobs implements JobRunner {
   handedBack = 0
   lastFinishedAt = 0
   readonly #runs = new Chain<Run>()
+  readonly #signal = new StopSignal()
+  #isForMemory = false
   #requests = 0
   #hasStarted = false
   #context: AsyncLocalStorage<Run> | undefined
@@ -66,11 +71,20 @@ export class RunningJobs implements JobRunner {
         result = Promise.reject(error)
       }
       Promise.resolve(result).then(
-        (value) => this.#end(run, resolve, value),
-        // What a job throws because we aborted it is no failure.
-        (error) => (run.isAborted && job.handBack ? this.#handBack(run) : this.#fail(run, error)),
+        (value) => this.#succeed(run, resolve, value),
+        (error) => this.#fail(run, error).catch(reject),
       )
     })
+  }
+
+  /** When the oldest job started, or now. Requests do not count. */
+  get since(): number {
+    for (const run of this.#runs) if (!run.job.isRequest) return run.startedAt
+    return Date.now()
+  }
+
+  get hasOneThatMustFinish(): boolean {
+    return [...this.#runs].some((run) => run.job.mustFinish)
   }
 
   names(): string[] {
@@ -93,6 +107,16 @@ export class RunningJobs implements JobRunner {
     return run && [...this.#runs].includes(run) ? describe(run) : undefined
   }
 
+  /** We cannot know why a job throws from now on, so it is handed back. */
+  noteStopSignal(): void {
+    this.#signal.hasCome = true
+  }
+
+  /** A job that is handed back from now on is not cut for memory again. */
+  noteRestartForMemory(): void {
+    this.#isForMemory = true
+  }
+
   abortAll(): void {
     for (const run of this.#runs) {
       run.isAborted = run.job.abort !== undefined
@@ -110,16 +134,24 @@ export class RunningJobs implements JobRunner {
 
   /** Newest first, so that the oldest ends up at the head of its queue. */
   async handBackAll(): Promise<void> {
-    await Promise.all([...this.#runs].reverse().map((run) => run.job.handBack && this.#handBack(run)))
+    await Promise.all([...this.#runs].reverse().map((run) => canHandBack(run.job) && this.#handBack(run, {})))
   }
 
-  #fail(run: Run, error: unknown): void {
+  #succeed<Value>(run: Run, resolve: (value: Value) => void, value: Value): void {
+    if (run.handingBack) void run.handingBack.then((isBack) => isBack || this.#end(run, resolve, value))
+    else this.#end(run, resolve, value, true)
+  }
+
+  async #fail(run: Run, error: unknown): Promise<void> {
     const { job, reject } = run
+    const hasFailed = !run.isAborted
+    const isOrdinary = canHandBack(job) && !isErrorOf(error, /^UnrecoverableError$/) && !job.isFinal?.(error)
+    const isInterrupted = isOrdinary && (!hasFailed || (await this.#signal.comesWith(error)))
+    if (await (isInterrupted ? this.#handBack(run, { error, hasFailed }) : run.handingBack)) return
     this.#end(run, job.beforeFailure ? () => void job.beforeFailure?.(error).catch(reject) : reject, error)
   }
 
-  #end<Value>(run: Run, settle: (value: Value) => void, value: Value): void {
-    if (run.handingBack) return
+  #end<Value>(run: Run, settle: (value: Value) => void, value: Value, hasSucceeded = false): void {
     this.#runs.delete(run)
     this.finished++
     const now = Date.now()
@@ -131,26 +163,33 @@ export class RunningJobs implements JobRunner {
     } catch (error) {
       this.listeners.onError('check memory', error)
     }
-    if (held) void held.then(() => settle(value))
+    const noting = hasSucceeded ? run.job.beforeSuccess?.(now) : undefined
+    if (held || noting) void Promise.all([held, noting]).then(() => settle(value))
     else settle(value)
   }
 
-  #handBack(run: Run): Promise<void> {
+  #handBack(run: Run, why: Interruption): Promise<boolean> {
+    const { job } = run
     run.handingBack ??= (async () => {
       try {
-        await run.job.handBack?.()
-        this.handedBack++
+        if (!job.interrupt) await job.handBack?.()
+        else if (!(await job.interrupt({ ...why, isForMemory: this.#isForMemory }))) return false
       } catch (error) {
-        this.listeners.onError(
-          `hand back the job ${run.job.id}, which its queue will recover when its lock runs out`,
-          error,
-        )
+        this.listeners.onError(`hand back the job ${job.id ?? job.name}, so it is left to its library`, error)
+        return false
       }
+      this.handedBack++
       this.#runs.delete(run)
-      if (run.job.handedBackError) run.reject(run.job.handedBackError())
+      if (why.hasFailed) this.listeners.onFailureHandedBack(describe(run), why.error)
+      if (job.handedBackError) run.reject(job.handedBackError())
+      return true
     })()
     return run.handingBack
   }
+}
+
+function canHandBack(job: GuardedJob): boolean {
+  return job.interrupt !== undefined || job.handBack !== undefined
 }
 
 function describe({ job, startedAt }: Run): RunningJob {
@@ -159,5 +198,7 @@ function describe({ job, startedAt }: Run): RunningJob {
     id: job.id && clip(job.id, 200),
     queue: job.queue,
     ageMs: Date.now() - startedAt,
+    isRequest: job.isRequest,
+    mustFinish: job.mustFinish || undefined,
   }
 }

@@ -10,6 +10,7 @@ export interface Guarded {
 
 export class Workload {
   #guarded: Guarded[] = []
+  readonly #closed = new WeakSet<Attachment>()
   #hasWrapped = false
   #hadQueue = false
   #isQuiet = false
@@ -101,8 +102,15 @@ export class Workload {
     return undefined
   }
 
-  async close(force: boolean, timeoutMs: number): Promise<void> {
-    await Promise.all(this.#guarded.map(({ attachment }) => tryWithin(timeoutMs, () => attachment.close(force))))
+  /** `leavesOpen` spares what the app may still add jobs with. It takes no job either way. */
+  async close({ force, leavesOpen }: { force: boolean; leavesOpen: boolean }, timeoutMs: number): Promise<void> {
+    const open = this.#guarded.filter(({ attachment }) => !this.#closed.has(attachment))
+    const close = ({ attachment }: Guarded): unknown => {
+      if (leavesOpen && attachment.leaveOpen) return attachment.leaveOpen(force)
+      this.#closed.add(attachment)
+      return attachment.close(force)
+    }
+    await Promise.all(open.map((one) => tryWithin(timeoutMs, () => close(one))))
   }
 
   #apply(): void {

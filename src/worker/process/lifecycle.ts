@@ -5,13 +5,13 @@ export interface Lifecycle {
   /** Who has asked for quiet. Only these last. */
   quiet: readonly Quieter[]
   /** Each drain runs out unless it is renewed, so that nothing stays quiet by accident. */
-  drains: readonly { id: string; until: number }[]
+  drains: readonly { id: string; until: number; isForMemory?: boolean }[]
   stopping: boolean
 }
 
 export type Change =
   | { kind: 'quiet' | 'resume'; by: Quieter }
-  | { kind: 'drain'; id: string; forMs: number }
+  | { kind: 'drain'; id: string; forMs: number; isForMemory?: boolean }
   | { kind: 'release'; id: string }
   | { kind: 'tick' | 'stop' }
 
@@ -26,8 +26,10 @@ export function next(before: Lifecycle, change: Change, now: number): Lifecycle 
     case 'resume':
       // An operator can undo anyone's quiet. The others undo only their own.
       return { ...life, quiet: change.by === 'operator' ? [] : life.quiet.filter((by) => by !== change.by) }
-    case 'drain':
-      return { ...life, drains: [...otherDrains(change.id), { id: change.id, until: now + change.forMs }] }
+    case 'drain': {
+      const { id, forMs, isForMemory } = change
+      return { ...life, drains: [...otherDrains(id), { id, until: now + forMs, isForMemory }] }
+    }
     case 'release':
       return { ...life, drains: otherDrains(change.id) }
     case 'stop':

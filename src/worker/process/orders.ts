@@ -1,5 +1,5 @@
 // Turns the orders stored for this boot into changes of state.
-import type { Cause, LiveOrder } from '../../fleet/orders.js'
+import { type Cause, isForMemory, type LiveOrder } from '../../fleet/orders.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
 import { isRunning } from '../../platform/machine.js'
 import type { Config } from './config.js'
@@ -70,7 +70,7 @@ export class Orders {
   }
 
   #drain({ id, leftMs = 0, leaderPid, cause }: LiveOrder): void {
-    if (leftMs > 0) this.needs.state.change({ kind: 'drain', id, forMs: leftMs })
+    if (leftMs > 0) this.needs.state.change({ kind: 'drain', id, forMs: leftMs, isForMemory: isForMemory(cause) })
     if (!leaderPid || !cause || this.#takenOver.has(id) || isRunning(leaderPid)) return
     this.#takenOver.add(id)
     this.needs.log.say('warn', `The process that led the restart (${leaderPid}) has died. Taking over.`)

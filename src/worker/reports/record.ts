@@ -14,7 +14,7 @@ const LISTED_JOBS = 50
 interface Needs {
   config: Config
   state: Pick<ProcessState, 'current'>
-  jobs: Pick<RunningJobs, 'busy' | 'list'>
+  jobs: Pick<RunningJobs, 'busy' | 'list' | 'since' | 'hasOneThatMustFinish'>
   workload: Pick<Workload, 'isReady' | 'isIdle' | 'takesJobs' | 'concurrency' | 'names' | 'servers' | 'queues'>
   meter: Pick<MemoryMeter, 'read' | 'boot' | 'usage' | 'sharedBytes' | 'smallHeap'>
   orders: Pick<Orders, 'obeys'>
@@ -31,6 +31,8 @@ export function recordOf({ config, state, jobs, workload, meter, orders }: Needs
     busy: jobs.busy,
     concurrency: workload.concurrency,
     jobs: jobs.list(LISTED_JOBS),
+    jobsSince: jobs.since,
+    hasJobThatMustFinish: jobs.hasOneThatMustFinish,
     guards: workload.names.slice(0, LISTED_JOBS),
     takesJobs: workload.takesJobs,
     servesRequests: workload.servers.length > 0,

@@ -1,6 +1,6 @@
 // One attempt at a restart: what a cause asks for, and what the steps work with.
 import type { Cause } from '../../fleet/orders.js'
-import type { ProcessRecord } from '../../fleet/registry.js'
+import type { ProcessRecord, RunningJob } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
 import type { Suspect } from '../../leaks/suspects.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
@@ -18,6 +18,10 @@ export interface RestartRequest {
   stands(): boolean
   /** Close to the quota, a restart waits for nothing. */
   isUrgent(): boolean
+  /** For a cause that is about memory: the dyno is not close to its quota, so a long job may go on. */
+  hasRoom?(): boolean
+  /** Makes `hasRoom` exact, before jobs are cut on its word. */
+  recheck?(): Promise<unknown>
   /** Under `heroku-jobs run`, replacing this process alone may do. */
   mayRecycle?: boolean
   /** How long it waits while a sibling holds the mutex; for ever by default. */
@@ -29,7 +33,7 @@ export interface RestartNeeds {
   log: ProcessLog
   hooks: Pick<AppHooks, 'call' | 'emit'>
   state: ProcessState
-  jobs: Pick<RunningJobs, 'busyWithJobs'>
+  jobs: Pick<RunningJobs, 'busyWithJobs' | 'list' | 'since' | 'hasOneThatMustFinish'>
   workload: Pick<Workload, 'isIdle' | 'servers'>
   manager: ManagerLink | undefined
   store(): Store | undefined
@@ -44,6 +48,14 @@ export interface Attempt extends RestartRequest, RestartNeeds {
   signal: AbortSignal
   /** Call when the process is quiet, or has to wait: jobs that just ended may then go on. */
   decided(): void
+  /** Says what it waits for. The same cause is not heard again while the wait holds. */
+  putOff(wait: JobWait): 'put off'
+}
+
+export interface JobWait {
+  holds(): boolean
+  jobs: RunningJob[]
+  why: string
 }
 
 /** For the app's hooks and listeners, and for the log. */

@@ -2,11 +2,13 @@
 // Redis only ever makes a restart more polite. When it does not answer, the restart goes on.
 import { ignore, tryWithin, until } from '../../base/time.js'
 import { keepRenewing, LEASE_MS, type Lock, lock } from '../../fleet/locks.js'
-import { newOrder, type Order, PICK_UP_MS, sendOrder, withdrawOrder } from '../../fleet/orders.js'
+import { isForMemory, newOrder, type Order, PICK_UP_MS, sendOrder, withdrawOrder } from '../../fleet/orders.js'
 import { countRestart, quickRestarts } from '../../fleet/quick-restarts.js'
+import type { ProcessRecord } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
 import { turn } from '../../fleet/turns.js'
 import { type FileLock, fileLock } from '../../platform/machine.js'
+import { graceMsOf } from '../../settings/table.js'
 import type { Attempt } from './attempt.js'
 
 const REDIS_PATIENCE_MS = 1000
@@ -26,7 +28,7 @@ export class Coordination {
   constructor(private readonly attempt: Attempt) {
     const { me, settings } = attempt.config
     this.#order = newOrder('drain', [], { cause: attempt.cause, leaderPid: me.pid })
-    this.#longestMs = settings.graceMs + 2 * (settings.apiRetryMs + settings.sigtermWaitMs) + SLACK_MS
+    this.#longestMs = graceMsOf(settings) + 2 * (settings.apiRetryMs + settings.sigtermWaitMs) + SLACK_MS
     this.#callFile = fileLock(`${settings.appName} ${settings.apiUrl} ${me.boot}`, this.#longestMs)
   }
 
@@ -64,8 +66,8 @@ export class Coordination {
   }
 
   quiet(): void {
-    const { config, state, siblings } = this.attempt
-    state.change({ kind: 'drain', id: this.#order.id, forMs: this.#longestMs })
+    const { config, state, siblings, cause } = this.attempt
+    state.change({ kind: 'drain', id: this.#order.id, forMs: this.#longestMs, isForMemory: isForMemory(cause) })
     if (!this.#takesSiblings) return
     const send = (store: Store): Promise<void> => {
       this.#order.targets = [config.me.id, ...siblings().map((sibling) => sibling.id)]
@@ -81,14 +83,22 @@ export class Coordination {
       ]).catch(ignore)
   }
 
+  /** Those that the restart waits for. With Redis down they cannot hear us, and SIGTERM drains them. */
+  readonly siblings = (): ProcessRecord[] =>
+    this.#takesSiblings && this.attempt.store()?.isUp ? this.attempt.siblings() : []
+
   get isIdle(): boolean {
-    const { workload, store, siblings } = this.attempt
-    if (!workload.isIdle) return false
-    // With Redis down the siblings cannot hear us. SIGTERM drains them.
-    if (!this.#takesSiblings || !store()?.isUp) return true
-    return siblings().every(
-      ({ idle, obeys, state }) => idle && (obeys.includes(this.#order.id) || state === 'stopping'),
-    )
+    return this.attempt.workload.isIdle && this.siblings().every((sibling) => sibling.idle && this.#hasHeard(sibling))
+  }
+
+  /** A short grace time can be over before the siblings have said what they run. */
+  async hearFromSiblings(): Promise<void> {
+    const haveHeard = (): boolean => this.siblings().every((sibling) => this.#hasHeard(sibling))
+    await until(haveHeard, { timeoutMs: REDIS_PATIENCE_MS, signal: this.attempt.signal })
+  }
+
+  #hasHeard({ obeys, state }: ProcessRecord): boolean {
+    return obeys.includes(this.#order.id) || state === 'stopping'
   }
 
   /** Makes us the only caller for this boot, and leaves the turn for the replacement to free. */

@@ -1,15 +1,20 @@
 import { count, formatBytes, formatDuration } from '../../base/text.js'
 import { tryWithin, until } from '../../base/time.js'
+import { graceMsOf } from '../../settings/table.js'
 import { type Attempt, factsOf } from './attempt.js'
 
-export const HOOK_MS = 5000
+const HOOK_MS = 5000
 
 const WORDS = { restart: 'Restarting', recycle: 'Recycling this process' }
 
 /** Says why, and waits for running jobs until the grace time is over. The process is already taking no new ones. */
-export async function drain(attempt: Attempt, purpose: keyof typeof WORDS, isIdle: () => boolean): Promise<void> {
+export async function drain(
+  attempt: Attempt,
+  purpose: keyof typeof WORDS,
+  isIdle: () => boolean,
+): Promise<'idle' | 'grace over'> {
   const { config, log, hooks, cause, signal } = attempt
-  const { graceMs } = config.settings
+  const graceMs = graceMsOf(config.settings)
   const busy = attempt.jobs.busyWithJobs
   attempt.decided()
   const drained = until(isIdle, { timeoutMs: graceMs, everyMs: 5, signal }).catch(() => true)
@@ -28,11 +33,7 @@ export async function drain(attempt: Attempt, purpose: keyof typeof WORDS, isIdl
   hooks.emit('restart', facts)
   await hooks.call('beforeRestart', HOOK_MS, facts)
 
-  if (!(await drained))
-    log.report(
-      'warn',
-      'grace-over',
-      `The grace time (${formatDuration(graceMs)}) is over, and jobs still run. Going on.`,
-    )
+  const isDrained = await drained
   signal.throwIfAborted()
+  return isDrained ? 'idle' : 'grace over'
 }

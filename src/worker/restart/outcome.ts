@@ -11,6 +11,8 @@ export type Outcome =
   | 'cause passed'
   | 'left to a sibling'
   | 'left quiet'
+  // It stays until the jobs that it may not cut have ended.
+  | 'put off'
   // It stays, and asking again has to wait.
   | 'one-off'
   | 'vetoed'

@@ -1,11 +1,13 @@
 // Every cause of a restart asks here, and one is pursued at a time.
-import type { RestartNeeds, RestartRequest } from './attempt.js'
+import type { Attempt, JobWait, RestartNeeds, RestartRequest } from './attempt.js'
+import { sayWait } from './long-jobs.js'
 import { type Outcome, pauseMsAfter } from './outcome.js'
 import { restart } from './restart.js'
 
 export class RestartRequests {
   #running: Promise<void> | undefined
   #notBefore = 0
+  #putOff: { kind: string; wait: JobWait } | undefined
   readonly #stopping = new AbortController()
 
   constructor(private readonly needs: RestartNeeds) {}
@@ -16,18 +18,21 @@ export class RestartRequests {
     return !life.stopping && (life.quiet.length === 0 || this.needs.workload.servers.length > 0)
   }
 
-  get isOpen(): boolean {
-    return !this.#running && Date.now() >= this.#notBefore && this.#mayRestart
+  isOpenFor(kind: string): boolean {
+    if (this.#running || Date.now() < this.#notBefore || !this.#mayRestart) return false
+    return !(this.#putOff?.kind === kind && this.#putOff.wait.holds())
   }
 
   /** Resolves once the first decision is made, not when the restart ends. */
   request(request: RestartRequest): Promise<void> {
-    if (!this.isOpen) return Promise.resolve()
+    if (!this.isOpenFor(request.cause.kind)) return Promise.resolve()
     const { config, log } = this.needs
     const { signal } = this.#stopping
     const stands = (): boolean => this.#mayRestart && request.stands()
     return new Promise((decided) => {
-      this.#running = restart({ ...request, ...this.needs, stands, signal, decided })
+      const putOff = (wait: JobWait): 'put off' => this.#wait(attempt, wait)
+      const attempt: Attempt = { ...request, ...this.needs, stands, signal, decided, putOff }
+      this.#running = restart(attempt)
         .catch((error): Outcome => {
           if (signal.aborted) return 'stopping'
           log.onError('restart', error)
@@ -39,6 +44,14 @@ export class RestartRequests {
           decided()
         })
     })
+  }
+
+  #wait(attempt: Attempt, wait: JobWait): 'put off' {
+    const idsOf = (one?: JobWait): string | undefined => one?.jobs.map(({ name, id }) => [name, id]).join()
+    // An order comes again and again, and garbage can end a wait that a collection renews.
+    if (idsOf(wait) !== idsOf(this.#putOff?.wait)) sayWait(attempt, wait, 'It works on')
+    this.#putOff = { kind: attempt.cause.kind, wait }
+    return 'put off'
   }
 
   async stop(): Promise<void> {

@@ -5,6 +5,7 @@ import { askHeroku } from './ask-heroku.js'
 import type { Attempt } from './attempt.js'
 import { Coordination } from './coordination.js'
 import { drain } from './drain.js'
+import { jobsNotToCut, jobsNotToDrain } from './long-jobs.js'
 import { type Outcome, pauseMsAfter } from './outcome.js'
 import { backOff, giveUp, isTooYoungToExit, reasonToStay } from './reasons-to-stay.js'
 import { recycle } from './recycle.js'
@@ -43,8 +44,14 @@ async function restartDyno(attempt: Attempt, dyno: Coordination, wasQuick: boole
   if (mutex !== 'won') return mutex
   if ((await dyno.waitForTurn()) === 'cause passed') return 'cause passed'
 
+  const long = jobsNotToDrain(attempt, dyno.siblings)
+  if (long) return attempt.putOff(long)
   dyno.quiet()
-  await drain(attempt, 'restart', () => dyno.isIdle)
+  if ((await drain(attempt, 'restart', () => dyno.isIdle)) === 'grace over') {
+    await dyno.hearFromSiblings()
+    const left = await jobsNotToCut(attempt, dyno.siblings)
+    if (left) return attempt.putOff(left)
+  }
   if (state.life.quiet.includes('operator') && !attempt.stands()) return 'left quiet'
   await dyno.commit(wasQuick)
 

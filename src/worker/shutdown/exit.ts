@@ -1,21 +1,29 @@
 // How the process ends, once it has shut down. An app that listens for the signal may have work of its own to end, and
-// gets the shutdown timeout for that. Any other exits at once.
+// gets what is left of Heroku's 30 s for that. Any other exits at once.
 import { after, stayAlive } from '../../base/time.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
+import { exitDeadlineMs } from '../../settings/table.js'
 import type { Config } from '../process/config.js'
+import { onSignalToSelf } from './app.js'
 
 const DELIVERY_MS = 20
+/** Nothing replaces a process that exits for a restart until it has ended, so its queues are not left open for long. */
+const LEFT_OPEN_MS = 5000
 
 interface Needs {
   config: Config
   manager: ManagerLink | undefined
   /** Shuts down. */
   close(): Promise<void>
+  /** Closes what that has left open for the app. */
+  closeTheRest(): void
   appListensFor(signal: NodeJS.Signals): boolean
 }
 
 export class Exit {
   #isUnderWay = false
+  #app: 'has no part' | 'has not heard' | 'is shutting down' | 'has finished' = 'has no part'
+  #deadline = Number.POSITIVE_INFINITY
 
   constructor(private readonly needs: Needs) {}
 
@@ -23,10 +31,14 @@ export class Exit {
     return this.#isUnderWay
   }
 
-  /** The app has heard the signal too, so its time runs from now. */
+  get waitsForApp(): boolean {
+    return this.#app === 'has not heard' || this.#app === 'is shutting down'
+  }
+
+  /** Our listener runs before the app's. */
   onSignal(signal: NodeJS.Signals): void {
-    const deadline = performance.now() + this.needs.config.settings.shutdownMs
-    this.#closeAndExit(0, signal, () => waitForApp(0, deadline - performance.now()))
+    void this.#closeAndExit(0, signal)
+    this.#startAppsTime()
   }
 
   /** `dyno` takes a manager and its other children along. */
@@ -40,26 +52,39 @@ export class Exit {
 
   /** The app has heard nothing, so it gets its SIGTERM from us. */
   withNoSignal(code: number): void {
-    const { shutdownMs } = this.needs.config.settings
-    this.#closeAndExit(code, 'SIGTERM', () => {
-      // The app's own exit must still ask for a restart.
-      if (code !== 0) process.once('exit', () => Object.assign(process, { exitCode: code }))
-      process.kill(process.pid, 'SIGTERM')
-      waitForApp(code, shutdownMs)
-    })
+    void this.#closeAndExit(code, 'SIGTERM')
   }
 
-  #closeAndExit(code: number, signal: NodeJS.Signals, leaveToApp: () => void): void {
+  #startAppsTime(): void {
+    if (this.#app !== 'has not heard') return
+    this.#app = 'is shutting down'
+    this.#deadline = performance.now() + exitDeadlineMs(this.needs.config.settings)
+  }
+
+  async #closeAndExit(code: number, signal: NodeJS.Signals): Promise<void> {
     if (this.#isUnderWay) return
     this.#isUnderWay = true
-    const appListens = this.needs.appListensFor(signal)
-    void this.needs.close().then(() => (appListens ? leaveToApp() : process.exit(code)))
-  }
-}
+    const { appListensFor, close, closeTheRest } = this.needs
+    const exit = (): void => process.exit(code)
+    if (!appListensFor(signal)) return close().then(exit)
 
-/** The process ends when the app exits or has nothing left to do, and after `timeoutMs` at the latest. */
-function waitForApp(code: number, timeoutMs: number): void {
-  // A signal alone does not keep the process alive until it is delivered.
-  after(DELIVERY_MS, stayAlive())
-  after(timeoutMs, () => process.exit(code))
+    this.#app = 'has not heard'
+    const signalApp = onSignalToSelf((sent) => {
+      if (appListensFor(sent)) return
+      this.#app = 'has finished'
+      void close().then(() => setImmediate(exit))
+    })
+    await close()
+    // The app's own exit must still ask for a restart.
+    if (code !== 0) process.once('exit', () => Object.assign(process, { exitCode: code }))
+    if (this.#app === 'has not heard') {
+      this.#startAppsTime()
+      signalApp(signal)
+      after(LEFT_OPEN_MS, closeTheRest)
+    }
+    // A signal alone does not keep the process alive until it is delivered.
+    after(DELIVERY_MS, stayAlive())
+    // Before that, the process ends if the app exits or has nothing left to do.
+    after(this.#deadline - performance.now(), exit)
+  }
 }

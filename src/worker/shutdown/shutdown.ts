@@ -1,6 +1,7 @@
 // What SIGTERM, SIGINT and `close()` do.
-import { count, formatDuration } from '../../base/text.js'
+import { clip, count, formatDuration, messageOf } from '../../base/text.js'
 import { tryWithin, until } from '../../base/time.js'
+import type { RunningJob } from '../../fleet/registry.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
 import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
@@ -21,14 +22,19 @@ interface Needs {
   state: ProcessState
   jobs: RunningJobs
   workload: Pick<Workload, 'servers' | 'isIdle' | 'close'>
+  /** The app has a shutdown of its own to finish. */
+  waitsForApp(): boolean
 }
 
-export async function shutDown({ config, log, hooks, state, jobs, workload }: Needs): Promise<void> {
+export async function shutDown({ config, log, hooks, state, jobs, workload, waitsForApp }: Needs): Promise<void> {
   const { settings } = config
   const budgetMs = settings.shutdownMs + AFTER_TIMEOUT_MS
   const deadline = performance.now() + (config.me.onHeroku ? Math.min(budgetMs, HEROKU_BUDGET_MS) : budgetMs)
   const leftMs = (): number => Math.max(0, deadline - performance.now())
 
+  // With signals off, the app calls us on hearing one.
+  if (!settings.signals) jobs.noteStopSignal()
+  if (state.life.drains.some((drain) => drain.isForMemory)) jobs.noteRestartForMemory()
   state.change({ kind: 'stop' })
   const timeoutAt = performance.now() + settings.shutdownMs
   await Promise.allSettled(workload.servers.map((server) => server.beginShutdown?.(settings.shutdownMs / 2)))
@@ -50,6 +56,13 @@ export async function shutDown({ config, log, hooks, state, jobs, workload }: Ne
     log.report('warn', 'hand-back', message, { handedBack: jobs.handedBack, jobs: unfinished })
   }
 
-  await workload.close(!isDrained, Math.min(1000, leftMs() / 4))
+  const force = !isDrained || jobs.handedBack > 0
+  await workload.close({ force, leavesOpen: waitsForApp() }, Math.min(1000, leftMs() / 4))
   await hooks.call('onShutdown', leftMs())
+}
+
+export function logFailureHandedBack(log: ProcessLog, job: RunningJob, cause: unknown): void {
+  const error = clip(messageOf(cause), 2000)
+  const message = `The job "${job.name}"${job.id ? ` (${job.id})` : ''} failed during the shutdown, and was handed back with no attempt used: ${error}`
+  log.report('warn', 'hand-back', message, { handedBack: 1, jobs: [job], error })
 }

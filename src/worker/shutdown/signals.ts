@@ -3,6 +3,7 @@ import { listenForSignals } from '../../platform/signals.js'
 import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
+import { passiveListeners } from './app.js'
 
 interface Needs {
   config: Config
@@ -35,7 +36,7 @@ export class Signals {
   }
 
   appListensFor(signal: NodeJS.Signals): boolean {
-    return process.listenerCount(signal) > (this.#stopListening ? 1 : 0)
+    return process.listenerCount(signal) - passiveListeners() > (this.#stopListening ? 1 : 0)
   }
 
   stopListening(): void {

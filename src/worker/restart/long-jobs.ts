@@ -1,0 +1,77 @@
+// A restart for memory cuts no job while there is room, and none twice.
+import { formatDuration } from '../../base/text.js'
+import { isForMemory } from '../../fleet/orders.js'
+import { BEAT_MS, type ProcessRecord, type RunningJob } from '../../fleet/registry.js'
+import { graceMsOf } from '../../settings/table.js'
+import type { Attempt, JobWait } from './attempt.js'
+
+const NAMED_JOBS = 5
+
+type Working = Pick<ProcessRecord, 'jobs' | 'jobsSince' | 'hasJobThatMustFinish'>
+
+/** The other processes whose jobs the restart would cut. */
+type Siblings = () => ProcessRecord[]
+
+/** Before a drain. It is no use to begin one for a job that has outlasted the grace time already. */
+export function jobsNotToDrain(attempt: Attempt, siblings: Siblings): JobWait | undefined {
+  return waitFor(attempt, siblings, Date.now() - graceMsOf(attempt.config.settings))
+}
+
+/** After a drain that ran out. With no reason to wait, it says that the restart goes on. */
+export async function jobsNotToCut(attempt: Attempt, siblings: Siblings): Promise<JobWait | undefined> {
+  const { config, log, signal } = attempt
+  const overAt = Date.now()
+  if (mayWaitForRoom(attempt)) await attempt.recheck?.()
+  signal.throwIfAborted()
+  const busy = new Set(siblings().flatMap(({ id, idle }) => (idle ? [] : id)))
+  const wait = waitFor(attempt, () => siblings().filter(({ id }) => busy.has(id)), overAt)
+  const grace = formatDuration(graceMsOf(config.settings))
+  if (!wait) log.report('warn', 'grace-over', `The grace time (${grace}) is over, and jobs still run. Going on.`)
+  return wait
+}
+
+export function sayWait({ config, log, cause }: Attempt, { jobs, why }: JobWait, meanwhile: string): void {
+  const named = jobs.slice(0, NAMED_JOBS)
+  const names = named.map(({ name, id, ageMs }) => `"${name}" (${id ? `${id}, ` : ''}${formatDuration(ageMs)})`)
+  const more = jobs.length > named.length ? ` and ${jobs.length - named.length} more` : ''
+  const which = `${names.join(', ') || 'the jobs of a process that does not answer'}${more}`
+  log.report('warn', 'put-off', `${config.me.dyno} ${cause.text}. ${why} ${meanwhile} while it waits for ${which}.`, {
+    cause: cause.kind,
+    bytes: cause.bytes,
+    limitBytes: cause.limitBytes,
+    jobs: named,
+  })
+}
+
+function mayWaitForRoom({ config, hasRoom }: Attempt): boolean {
+  return hasRoom !== undefined && config.settings.graceMs === 'auto' && config.limits.quotaBytes !== undefined
+}
+
+/** A sibling whose event loop is blocked has an old record, and so counts as having an old job. */
+function waitFor(attempt: Attempt, siblings: Siblings, startedBy: number): JobWait | undefined {
+  const { jobs, cause, hasRoom } = attempt
+  if (!isForMemory(cause)) return undefined
+  const all = (listed = 0): Working[] => [
+    {
+      jobs: listed ? jobs.list(listed) : [],
+      jobsSince: jobs.busyWithJobs > 0 ? jobs.since : undefined,
+      hasJobThatMustFinish: jobs.hasOneThatMustFinish,
+    },
+    ...siblings(),
+  ]
+  const listed = (): RunningJob[] => all(1000).flatMap((one) => one.jobs.filter((job) => !job.isRequest))
+
+  const mustFinish = (): boolean => all().some((one) => one.hasJobThatMustFinish)
+  if (mustFinish())
+    return {
+      holds: mustFinish,
+      jobs: listed().filter((job) => job.mustFinish),
+      why: 'A job that may not be cut again is running.',
+    }
+
+  const isOld = ({ jobsSince }: Working): boolean => jobsSince !== undefined && jobsSince <= startedBy
+  const holds = (): boolean => mayWaitForRoom(attempt) && hasRoom?.() === true && all().some(isOld)
+  if (!holds()) return undefined
+  const old = listed().filter(({ ageMs }) => ageMs >= Date.now() - startedBy - BEAT_MS)
+  return { holds, jobs: old, why: 'There is room under the quota, so no job is cut.' }
+}

@@ -1,0 +1,26 @@
+// The app's own part in a shutdown: does it have one, and has it finished?
+import { constants } from 'node:os'
+
+type Counted = Record<string | symbol, { count?: number } | undefined>
+
+/** signal-exit, which many packages load, listens only to end the process when nobody else does. */
+export function passiveListeners(): number {
+  const version4 = (globalThis as unknown as Counted)[Symbol.for('signal-exit emitter')]
+  const version3 = (process as unknown as Counted).__signal_exit_emitter__
+  return (version4?.count ?? 0) + (version3?.count ?? 0)
+}
+
+/**
+ * Many apps, and NestJS, end by sending themselves the signal again, which our listener would swallow. Only the call
+ * tells that from Heroku's second SIGTERM. Returns a way to signal this process unnoticed.
+ */
+export function onSignalToSelf(act: (signal: NodeJS.Signals) => void): (signal: NodeJS.Signals) => void {
+  const kill = process.kill.bind(process)
+  process.kill = (pid, signal = 'SIGTERM') => {
+    const isOurs = [process.pid, -process.pid, 0].includes(Number(pid))
+    const name = (['SIGTERM', 'SIGINT'] as const).find((one) => signal === one || signal === constants.signals[one])
+    if (isOurs && name) act(name)
+    return kill(pid, signal)
+  }
+  return (signal) => kill(process.pid, signal)
+}

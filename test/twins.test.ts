@@ -1,0 +1,93 @@
+// One app meets one event twice, with the guard and without. The guarded twin must do no worse.
+import { afterAll, beforeAll, describe, expect } from 'vitest'
+import { TWIN_LIBRARIES } from './fixtures/twin/libraries.mjs'
+import { programs } from './support/optional.js'
+import { startPostgres } from './support/postgres.js'
+import { complaints, play } from './support/twins.js'
+import { test } from './support/world.js'
+
+/** As Heroku does, to every process. */
+async function terminate({ world, app }) {
+  process.kill(-app.pid, 'SIGTERM')
+  await world.saw({ app: 'closing' })
+}
+
+const EVENTS = {
+  'a deploy that the jobs finish in': {
+    async happen({ world, app }) {
+      await terminate({ world, app })
+      world.open('held')
+      await app.ended
+    },
+  },
+  'a deploy that the jobs outlast': {
+    env: { JOBS_SHUTDOWN_TIMEOUT: '100ms' },
+    async happen({ world, app, isGuarded }) {
+      await terminate({ world, app })
+      // The bare twin would wait for Heroku's kill.
+      if (!isGuarded) app.kill('SIGKILL')
+      await app.ended
+    },
+  },
+  "a deploy that ends the jobs' children": {
+    env: { HOLD: 'child' },
+    async happen({ world, app, held }) {
+      await world.saw({ app: 'child' }, held)
+      await terminate({ world, app })
+      await app.ended
+    },
+  },
+  'growth past the limit': {
+    env: { MAX_RSS: '300MB' },
+    async happen({ world, app, isGuarded }) {
+      if (!isGuarded) return
+      await world.registered(1)
+      app.kill('SIGWINCH')
+      await world.saw({ event: 'restart' })
+      world.open('held')
+      await app.ended
+    },
+  },
+  'a quiet and a resume': {
+    async happen({ world, app, isGuarded }) {
+      if (!isGuarded) return
+      app.kill('SIGUSR1')
+      await world.saw({ state: 'quiet' })
+      world.open('held')
+      await world.ok('quiet box --timeout 30')
+      await world.ok('resume box')
+    },
+  },
+  'a kill': {
+    isKill: true,
+    async happen({ app }) {
+      app.kill('SIGKILL')
+      await app.ended
+    },
+  },
+}
+
+let postgres
+let schemas = 0
+beforeAll(async () => {
+  if (programs.Postgres) postgres = await startPostgres()
+})
+afterAll(() => postgres?.close())
+
+for (const library of Object.keys(TWIN_LIBRARIES)) {
+  const isPostgres = library === 'pg-boss'
+
+  describe.concurrent.skipIf(isPostgres && !programs.Postgres)(library, () => {
+    for (const [name, event] of Object.entries(EVENTS)) {
+      test(`is no worse with the guard, in ${name}`, async ({ world, twin }) => {
+        const playIn = async (where, isGuarded) => {
+          await where.start()
+          const url = isPostgres ? `${postgres.url}#jobs_${schemas++}` : where.server.url
+          return play(where, { library, url, event, isGuarded })
+        }
+        const [guarded, bare] = await Promise.all([playIn(world, true), playIn(twin, false)])
+        expect(complaints(guarded, bare, event)).toEqual([])
+      })
+    }
+  })
+}
