@@ -13,7 +13,7 @@ export interface Reading {
 }
 
 /** Refreshing may take this share of a core, and exact readings as much again. */
-const DUTY = 0.0015
+const DUTY = 0.001
 /** Time that was not used is saved up to this much, so that a job now and then always gets a fresh reading. */
 const SAVED_MS = 5000
 const LONGEST_REFRESH_GAP_MS = 5000
