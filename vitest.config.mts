@@ -2,9 +2,11 @@ import { defineConfig } from 'vitest/config'
 
 import { SlowestFirst } from './test/support/slowest-first.mts'
 
-export default defineConfig({
+const TWINS = 'test/twins.test.ts'
+
+export default defineConfig(({ mode }) => ({
   test: {
-    include: ['test/**/*.test.ts'],
+    ...(mode === 'twins' ? { include: [TWINS] } : { include: ['test/**/*.test.ts'], exclude: [TWINS] }),
     globalSetup: 'test/support/optional.ts',
     reporters: ['default', './test/support/totals.ts'],
     // Scenarios mostly wait on real processes, so a few run side by side.
@@ -15,4 +17,4 @@ export default defineConfig({
     hookTimeout: 120_000,
     expect: { poll: { timeout: 60_000, interval: 25 } },
   },
-})
+}))

@@ -1,7 +1,7 @@
 import { FlowProducer } from 'bullmq'
 import { describe, expect } from 'vitest'
 import { addInterrupted, listInterrupted } from '../src/fleet/interrupted.js'
-import { test, until } from './support/world.js'
+import { test, until, WORKER } from './support/world.js'
 
 /** BullMQ's lock and stall check, sped up from 30 s each. */
 const QUICK = { lockDuration: 2000, stalledInterval: 250 }
@@ -114,6 +114,53 @@ describe.concurrent('an interrupted job', () => {
     expect([runsOf(world, job), world.heroku.boots.length]).toEqual([3, 1])
   })
 
+  test('whose sandbox aborts, as it does out of memory, uses no attempt', async ({ world }) => {
+    await world.withWorkers(
+      1,
+      { SANDBOX: '1', JOBS_MAX_INTERRUPTIONS: '2' },
+      { processes: { worker: `ulimit -c 0; ${WORKER}` } },
+    )
+    const job = await world.queue.add('poison', { abort: true })
+    await until(() => job.isFailed())
+    expect((await world.cli('interrupted --json')).json[0].runs).toMatchObject([
+      { ended: 'crashed' },
+      { ended: 'crashed' },
+    ])
+  })
+
+  test('keeps the error of each run that failed in a shutdown', async ({ world }) => {
+    await world.withWorkers(1, { JOBS_MAX_INTERRUPTIONS: '2' })
+    const job = await world.queue.add('convert', { child: 'never' })
+    for (const run of [1, 2]) {
+      await world.saw({ app: 'child' }, run)
+      await world.heroku.restart(world.heroku.dynos[0])
+    }
+    await until(() => job.isFailed())
+    expect((await world.cli('interrupted')).stdout).toMatch(
+      /Run 1: handed back.*Command failed[\s\S]*Run 2: .*Command failed/,
+    )
+    expect((await world.queue.getJob(job.id)).failedReason).toContain('Command failed')
+  })
+
+  test('starts its count again after a run that ends by itself', async ({ world }) => {
+    await world.withWorkers(1, { JOBS_SHUTDOWN_TIMEOUT: '0', JOBS_MAX_INTERRUPTIONS: '2' })
+    const job = await world.queue.add('flaky', { gate: 'first', fail: 'no' }, { attempts: 2, backoff: 3_600_000 })
+    const interrupt = async (run) => {
+      await world.saw({ app: 'started', id: job.id }, run)
+      await world.heroku.restart(world.heroku.dynos[0])
+      await world.saw({ app: 'started', id: job.id }, run + 1)
+    }
+    await interrupt(1)
+    world.open('first')
+    await until(() => job.isDelayed())
+    await job.updateData({ gate: 'second' })
+    await job.promote()
+    await interrupt(3)
+    world.open('second')
+    await until(() => job.isCompleted())
+    expect(world.lines({ event: 'interrupted' })).toEqual([])
+  })
+
   test('counts hand-backs too', async ({ world }) => {
     await world.withWorkers(1, { JOBS_SHUTDOWN_TIMEOUT: '0', JOBS_MAX_INTERRUPTIONS: '2' })
     const job = await world.queue.add('long', { gate: 'never', abortable: true })
@@ -133,6 +180,41 @@ describe.concurrent('an interrupted job', () => {
     world.open('cured')
     await until(() => job.isCompleted())
     expect((await world.queue.getJob(job.id)).attemptsMade).toBe(1)
+  })
+})
+
+describe.concurrent('what BullMQ decides stands', () => {
+  /** Plays a story to a guarded worker and to one with the guard turned off. */
+  const both = (worlds, story) =>
+    Promise.all(worlds.map((one, isBare) => story(one, isBare ? { JOBS_DISABLED: '1' } : {})))
+
+  for (const exit of [10, 1, 0]) {
+    test(`for a sandbox that exits ${exit}`, async ({ world, twin }) => {
+      const [guarded, bare] = await both([world, twin], async (one, config) => {
+        await (await crashProne(one, { ...config, SANDBOX: '1' }))()
+        const job = await one.queue.add('slow', { exit })
+        await until(() => job.isFailed())
+        return [runsOf(one, job), (await one.queue.getJob(job.id)).failedReason]
+      })
+      expect([guarded, bare]).toEqual([bare, [1, expect.stringContaining(`exit code: ${exit}`)]])
+    })
+  }
+
+  test('for a job that blocks the event loop past its lock, which is listed with the fix', async ({ world, twin }) => {
+    const [guarded, bare] = await both([world, twin], async (one, config) => {
+      await crashProne(one, config, { lockDuration: 500, concurrency: 1 })
+      await one.heroku.scale('worker', 4)
+      const job = await one.queue.add('blocking', { block: 'free' })
+      await until(() => job.isFailed())
+      one.open('free')
+      await one.saw({ app: 'finished' }, runsOf(one, job))
+      return runsOf(one, job)
+    })
+    expect([guarded, bare]).toEqual([2, 2])
+    await world.saw({ event: 'lost-lock' }, 2)
+    await expect
+      .poll(async () => (await world.cli('interrupted')).stdout)
+      .toMatch(/Run 1: lost lock[\s\S]*Run 2: lost lock[\s\S]*Fix: .*lockDuration/)
   })
 })
 

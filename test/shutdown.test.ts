@@ -40,6 +40,19 @@ describe.concurrent('shutting down', () => {
     expect(await world.queue.getFailedCount()).toBe(0)
   })
 
+  test('leaves a failure that says "do not retry" a failure', async ({ world }) => {
+    const worker = await started(world)
+    const { id } = await world.running({ gate: 'job', refuse: 'already charged' }, { attempts: 3 })
+    worker.kill('SIGTERM')
+    await world.saw({ app: 'state', state: 'stopping' })
+    world.open('job')
+    await worker.ended
+    expect([await world.queue.getJobState(id), (await world.queue.getJob(id)).failedReason]).toEqual([
+      'failed',
+      'already charged',
+    ])
+  })
+
   test('ends a sandboxed job that it has handed back', async ({ world }) => {
     const worker = await started(world, { JOBS_SHUTDOWN_TIMEOUT: '100ms', SANDBOX: '1' })
     const job = await world.running({ gate: 'never' })
