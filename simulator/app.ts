@@ -103,6 +103,10 @@ export abstract class App {
     return this.plan.killMs ?? 30_000
   }
 
+  get quotaMb(): number {
+    return this.plan.quotaMb ?? 512
+  }
+
   async #boot(type: string, n: number, givenPort?: number): Promise<void> {
     const port = givenPort ?? (await freePort())
     if (this.#isClosed || n > (this.quantities.get(type) ?? 0)) return
@@ -119,7 +123,7 @@ export abstract class App {
       HOME: process.env.HOME,
       DYNO: name,
       PORT: String(port),
-      MEMORY_AVAILABLE: String(this.plan.quotaMb ?? 512),
+      MEMORY_AVAILABLE: String(this.quotaMb),
       WEB_CONCURRENCY: '1',
       ...(this.features.has('runtime-dyno-metadata') ? metadata : {}),
       ...this.config,
@@ -151,7 +155,7 @@ export abstract class App {
 
   #watchMemory(): void {
     const memory = memoryByGroup(this.boots.filter(({ isAlive }) => isAlive).map(({ pid }) => pid))
-    const quotaMb = this.plan.quotaMb ?? 512
+    const { quotaMb } = this
     for (const dyno of this.boots.filter(({ isAlive }) => isAlive)) {
       const say = (message: string): void => this.logs.write('heroku', dyno.name, message)
       const mb = (memory.get(dyno.pid) ?? 0) / MB

@@ -92,6 +92,7 @@ export const ROUTES: Record<string, Route> = {
       { id: SOME_ID, type, quantity, command: heroku.processes[type], app: appOf(heroku), ...size, ...stamps() },
     ]
   },
+  'GET /dyno-sizes/:id': (heroku, { id: name }) => [200, { id: SOME_ID, name, memory: heroku.quotaMb / 1024 }],
   'GET /apps/:app/config-vars': (heroku) => [200, heroku.config],
   'PATCH /apps/:app/config-vars': async (heroku, { body }) => {
     await heroku.setConfig(body)

@@ -1,5 +1,6 @@
 // A job that outlasts the default grace time. The workers' clocks are put forward, in place of a wait of two minutes.
 import { describe, expect } from 'vitest'
+import { newOrder, sendOrder } from '../src/fleet/orders.js'
 import { BIN, BLOAT, LIMIT, ROOT, test, until, WORKER } from './support/world.js'
 
 const CONFIG = {
@@ -69,6 +70,21 @@ describe.concurrent('with room under the quota, a long job', () => {
     expect((await world.work()).line.pid).toBe(job.line.pid)
     await finishes(world, job, 1)
     await world.saw({ event: 'recycle' }, 2)
+  })
+
+  test('goes on past JOBS_LOG_THRESHOLD, but not past an R14', async ({ world }) => {
+    await world.withWorkers(1, { ...CONFIG, MAX_RSS: '0' })
+    const [{ boot, id }] = await world.processes()
+    const order = (text, bytes) =>
+      sendOrder(world.store, boot, newOrder('restart', [id], { cause: { kind: 'log', text, bytes } }), 600_000)
+    await world.running({ gate: 'long' })
+    await order('is over the threshold', 600 * 2 ** 20)
+    await world.saw({ event: 'restart' })
+    world.open('later')
+    await world.saw({ event: 'put-off' })
+    // Heroku repeats it for as long as it holds.
+    await until(() => order('is over its quota (R14)').then(() => world.lines({ event: 'restart' }).length > 1))
+    expect(world.lines({ event: 'restart' })[1].msg).toContain('R14')
   })
 
   test('is cut after all when the dyno then comes close to its quota', async ({ world }) => {

@@ -78,6 +78,40 @@ describe.concurrent.skipIf(!programs.Sidekiq)('a real Sidekiq', () => {
     expect([world.calls(), world.lines({ app: 'finished' }).length]).toEqual([RESTART, 1])
   })
 
+  test('with room under the quota, works on until the job that ran at the alert has ended', async ({ world }) => {
+    const dyno = await sidekiq(world, 'job')
+    const command = world.command('watch --max-rss 10MB')
+    await until(async () => (await world.events('put-off'))[0]?.message.includes('"GatedJob" (abc, '))
+    expect(
+      await world.redis.exists(world.store.keys.lock('signalled', (await listSidekiqs(world.store))[0].identity)),
+    ).toBe(0)
+    expect(command.output.stderr).toMatch(/room under the quota/)
+    world.open('job')
+    await dyno.exited
+    expect([world.calls(), world.lines({ app: 'finished' }).length]).toEqual([RESTART, 1])
+  })
+
+  test('has a job cut for memory only once', async ({ world }) => {
+    await sidekiq(world, 'job')
+    world.heroku.config.JOBS_GRACE_TIME = '0'
+    const command = world.command('watch')
+    await until(() => world.heroku.api.sessions.size === 1)
+    const alert = () => world.heroku.logs.write('heroku', 'ruby.1', 'Error R14 (Memory quota exceeded)')
+    alert()
+    await until(() => command.output.stdout.includes('restarted') && world.lines({ app: 'started' }).length === 2)
+    await until(async () => {
+      // As if the first episode were long over.
+      await world.redis.del(world.store.keys.lock('episode', 'ruby.1'))
+      const [now, ...others] = await listSidekiqs(world.store)
+      return others.length === 0 && now?.pid === world.heroku.boots[1].pid && now.busy === 1
+    })
+    alert()
+    await until(async () => (await world.events('put-off'))[0]?.message.includes('may not be cut again'))
+    world.open('job')
+    await until(() => world.calls().length === 2)
+    expect(world.lines({ app: /started|finished/ }).map(({ app }) => app)).toEqual(['started', 'started', 'finished'])
+  })
+
   test('is restarted for the RSS in its heartbeat', async ({ world }) => {
     const dyno = await sidekiq(world)
     const command = world.command('watch --max-rss 10MB')

@@ -24,6 +24,8 @@ export class Rule {
   readonly #restarts = new Set<Promise<unknown>>()
   /** A dry run takes no locks, which would hold back a real receiver. */
   readonly #said = new Map<string, number>()
+  /** By dyno, for those that we restart ourselves. */
+  readonly #overQuotaAt = new Map<string, number>()
 
   constructor(
     private readonly fleet: Fleet,
@@ -70,7 +72,7 @@ export class Rule {
       processes.some(({ boot, health }) => boot !== dyno?.boot && health !== 'disconnected')
     if (!dyno || isPast) return record('stale', 'That boot has ended, so there is nothing to restart.')
     if (this.settings.dryRun) return record('dry run', 'It would restart now, but this is a dry run.')
-    return dyno.processes.length > 0 ? this.#order(dyno, alert, cause) : this.#restart(dyno, cause)
+    return dyno.processes.length > 0 ? this.#order(dyno, alert, cause) : this.#restart(dyno, alert, cause)
   }
 
   /** Stops waiting. A Sidekiq that is already quiet is restarted first. */
@@ -105,13 +107,19 @@ export class Rule {
   }
 
   /** With no guard to name its boot, the episode goes by the dyno's name, and lasts through the overlap. */
-  async #restart(dyno: Dyno, cause: Cause): Promise<Verdict> {
+  async #restart(dyno: Dyno, { code, at }: Alert, cause: Cause): Promise<Verdict> {
+    if (code === 'R14' || code === 'R15') this.#overQuotaAt.set(dyno.name, at)
     const episode = lock(this.fleet.store, 'episode', dyno.name, randomUUID())
     if (!(await episode.take())) return 'repeat'
     const fields = { dyno: dyno.name, event: 'alert' }
     this.tell('warn', `${dyno.name} ${cause.text}. Restarting it in its turn.`, fields)
     const stopRenewing = keepRenewing(() => episode.take())
-    const restart = restartUnguarded(this.fleet, dyno, cause, this.settings, this.#closing.signal)
+    const restart = restartUnguarded(this.fleet, dyno, {
+      cause,
+      settings: this.settings,
+      signal: this.#closing.signal,
+      isOverQuota: () => (this.#overQuotaAt.get(dyno.name) ?? 0) >= dyno.startedAt,
+    })
       .then(
         (end) =>
           end &&

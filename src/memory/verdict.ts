@@ -23,7 +23,7 @@ export function dynoBytesOf({ bytes, others }: Usage): number {
   return bytes + others.bytes + (others.leavingBytes ?? 0)
 }
 
-export function isCloseToQuota(dynoBytes: number, { quotaBytes }: Limits): boolean {
+export function isCloseToQuota(dynoBytes: number, { quotaBytes }: Pick<Limits, 'quotaBytes'>): boolean {
   return quotaBytes !== undefined && dynoBytes >= quotaBytes * CLOSE_TO_QUOTA
 }
 

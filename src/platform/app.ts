@@ -1,11 +1,13 @@
 // The Platform API routes that we use.
 import { isDynoName } from '../base/dyno-name.js'
+import { GB } from '../base/text.js'
 import { Api, type Credentials } from './api.js'
 
 export interface HerokuDyno {
   id: string
   name: string
   type: string
+  size?: string
   state: 'crashed' | 'down' | 'idle' | 'starting' | 'up'
   created_at: string
   updated_at: string
@@ -36,6 +38,10 @@ export class HerokuApp {
 
   async dyno(name: string, timeoutMs?: number): Promise<HerokuDyno> {
     return this.#api.request('GET', this.#dynoPath(name), undefined, timeoutMs)
+  }
+
+  async quotaBytes(size: string): Promise<number> {
+    return (await this.#api.request<{ memory: number }>('GET', `/dyno-sizes/${encodeURIComponent(size)}`)).memory * GB
   }
 
   async restartDyno(name: string, timeoutMs?: number): Promise<void> {

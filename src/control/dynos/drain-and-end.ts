@@ -15,6 +15,7 @@ const API_RETRY_MS = 60_000
 export interface DrainOptions extends Waiting {
   /** Go on at the timeout, and for a dyno with no guard. */
   force?: boolean
+  beforeForce?(): Promise<void>
   dryRun?: boolean
 }
 
@@ -36,6 +37,7 @@ export async function drainAndEnd(
     const end = await drain.wait(options)
     if (end === 'timed out' && !options.force)
       return await giveUp(roster, drain, 'timed out', timeoutDetail(drain, options))
+    if (end === 'timed out') await options.beforeForce?.()
     const wasCalled = end !== 'gone' && (await callOnce(roster, drain, action, options.signal))
     await drain.linger()
     return done(

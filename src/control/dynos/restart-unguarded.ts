@@ -2,15 +2,15 @@
 import { formatDuration } from '../../base/text.js'
 import { ignore, sleep, until } from '../../base/time.js'
 import { keepRenewing } from '../../fleet/locks.js'
-import type { Cause } from '../../fleet/orders.js'
 import { backoffMs, countRestart, quickRestarts } from '../../fleet/quick-restarts.js'
 import { turn } from '../../fleet/turns.js'
-import { graceMsOf, type Settings } from '../../settings/table.js'
+import { graceMsOf } from '../../settings/table.js'
 import { type Dyno, dynosOf, type Fleet, look, note } from '../fleet.js'
 import { awaitReplacement } from './await-replacement.js'
 import { drainAndEnd } from './drain-and-end.js'
 import type { Outcome } from './outcome.js'
 import { Roster } from './roster.js'
+import { type OutsideRestart, SidekiqJobs } from './sidekiq-jobs.js'
 
 const REPLACEMENT_MS = 180_000
 
@@ -18,10 +18,9 @@ const REPLACEMENT_MS = 180_000
 export async function restartUnguarded(
   fleet: Fleet,
   dyno: Dyno,
-  cause: Cause,
-  settings: Settings,
-  signal: AbortSignal,
+  restart: OutsideRestart,
 ): Promise<Outcome | undefined> {
+  const { cause, settings, signal } = restart
   const { store } = fleet
   const holder = { dyno: dyno.name, type: dyno.type, boot: dyno.boot }
   const uptimeMs = Date.now() - dyno.startedAt
@@ -36,6 +35,9 @@ export async function restartUnguarded(
     )
     await sleep(waitMs, signal)
   }
+
+  const jobs = new SidekiqJobs(fleet, dyno, restart)
+  await jobs.waitWhileItWorks()
 
   const ownTurn = turn(store, holder)
   const fleetSize = dynosOf(await look(fleet)).filter(({ type }) => type === dyno.type).length
@@ -53,6 +55,7 @@ export async function restartUnguarded(
       const outcome = await drainAndEnd(roster, now, 'restart', {
         timeoutMs: graceMsOf(settings),
         force: true,
+        beforeForce: () => jobs.beforeCutting(),
         signal,
       })
       if (!outcome.ok) return outcome

@@ -9,10 +9,12 @@ export function watch({
   orders,
   restarts,
 }: Pick<ForCauses, 'config' | 'meter' | 'orders' | 'restarts'>): Watch {
+  // As the last order has it, so that an R14 ends a wait which a threshold's alert began.
+  let dynoBytes = 0
+  const hasRoom = (): boolean => !isCloseToQuota(dynoBytes, config.limits) && !meter.isUrgent
   orders.onRestart((cause) => {
     // An R14 may come with no figure, and means that there is no room.
-    const hasRoom = (): boolean =>
-      !isCloseToQuota(cause.bytes ?? Number.POSITIVE_INFINITY, config.limits) && !meter.isUrgent
+    dynoBytes = cause.bytes ?? Number.POSITIVE_INFINITY
     // Heroku only reports a dyno that is past its quota already, so such a restart takes its turn like any other.
     void restarts.request({ cause, stands: () => true, isUrgent: () => false, hasRoom, followMs: PICK_UP_MS })
   })

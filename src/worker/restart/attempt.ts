@@ -1,4 +1,5 @@
 // One attempt at a restart: what a cause asks for, and what the steps work with.
+import type { WHY_WAIT } from '../../fleet/cuts.js'
 import type { Cause } from '../../fleet/orders.js'
 import type { ProcessRecord, RunningJob } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
@@ -55,7 +56,7 @@ export interface Attempt extends RestartRequest, RestartNeeds {
 export interface JobWait {
   holds(): boolean
   jobs: RunningJob[]
-  why: string
+  why: keyof typeof WHY_WAIT
 }
 
 /** For the app's hooks and listeners, and for the log. */

@@ -1,11 +1,10 @@
 // A restart for memory cuts no job while there is room, and none twice.
 import { formatDuration } from '../../base/text.js'
+import { NAMED_JOBS, namesOf, WHY_WAIT } from '../../fleet/cuts.js'
 import { isForMemory } from '../../fleet/orders.js'
 import { BEAT_MS, type ProcessRecord, type RunningJob } from '../../fleet/registry.js'
 import { graceMsOf } from '../../settings/table.js'
 import type { Attempt, JobWait } from './attempt.js'
-
-const NAMED_JOBS = 5
 
 type Working = Pick<ProcessRecord, 'jobs' | 'jobsSince' | 'hasJobThatMustFinish'>
 
@@ -31,16 +30,18 @@ export async function jobsNotToCut(attempt: Attempt, siblings: Siblings): Promis
 }
 
 export function sayWait({ config, log, cause }: Attempt, { jobs, why }: JobWait, meanwhile: string): void {
-  const named = jobs.slice(0, NAMED_JOBS)
-  const names = named.map(({ name, id, ageMs }) => `"${name}" (${id ? `${id}, ` : ''}${formatDuration(ageMs)})`)
-  const more = jobs.length > named.length ? ` and ${jobs.length - named.length} more` : ''
-  const which = `${names.join(', ') || 'the jobs of a process that does not answer'}${more}`
-  log.report('warn', 'put-off', `${config.me.dyno} ${cause.text}. ${why} ${meanwhile} while it waits for ${which}.`, {
-    cause: cause.kind,
-    bytes: cause.bytes,
-    limitBytes: cause.limitBytes,
-    jobs: named,
-  })
+  const which = namesOf(jobs) || 'the jobs of a process that does not answer'
+  log.report(
+    'warn',
+    'put-off',
+    `${config.me.dyno} ${cause.text}. ${WHY_WAIT[why]} ${meanwhile} while it waits for ${which}.`,
+    {
+      cause: cause.kind,
+      bytes: cause.bytes,
+      limitBytes: cause.limitBytes,
+      jobs: jobs.slice(0, NAMED_JOBS),
+    },
+  )
 }
 
 function mayWaitForRoom({ config, hasRoom }: Attempt): boolean {
@@ -66,12 +67,12 @@ function waitFor(attempt: Attempt, siblings: Siblings, startedBy: number): JobWa
     return {
       holds: mustFinish,
       jobs: listed().filter((job) => job.mustFinish),
-      why: 'A job that may not be cut again is running.',
+      why: 'cutBefore',
     }
 
   const isOld = ({ jobsSince }: Working): boolean => jobsSince !== undefined && jobsSince <= startedBy
   const holds = (): boolean => mayWaitForRoom(attempt) && hasRoom?.() === true && all().some(isOld)
   if (!holds()) return undefined
   const old = listed().filter(({ ageMs }) => ageMs >= Date.now() - startedBy - BEAT_MS)
-  return { holds, jobs: old, why: 'There is room under the quota, so no job is cut.' }
+  return { holds, jobs: old, why: 'room' }
 }
