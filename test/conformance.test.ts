@@ -83,6 +83,16 @@ forEachLibrary((guarded, library) => {
     })
   }
 
+  if (!library.startsWith('BullMQ')) {
+    test("lets its library's timeout stand after SIGTERM", async ({ world }) => {
+      const { queue, running, dyno } = await guarded(world)
+      const { id } = await running({ gate: 'never' }, { timeout: 2000 })
+      await world.heroku.scale('worker', 0)
+      await dyno.exited
+      expect((await queue.look(id)).state).toBe('failed')
+    })
+  }
+
   if (library === 'pg-boss') {
     for (const [waiting, state] of [
       ['a new job', 'retry'],

@@ -215,6 +215,9 @@ describe.concurrent('what BullMQ decides stands', () => {
     await expect
       .poll(async () => (await world.cli('interrupted')).stdout)
       .toMatch(/Run 1: lost lock[\s\S]*Run 2: lost lock[\s\S]*Fix: .*lockDuration/)
+    await expect
+      .poll(async () => (await world.queue.getFailed())[0]?.failedReason)
+      .toMatch(/stalled, having lost its lock/)
   })
 })
 

@@ -30,7 +30,7 @@ export interface GuardedJob {
   handedBackError?(): Error
   /** @internal A hand-back that keeps its reason with the job. False if the job stays with its library. */
   interrupt?(why: Interruption): Promise<boolean>
-  /** @internal The error is the job's own decision, so it stands even in a shutdown. */
+  /** @internal The error is the job's own decision, or its library's timeout, so it stands even in a shutdown. */
   isFinal?(error: unknown): boolean
   /** @internal No restart for memory may cut this run. */
   mustFinish?: boolean

@@ -1,4 +1,5 @@
 // Bee-Queue 2. It can close but not pause, so a gate holds the fetch.
+import { messageOf } from '../base/text.js'
 import { every, ignore } from '../base/time.js'
 import { type GuardedJob, hasMethods, type QueueAdapter } from './adapter.js'
 import { Gate, InFlight } from './gate.js'
@@ -78,6 +79,7 @@ export const beeQueue: QueueAdapter<Queue> = {
           id: job.id,
           queue: queue.name,
           mustFinish: wasCutForMemory(job.options.stacktraces),
+          isFinal: (error) => messageOf(error).startsWith(`Job ${job.id} timed out (`),
           handedBackError: () => new Error('handed back'),
           async interrupt(why) {
             isBack = await inFlight.addPutBack(moveToHead(queue, job, traceOf(why)))

@@ -1,5 +1,6 @@
 // Bull 4. Its own local pause drops the blocking connection, which can strand a job, so a gate holds the fetch.
 import type { EventEmitter } from 'node:events'
+import { messageOf } from '../base/text.js'
 import { ignore } from '../base/time.js'
 import { type GuardedJob, hasMethods, type JobRunner, type QueueAdapter } from './adapter.js'
 import { Gate, InFlight } from './gate.js'
@@ -12,7 +13,13 @@ const RECORDERS = ['moveToCompleted', 'moveToFailed'] as const
 interface Job extends Partial<Record<(typeof RECORDERS)[number], (...all: unknown[]) => unknown>> {
   id: string | number
   name: string
-  opts: { attempts: number; priority?: number; repeat?: object; backoff?: { type: string; options?: unknown } }
+  opts: {
+    attempts: number
+    timeout?: number
+    priority?: number
+    repeat?: object
+    backoff?: { type: string; options?: unknown }
+  }
   attemptsMade: number
   stacktrace: string[]
   _discarded?: boolean
@@ -114,7 +121,8 @@ function follow(
       id: String(job.id),
       queue: queue.name,
       mustFinish: wasCutForMemory(job.stacktrace),
-      isFinal: () => job._discarded === true,
+      isFinal: (error) =>
+        job._discarded === true || messageOf(error) === `Promise timed out after ${job.opts.timeout} milliseconds`,
       async interrupt(why) {
         if (why.hasFailed && (await backsOffForGood(queue, job, why.error))) return false
         await inFlight.addPutBack(moveToHead(queue, job, traceOf(why)))

@@ -155,7 +155,8 @@ export class Interruptions {
     // Only this copy of the options changes.
     job.opts.removeOnFail = false
     const error = runs.findLast((run) => run.error)?.error
-    const reason = `${SET_ASIDE} after ${count(runs.length, 'interrupted run')}${error ? `. The last error: ${error}` : ''}`
+    const lost = runs.some(({ ended }) => ended === 'lost lock') ? '. It stalled, having lost its lock' : ''
+    const reason = `${SET_ASIDE} after ${count(runs.length, 'interrupted run')}${lost}${error ? `. The last error: ${error}` : ''}`
     throw namedError('UnrecoverableError', reason)
   }
 }

@@ -1,5 +1,6 @@
 // pg-boss 10. Its workers are private, so we follow its jobs through its database handle: from the query that fetches
 // them to the one that records their end.
+import { messageOf } from '../../base/text.js'
 import { ignore, until } from '../../base/time.js'
 import { type GuardedJob, hasMethods, type QueueAdapter } from '../adapter.js'
 import { InFlight } from '../gate.js'
@@ -28,6 +29,7 @@ interface Batch {
 type Handler = (rows: Result['rows']) => unknown
 
 const OWN_QUEUE = /^__pgboss__/
+const EXPIRED = /^handler execution exceeded \d+ms/
 const LONGEST_RECORDING_MS = 2000
 
 export const pgBoss: QueueAdapter<Boss> = {
@@ -68,6 +70,7 @@ export const pgBoss: QueueAdapter<Boss> = {
         id: [...ids][0],
         queue: name,
         mustFinish: wasCut,
+        isFinal: (error) => EXPIRED.test(messageOf(error)),
         handedBackError: () => new Error('handed back'),
         async interrupt(why) {
           await giveBack(name, schema, [...ids], traceOf({ ...why, isForMemory: why.isForMemory || wasCut }))
