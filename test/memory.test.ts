@@ -80,6 +80,14 @@ describe.concurrent.skipIf(!hasProc)('a process that a job leaves behind', () =>
     expect([isRunning(siblings), world.calls()]).toEqual([true, []])
   })
 
+  test('restarts the dyno where nothing tells which child left it', async ({ world }) => {
+    await world.withWorkers(1, LIMIT, managed())
+    const [pid] = await helpers(world, { how: 'orphan', mb: 150, env: {} })
+    await world.heroku.boots[0].exited
+    expect([world.calls().length, world.lines({ event: 'recycle' })]).toEqual([1, []])
+    await until(() => !isRunning(pid))
+  })
+
   test('ends when its child is killed', async ({ world }) => {
     await world.withWorkers(1, {}, managed())
     const pids = await helpers(world, { how: 'child' }, { how: 'orphan' })
@@ -156,6 +164,15 @@ describe.concurrent('the heap of a 512 MB dyno', () => {
     world.open('long')
     await Promise.all(old.map(({ exited }) => exited))
     expect(old.map(({ exit }) => exit)).toEqual([0, 0])
+  })
+
+  test('restarts before V8 crashes, though it fills within a second', async ({ world }) => {
+    await world.withWorkers(1, { MAX_RSS: '85%', CONCURRENCY: '1' }, SMALL)
+    await world.work({ heapToMb: 184 })
+    const steps = Array.from({ length: 20 }, (_, step) => ({ name: 'job', data: { heapToMb: 188 + 4 * step, ms: 30 } }))
+    await world.queue.addBulk(steps)
+    await world.heroku.boots[0].exited
+    expect([world.heroku.boots[0].exit, world.lines({ event: 'restart' })[0]?.cause]).toEqual([0, 'heap'])
   })
 
   test('is said to come before MAX_RSS, until Node has the flag that the doctor gives', async ({ world }) => {

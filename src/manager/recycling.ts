@@ -15,6 +15,7 @@ export class Recycling {
   /** Recycles since the dyno was last under a limit that its children share. */
   #inVain = 0
   #own = { bytes: 0, bootBytes: 0, sharedBytes: 0, readAt: 0 }
+  #bootStrayBytes = 0
   readonly #uncounted: Uncounted
 
   /** `gauge` reads the manager, with whatever a preboot module has started. */
@@ -25,6 +26,12 @@ export class Recycling {
     private readonly startReplacement: (child: Child) => void,
   ) {
     this.#uncounted = new Uncounted(quotaBytes)
+  }
+
+  /** Before the first child starts. */
+  noteBoot(): void {
+    this.gauge.refresh().catch(ignore)
+    this.#bootStrayBytes = this.gauge.strayBytes
   }
 
   share(
@@ -44,6 +51,7 @@ export class Recycling {
       bytes: counted.bytes + this.#uncounted.bytes,
       bootBytes: counted.bootBytes + this.#uncounted.bootBytes,
       leavingBytes,
+      strayBytes: Math.max(0, this.gauge.strayBytes - this.#bootStrayBytes),
       isLargest: staying.every((other) => other.bytes <= bytes),
     }
     if (isSettled && bytes + others.bytes <= limitBytes) this.#inVain = 0

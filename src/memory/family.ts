@@ -2,10 +2,13 @@
 import { lineageIn, signLineage } from '../settings/environment.js'
 import { listPids, readStat, readText, type Stat } from './processes.js'
 
+/** The branch of an orphan that was given an environment of its own. */
+export const STRAY = -1
+
 export interface Relative {
   pid: number
   startedAt: number
-  /** The child of ours that it is or stems from; 0 where that is not known. */
+  /** The child of ours that it is or stems from; 0 for one that signed no lineage, or STRAY. */
   branch: number
 }
 
@@ -60,7 +63,7 @@ export class Family {
     const ours = lineage.indexOf(this.#signature)
     if (ours >= 0) return Number.parseInt(lineage[ours + 1] ?? '0', 10)
     // It may have been given an environment of its own. A shell also puts the rest of a pipeline in our group.
-    return group === process.pid && (ppid === 1 || ppid !== process.ppid) ? 0 : undefined
+    return group === process.pid && (ppid === 1 || ppid !== process.ppid) ? STRAY : undefined
   }
 }
 

@@ -1,7 +1,7 @@
 // The memory of this process and its family, with shared pages counted once.
 import { getHeapStatistics } from 'node:v8'
 import { coalesce, ignore } from '../base/time.js'
-import { Family } from './family.js'
+import { Family, STRAY } from './family.js'
 import { childBytesFromPs, type ExactSize, HAS_PROC, readExactSize, readSize } from './processes.js'
 
 export interface Reading {
@@ -30,6 +30,8 @@ export class Gauge {
   readonly family = new Family()
   /** The part of a reading that the dyno's other Node processes hold too. */
   sharedBytes = readSize(process.pid).fileBytes
+  /** The part of a reading that orphans of unknown descent hold. */
+  strayBytes = 0
   #pids: number[] = []
   #countedElsewhere = new Map<number, number>()
   #rssBytes = 0
@@ -87,16 +89,20 @@ export class Gauge {
 
   #estimate(): void {
     const except = this.except()
-    this.#pids = this.family.scan().flatMap(({ pid, branch }) => (except.includes(branch) ? [] : pid))
+    const relatives = this.family.scan().filter(({ branch }) => !except.includes(branch))
+    this.#pids = relatives.map(({ pid }) => pid)
     if (!this.hasChildren) this.#countedElsewhere.clear()
     const own = readSize(process.pid)
     if (own.bytes === 0) return
     const ownElsewhere = this.#countedElsewhere.get(process.pid) ?? 0
     this.sharedBytes = Math.max(0, own.fileBytes - ownElsewhere)
     this.#beyondBytes = own.swapBytes - ownElsewhere
-    for (const pid of this.#pids) {
+    this.strayBytes = 0
+    for (const { pid, branch } of relatives) {
       const { bytes, fileBytes } = readSize(pid)
-      this.#beyondBytes += Math.max(0, bytes - (this.#countedElsewhere.get(pid) ?? fileBytes))
+      const addedBytes = Math.max(0, bytes - (this.#countedElsewhere.get(pid) ?? fileBytes))
+      this.#beyondBytes += addedBytes
+      if (branch === STRAY) this.strayBytes += addedBytes
     }
   }
 

@@ -33,6 +33,7 @@ export class HeapWatch {
   #highestBytes = 0
   /** The least since it came to be watched. */
   #watchedFromBytes = Number.POSITIVE_INFINITY
+  #isRising = false
   #gapMs = GAP_MS.least
   #collectedAt = Number.NEGATIVE_INFINITY
 
@@ -53,9 +54,9 @@ export class HeapWatch {
     this.liveBytes = bytes
     this.note(bytes)
     this.#watchedFromBytes = this.isWatched ? Math.min(this.#watchedFromBytes, bytes) : Number.POSITIVE_INFINITY
-    const isNewHigh = bytes > this.#highestBytes + (this.limitBytes * GROWN) / 2
-    if (isNewHigh) this.#highestBytes = bytes
-    this.#gapMs = isNewHigh ? GAP_MS.least : Math.min(GAP_MS.most, 2 * this.#gapMs)
+    this.#isRising = bytes > this.#highestBytes + (this.limitBytes * GROWN) / 2
+    if (this.#isRising) this.#highestBytes = bytes
+    this.#gapMs = this.#isRising ? GAP_MS.least : Math.min(GAP_MS.most, 2 * this.#gapMs)
     this.#collectedAt = now
   }
 
@@ -63,7 +64,9 @@ export class HeapWatch {
   needsCollection(now: number, mayCollect: boolean): boolean {
     if (this.#nowBytes < this.limitBytes * WATCHED) return false
     const isCrowded = this.#nowBytes > this.liveBytes + (this.limitBytes - this.liveBytes) * CROWDED
-    return now - this.#collectedAt >= this.#gapMs || (isCrowded && mayCollect)
+    // A heap can fill within a second. Each of these collections needs a new high before it, so they are few.
+    const mayHaveGrown = this.#isRising && this.#nowBytes > this.liveBytes + this.limitBytes * GROWN
+    return mayHaveGrown || now - this.#collectedAt >= this.#gapMs || (isCrowded && mayCollect)
   }
 
   get isWatched(): boolean {

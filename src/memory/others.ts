@@ -4,6 +4,8 @@ export interface Others {
   bootBytes: number
   /** Children that the manager is replacing. They count towards the quota, but are no reason for another recycle. */
   leavingBytes?: number
+  /** The part of `bytes` that some child of the manager has left, and that no recycle frees. */
+  strayBytes?: number
   /** No other child of the manager is larger than this one. With no manager, each process acts as the largest. */
   isLargest: boolean
 }

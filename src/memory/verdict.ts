@@ -29,7 +29,8 @@ export function isCloseToQuota(dynoBytes: number, { quotaBytes }: Pick<Limits, '
 
 /** What MAX_RSS is held against. */
 export function limitedBytesOf({ bytes, others }: Usage, { isShared }: Limits): number {
-  return bytes + (isShared ? others.bytes : 0)
+  if (isShared) return bytes + others.bytes
+  return bytes + (others.isLargest ? (others.strayBytes ?? 0) : 0)
 }
 
 export function excessOf(usage: Usage, limits: Limits): Excess | undefined {

@@ -131,6 +131,7 @@ class MemoryCheck implements Watch {
       const message = `${config.me.dyno} ${cause.text}, and used ${formatBytes(excess.bootBytes)} at boot. A restart cannot help, so it keeps working. Raise MAX_RSS.`
       return log.report('error', 'over-from-boot', message, excess)
     }
+    const isOverByStrays = excess.kind === 'memory' && !config.limits.isShared && meter.usage.bytes <= excess.limitBytes
     await restarts.request({
       cause,
       // Garbage comes and goes while we wait for a turn, so only a clear fall calls the restart off.
@@ -138,7 +139,7 @@ class MemoryCheck implements Watch {
       isUrgent: () => meter.isUrgent,
       hasRoom: () => !meter.isUrgent,
       recheck: () => this.#collect(),
-      mayRecycle: !recyclingFailed,
+      mayRecycle: !recyclingFailed && !isOverByStrays,
     })
   }
 
