@@ -1,6 +1,6 @@
 // The app has a shutdown of its own.
 import { describe, expect } from 'vitest'
-import { test, until } from './support/world.js'
+import { BIN, test, until } from './support/world.js'
 
 /** A process that waited for this would fail its test. */
 const NEVER = { JOBS_SHUTDOWN_TIMEOUT: '1h' }
@@ -78,4 +78,44 @@ describe.concurrent('an app that listens once', () => {
     world.open('job')
     expect([(await app.ended).code, await job.getState()]).toEqual([0, 'completed'])
   })
+})
+
+describe.concurrent('an app that exits on a second signal, under the manager', () => {
+  for (const [whom, config] of [
+    ['every process', {}],
+    ['every process, with the guard off', { JOBS_DISABLE: '1' }],
+    ['the manager alone', {}],
+  ]) {
+    test(`hears only one that is sent to ${whom}`, async ({ world }) => {
+      const processes = { worker: `node ${BIN} run test/fixtures/own-shutdown.mjs` }
+      await world.start({ processes, config: { END: 'exits', CLOSES: '1', IMPATIENT: '1', ...config } })
+      await world.heroku.scale('worker', 1)
+      const job = await world.running({ gate: 'job' })
+      const [dyno] = world.heroku.dynos
+      const { pid } = await world.saw({ event: 'run' })
+      // A stopped manager forwards nothing before the app has heard.
+      process.kill(pid, 'SIGSTOP')
+      if (whom === 'the manager alone') process.kill(pid, 'SIGTERM')
+      else await Promise.all([dyno.signal('SIGTERM'), world.saw({ app: 'heard' })])
+      process.kill(pid, 'SIGCONT')
+      await world.saw({ app: 'heard' })
+      await world.cli('ps')
+      for (const gate of ['job', 'own']) world.open(gate)
+      await dyno.exited
+      expect([await job.getState(), world.lines({ app: 'closed' }).length]).toEqual(['completed', 1])
+    })
+  }
+})
+
+test("an app's own pause waits for its job, as BullMQ's does", async ({ world }) => {
+  const app = await started(world, 'own-shutdown', { ...NEVER, END: 'exits', PAUSES: '1' })
+  const job = await world.running({ gate: 'job' })
+  app.kill('SIGTERM')
+  await world.saw({ app: 'heard' })
+  world.open('job')
+  expect([(await app.ended).code, await job.getState(), world.lines({ app: 'closed' }).length]).toEqual([
+    0,
+    'completed',
+    1,
+  ])
 })

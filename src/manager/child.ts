@@ -6,6 +6,7 @@ import { type Briefing, Channel, type ChildCalls, type ManagerCalls, type Status
 /** A child has booted once it has been ready for the first time span, or has lived for the second. */
 const READY_MS = 1000
 const ALIVE_MS = 15_000
+const NEWBORN_MS = 100
 
 /** One place for a child, which outlives the children that fill it. */
 export interface Slot {
@@ -51,6 +52,11 @@ export class Child {
 
   get wasReady(): boolean {
     return Number.isFinite(this.#readyAt)
+  }
+
+  /** It may have been started after a signal that we have only just heard. */
+  get isNewborn(): boolean {
+    return Date.now() - this.#startedAt < NEWBORN_MS
   }
 
   get hasBooted(): boolean {

@@ -14,6 +14,7 @@ import { Child, type Slot } from './child.js'
 import { endLeftovers } from './leftovers.js'
 import type { StartHooks } from './preboot.js'
 import { Recycling } from './recycling.js'
+import { Witness } from './witness.js'
 
 const BOOT_TRIES = 3
 const DEATHS_A_COLLECTION = 20
@@ -29,7 +30,8 @@ export class Manager {
   readonly ended: Promise<number>
   readonly #boot = randomBytes(6).toString('hex')
   readonly #slots = new Set<Slot>()
-  readonly #gauge = new Gauge(() => [...this.children].map((child) => child.pid))
+  readonly #witness = new Witness()
+  readonly #gauge = new Gauge(() => [...this.children, this.#witness].flatMap(({ pid }) => pid || []))
   readonly #recycling: Recycling
   #end!: (code: number) => void
   #exitCode: number | undefined
@@ -56,6 +58,7 @@ export class Manager {
 
   startAll(hooks: StartHooks): void {
     this.#hooks = hooks
+    this.#recycling.noteBoot()
     for (let index = 0; index < this.settings.processes; index++)
       this.#slots.add({ index, quickInARow: 0, wasRecycled: false, earlyDeaths: 0 })
     for (const slot of this.#slots) void this.#start(slot)
@@ -69,11 +72,12 @@ export class Manager {
       if (child.status || this.settings.disabled || signal === 'SIGCONT') child.signal(signal)
   }
 
-  stop(code: number, signal: NodeJS.Signals = 'SIGTERM'): void {
+  /** `heard` is a signal that the children may have had too. */
+  stop(code: number, heard?: NodeJS.Signals): void {
     if (this.#exitCode !== undefined) return
     this.#exitCode = code
     for (const slot of this.#slots) clearTimeout(slot.restart)
-    for (const child of this.children) child.signal(signal)
+    void this.#signalOnce(heard)
     after(exitDeadlineMs(this.settings) + KILL_AFTER_DEADLINE_MS, () => {
       for (const child of this.children) {
         this.say('error', `Process ${child.slot.index} has not ended in time. Killing it.`, { child: child.pid })
@@ -81,6 +85,12 @@ export class Manager {
       }
     })
     if (this.children.size === 0) this.#end(code)
+  }
+
+  async #signalOnce(heard: NodeJS.Signals | undefined): Promise<void> {
+    const tooNew = [...this.children].filter((child) => child.isNewborn)
+    const haveHeard = heard !== undefined && (await this.#witness.saw(heard))
+    for (const child of haveHeard ? tooNew : this.children) child.signal(heard ?? 'SIGTERM')
   }
 
   async #start(slot: Slot): Promise<void> {

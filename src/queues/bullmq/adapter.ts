@@ -18,9 +18,12 @@ export const bullmq: QueueAdapter<Worker> = {
 
 function attach(worker: Worker, guard: GuardForAdapters): Attachment {
   const { processJob, callProcessJob } = worker
-  const fetching = new Fetching(worker)
-  const interruptions = new Interruptions(worker, guard, () => fetching.isQuiet, worker.opts.maxStalledCount ?? 1)
   const processing = new InFlight()
+  // The lock manager also knows jobs that started before the guard did.
+  const isBusy = (): boolean =>
+    fetching.isInFlight || processing.count > 0 || (worker.lockManager?.getActiveJobCount() ?? 0) > 0
+  const fetching = new Fetching(worker, isBusy)
+  const interruptions = new Interruptions(worker, guard, () => fetching.isQuiet, worker.opts.maxStalledCount ?? 1)
   let started = 0
 
   // We count kills ourselves. An app that set 0 wants no second run, and keeps that.
@@ -64,8 +67,7 @@ function attach(worker: Worker, guard: GuardForAdapters): Attachment {
     concurrency: () => worker.concurrency,
     quiet: () => fetching.quiet(),
     resume: () => fetching.resume(),
-    // The lock manager also knows jobs that started before the guard did.
-    isSettling: () => fetching.isInFlight || processing.count > 0 || (worker.lockManager?.getActiveJobCount() ?? 0) > 0,
+    isSettling: isBusy,
     isClosed: () => worker.closing !== undefined && processing.count === 0,
     close(force) {
       // A sandbox would finish its job first, which by now may be running elsewhere.

@@ -1,5 +1,5 @@
 // Stopping and starting a BullMQ worker's fetching, without disturbing the app's own pause and resume.
-import { ignore } from '../../base/time.js'
+import { ignore, stayAlive, until } from '../../base/time.js'
 import { clientOf, type Worker } from './internals.js'
 
 /** A fetch that takes longer is waiting for Redis to come back, and holds no job. */
@@ -16,15 +16,22 @@ export class Fetching {
   readonly #pause: Worker['pause']
   readonly #resume: Worker['resume']
 
-  constructor(private readonly worker: Worker) {
+  constructor(
+    private readonly worker: Worker,
+    isBusy: () => boolean,
+  ) {
     const { run, moveToActive, waitForJob } = worker
     this.#pause = worker.pause.bind(worker)
     this.#resume = worker.resume.bind(worker)
     this.#appStarted = worker.isRunning()
 
-    worker.pause = (doNotWait) => {
+    worker.pause = async (doNotWait) => {
+      const isPausedByUs = this.isQuiet && !this.#appPaused
       this.#appPaused = true
-      return this.#pause(doNotWait)
+      if (!isPausedByUs) return this.#pause(doNotWait)
+      // BullMQ would return at once, and the app would take its jobs for finished.
+      if (!doNotWait) await until(() => !isBusy()).finally(stayAlive())
+      worker.emit('paused')
     }
     worker.resume = () => {
       this.#appPaused = false
