@@ -2,11 +2,12 @@ import { defineConfig } from 'vitest/config'
 
 import { SlowestFirst } from './test/support/slowest-first.mts'
 
-const TWINS = 'test/twins.test.ts'
+/** Suites with a command of their own, which keeps `npm test` short. */
+const APART = { twins: 'test/twins.test.ts', installs: 'test/package.test.ts' }
 
 export default defineConfig(({ mode }) => ({
   test: {
-    ...(mode === 'twins' ? { include: [TWINS] } : { include: ['test/**/*.test.ts'], exclude: [TWINS] }),
+    ...(APART[mode] ? { include: [APART[mode]] } : { include: ['test/**/*.test.ts'], exclude: Object.values(APART) }),
     globalSetup: 'test/support/optional.ts',
     reporters: ['default', './test/support/totals.ts'],
     // Scenarios mostly wait on real processes, so a few run side by side.

@@ -83,7 +83,7 @@ describe.concurrent('an app that listens once', () => {
 describe.concurrent('an app that exits on a second signal, under the manager', () => {
   for (const [whom, config] of [
     ['every process', {}],
-    ['every process, with the guard off', { JOBS_DISABLE: '1' }],
+    ['every process, with the guard off', { JOBS_DISABLED: '1' }],
     ['the manager alone', {}],
   ]) {
     test(`hears only one that is sent to ${whom}`, async ({ world }) => {

@@ -6,7 +6,8 @@ import { test, until, WORKER } from './support/world.js'
 const RESTART = ['DELETE /apps/example/dynos/ruby.1']
 
 async function sidekiq(world, gate) {
-  await world.start({ processes: { ruby: 'sidekiq -r ./test/fixtures/sidekiq.rb -c 3 -t 1', worker: WORKER } })
+  // With a timeout under its 2 s fetch, Sidekiq can push a job back to one of its own threads, and then kill that.
+  await world.start({ processes: { ruby: 'sidekiq -r ./test/fixtures/sidekiq.rb -c 3 -t 4', worker: WORKER } })
   if (gate)
     await world.redis.lpush(
       'queue:default',
