@@ -34,6 +34,7 @@ export class HeapWatch {
   /** The least since it came to be watched. */
   #watchedFromBytes = Number.POSITIVE_INFINITY
   #isRising = false
+  #wasCrowded = false
   #gapMs = GAP_MS.least
   #collectedAt = Number.NEGATIVE_INFINITY
 
@@ -51,6 +52,7 @@ export class HeapWatch {
   }
 
   noteCollection(bytes: number, now: number): void {
+    this.#wasCrowded = this.#isCrowded
     this.liveBytes = bytes
     this.note(bytes)
     this.#watchedFromBytes = this.isWatched ? Math.min(this.#watchedFromBytes, bytes) : Number.POSITIVE_INFINITY
@@ -63,10 +65,15 @@ export class HeapWatch {
   /** `mayCollect` is true when collections have not used up their share of the time. */
   needsCollection(now: number, mayCollect: boolean): boolean {
     if (this.#nowBytes < this.limitBytes * WATCHED) return false
-    const isCrowded = this.#nowBytes > this.liveBytes + (this.limitBytes - this.liveBytes) * CROWDED
     // A heap can fill within a second. Each of these collections needs a new high before it, so they are few.
     const mayHaveGrown = this.#isRising && this.#nowBytes > this.liveBytes + this.limitBytes * GROWN
-    return mayHaveGrown || now - this.#collectedAt >= this.#gapMs || (isCrowded && mayCollect)
+    return (
+      mayHaveGrown || now - this.#collectedAt >= this.#gapMs || (this.#isCrowded && (mayCollect || !this.#wasCrowded))
+    )
+  }
+
+  get #isCrowded(): boolean {
+    return this.#nowBytes > this.liveBytes + (this.limitBytes - this.liveBytes) * CROWDED
   }
 
   get isWatched(): boolean {

@@ -176,6 +176,16 @@ describe("a heap with V8's limit at 256 MB", () => {
     expect([heap.isOver, heap.isUrgent, heap.needsCollection(1, true)]).toEqual([true, false, true])
   })
 
+  test('that fills just after a collection found only garbage is collected at once, but not again in vain', () => {
+    const heap = new HeapWatch(256 * MB)
+    for (const at of [0, 1, 2]) heap.noteCollection(202 * MB, at)
+    heap.note(242 * MB)
+    expect(heap.needsCollection(3, false)).toBe(true)
+    heap.noteCollection(202 * MB, 3)
+    heap.note(242 * MB)
+    expect([heap.needsCollection(4, false), heap.needsCollection(4, true)]).toEqual([false, true])
+  })
+
   test('that is steady is collected less and less often', () => {
     const heap = new HeapWatch(256 * MB)
     const collectedAt = []

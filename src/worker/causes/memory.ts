@@ -1,6 +1,6 @@
 // Memory is over MAX_RSS, or the heap is near V8's limit, even after a collection.
 import { formatBytes, MB } from '../../base/text.js'
-import { every, ignore, sleep, within } from '../../base/time.js'
+import { every, ignore, sleep, tryWithin, within } from '../../base/time.js'
 import type { Cause } from '../../fleet/orders.js'
 import { collectGarbage } from '../../memory/collect.js'
 import type { Reading } from '../../memory/gauge.js'
@@ -18,7 +18,7 @@ const COLLECT_GAP_MS = 1000
 const COLLECT_DUTY = 20
 const LONGEST_COLLECTION_MS = 5000
 /** The longest that a finished job waits while we decide whether its worker takes another. */
-const HOLD_MS = 250
+const HOLD_MS = { collection: 1000, decision: 250, nearHeapLimit: 2000 }
 
 type Needs = Pick<ForCauses, 'config' | 'log' | 'meter' | 'restarts' | 'briefing'>
 
@@ -90,12 +90,15 @@ class MemoryCheck implements Watch {
     const mayRestart = excess && !(excess.bootBytes && this.#hasSaidOverFromBoot) && restarts.isOpenFor(excess.kind)
     // The heap is followed during a restart too, which waits for nothing once that is urgent.
     if (!(mayRestart && mayCollect) && !meter.heap.needsCollection(now, mayCollect)) return undefined
-    const decided = this.#collect()
-      .then(() => this.#decide())
-      .catch((error) => log.onError('check memory', error))
-    this.#held = within(HOLD_MS, decided).then(() => {
-      this.#held = undefined
-    })
+    const collected = this.#collect()
+    const decided = collected.then(() => this.#decide()).catch((error) => log.onError('check memory', error))
+    // Near V8's limit, a few more jobs would crash the process.
+    const holdMs = (): number => (meter.heap.isWatched ? HOLD_MS.nearHeapLimit : HOLD_MS.decision)
+    this.#held = tryWithin(HOLD_MS.collection, () => collected)
+      .then(() => within(holdMs(), decided))
+      .then(() => {
+        this.#held = undefined
+      })
     return this.#held
   }
 
