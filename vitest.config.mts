@@ -13,6 +13,8 @@ export default defineConfig(({ mode }) => ({
     // Scenarios mostly wait on real processes, so a few run side by side.
     sequence: { sequencer: SlowestFirst },
     maxWorkers: 3,
+    // Each test has a world of its own, so files can share what they import.
+    isolate: false,
     maxConcurrency: 3,
     testTimeout: 120_000,
     hookTimeout: 120_000,

@@ -111,9 +111,11 @@ describe.concurrent('heroku-jobs run', () => {
         NODE_DEBUG_NATIVE: 'COMPILE_CACHE',
         ...(folder === 'chosen' && { NODE_COMPILE_CACHE: `${world.folder}/chosen` }),
       }
-      const manager = world.spawn([BIN, 'run', APP], env, { program: programs['Node 22'], label: '' })
+      // Node's debug lines go to a file: a full pipe drops them.
+      const words = ['-c', 'exec "$@" 2>"$TMPDIR/debug"', 'sh', programs['Node 22'], BIN, 'run', APP]
+      const manager = world.spawn(words, env, { program: 'sh', label: '' })
       const started = () => manager.output.stdout.match(/(?<="app":"ready","pid":)\d+/g) ?? []
-      const reused = () => manager.output.stderr.match(/unguarded\.cjs was accepted/g) ?? []
+      const reused = () => readFileSync(`${world.folder}/debug`, 'utf8').match(/unguarded\.cjs was accepted/g) ?? []
       await until(() => started().length === 1)
       expect(reused()).toHaveLength(0)
       // Node writes the cache as a process exits.
