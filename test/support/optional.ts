@@ -23,7 +23,7 @@ export const programs = {
   'Node 22':
     Number.parseFloat(process.versions.node) >= 22.1
       ? process.execPath
-      : existing(`${CACHE}/node-22/node_modules/node-22/bin/node`),
+      : existing(`${CACHE}/node-22/bin/node`),
 }
 
 export function setup() {
