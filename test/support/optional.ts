@@ -21,9 +21,7 @@ export const programs = {
   OpenSSL: onPath('openssl'),
   Python: onPath('python3'),
   'Node 22':
-    Number.parseFloat(process.versions.node) >= 22.1
-      ? process.execPath
-      : existing(`${CACHE}/node-22/bin/node`),
+    Number.parseFloat(process.versions.node) >= 22.1 ? process.execPath : existing(`${CACHE}/node-22/bin/node`),
 }
 
 export function setup() {
