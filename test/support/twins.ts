@@ -26,6 +26,14 @@ export async function play(world, { library, url, event, isGuarded }) {
   await world.saw({ app: 'ready' })
   await forEach(stories, (queue) => world.saw({ app: 'started', name: 'held', queue }))
   await add('meanwhile')
+  // A kill must find both twins alike. A short job that runs beside the held one would be caught by chance.
+  if (event.isKill)
+    await forEach(stories, (name, { besideHeld = [] }) =>
+      until(async () => {
+        const { finished } = await producer.look(name)
+        return besideHeld.every((label) => finished.includes(label))
+      }),
+    )
   await event.happen({ world, app, isGuarded, held: Object.keys(stories).length })
 
   const hasEnded = app.exitCode !== null || app.signalCode !== null
