@@ -73,6 +73,11 @@ export async function until(holds: () => boolean | Promise<boolean>, wait: Wait 
   }
 }
 
+/** As `until`, for a wait that the app or its job awaits: the process must not end in the middle of it. */
+export function untilStayingAlive(holds: () => boolean, wait?: Wait): Promise<boolean> {
+  return until(holds, wait).finally(stayAlive())
+}
+
 /** Calls that arrive while `work` runs share one more run of it, so no caller sees a result older than its call. */
 export function coalesce(work: () => Promise<void>): () => Promise<void> {
   let running: Promise<void> | undefined

@@ -153,12 +153,10 @@ export async function listProcesses(store: Store): Promise<ListedProcess[]> {
   const [now, values] = await LIST(store, [store.keys.processes])
   const records = values.flatMap((json) => parseObject<ListedProcess>(json) ?? []).filter((record) => record.id)
   if (records.length === 0) return []
-  const channels = records.map(({ id }) => store.keys.channels.process(id))
-  const subscribers = (await store.redis.call('PUBSUB', ['NUMSUB', ...channels])) as unknown[]
-  for (const [index, record] of records.entries()) {
-    const listens = Number(subscribers[2 * index + 1]) > 0
-    record.health = !listens ? 'disconnected' : now - record.beatAt > UNRESPONSIVE_MS ? 'unresponsive' : 'ok'
-  }
+  const ids = records.map(({ id }) => id)
+  const listens = await areConnected(store, ids)
+  for (const [index, record] of records.entries())
+    record.health = !listens[index] ? 'disconnected' : now - record.beatAt > UNRESPONSIVE_MS ? 'unresponsive' : 'ok'
   const isGone = (record: ListedProcess): boolean =>
     record.health === 'disconnected' && (record.state === 'stopping' || now - record.beatAt > DISCONNECTED_MS)
   await Promise.all(records.filter(isGone).map((record) => leave(store, record)))
@@ -167,6 +165,11 @@ export async function listProcesses(store: Store): Promise<ListedProcess[]> {
 
 /** True also for a process whose event loop is blocked. */
 export async function isConnected(store: Store, id: string): Promise<boolean> {
-  const [, subscribers] = (await store.redis.call('PUBSUB', ['NUMSUB', store.keys.channels.process(id)])) as unknown[]
-  return Number(subscribers) > 0
+  return (await areConnected(store, [id])).includes(true)
+}
+
+async function areConnected(store: Store, ids: string[]): Promise<boolean[]> {
+  const channels = ids.map((id) => store.keys.channels.process(id))
+  const subscribers = (await store.redis.call('PUBSUB', ['NUMSUB', ...channels])) as unknown[]
+  return ids.map((_, index) => Number(subscribers[2 * index + 1]) > 0)
 }

@@ -60,13 +60,12 @@ export const beeQueue: QueueAdapter<Queue> = {
         const job = await getNextJob.call(queue)
         // A fetch that was blocked when we went quiet cannot be called off.
         if (!job || !gate.isShut) return job
-        if (
-          await inFlight.addPutBack(moveToHead(queue, job)).then(
-            () => false,
-            () => true,
-          )
-        )
+        try {
+          await inFlight.addPutBack(moveToHead(queue, job))
+        } catch {
+          // It is still active, so it runs here.
           return job
+        }
       }
     }
     // A run lasts until Bee-Queue has its result, which for a job with a timeout may be before the handler ends.

@@ -1,7 +1,7 @@
 // The one guard of a process, as the app and `guard()` call it.
 import type { Logger } from '../base/log.js'
 import type { State } from '../base/state.js'
-import { stayAlive, until } from '../base/time.js'
+import { untilStayingAlive } from '../base/time.js'
 import type { QueueAdapter } from '../queues/adapter.js'
 import type { SettingOptions } from '../settings/table.js'
 import type { Guard, GuardEvents, Hooks, Listener } from './process/guard-types.js'
@@ -72,7 +72,7 @@ export class ProcessGuard implements SharedGuard {
 
   async quiet(): Promise<void> {
     this.#parts.state.change({ kind: 'quiet', by: 'app' })
-    await waitFor(() => this.#parts.workload.isIdle || this.state === 'working')
+    await untilStayingAlive(() => this.#parts.workload.isIdle || this.state === 'working')
   }
 
   resume(): void {
@@ -81,7 +81,8 @@ export class ProcessGuard implements SharedGuard {
 
   async mayTakeJob(): Promise<boolean> {
     const { workload, state } = this.#parts
-    if (!workload.mayTakeJob && !state.life.stopping) await waitFor(() => workload.mayTakeJob || state.life.stopping)
+    if (!workload.mayTakeJob && !state.life.stopping)
+      await untilStayingAlive(() => workload.mayTakeJob || state.life.stopping)
     return workload.mayTakeJob
   }
 
@@ -119,9 +120,4 @@ export class ProcessGuard implements SharedGuard {
   close(): Promise<void> {
     return this.#parts.close()
   }
-}
-
-async function waitFor(holds: () => boolean): Promise<void> {
-  const letGo = stayAlive()
-  await until(holds).finally(letGo)
 }

@@ -1,5 +1,5 @@
 // Stopping and starting a BullMQ worker's fetching, without disturbing the app's own pause and resume.
-import { ignore, stayAlive, until } from '../../base/time.js'
+import { ignore, untilStayingAlive } from '../../base/time.js'
 import { clientOf, type Worker } from './internals.js'
 
 /** A fetch that takes longer is waiting for Redis to come back, and holds no job. */
@@ -30,7 +30,7 @@ export class Fetching {
       this.#appPaused = true
       if (!isPausedByUs) return this.#pause(doNotWait)
       // BullMQ would return at once, and the app would take its jobs for finished.
-      if (!doNotWait) await until(() => !isBusy()).finally(stayAlive())
+      if (!doNotWait) await untilStayingAlive(() => !isBusy())
       worker.emit('paused')
     }
     worker.resume = () => {

@@ -1,6 +1,6 @@
 // Heroku signals every process of a dyno, so a job can fail of its child's death just before our own signal comes.
 import { messageOf } from '../../base/text.js'
-import { stayAlive, until } from '../../base/time.js'
+import { untilStayingAlive } from '../../base/time.js'
 
 /** For an error that names the signal. */
 const LIKELY_MS = 1000
@@ -20,8 +20,7 @@ export class StopSignal {
     // Node delivers a signal after the pipes that closed with it.
     await new Promise(setImmediate)
     await new Promise(setImmediate)
-    const letGo = stayAlive()
-    return until(() => this.hasCome, { timeoutMs }).finally(letGo)
+    return untilStayingAlive(() => this.hasCome, { timeoutMs })
   }
 }
 
