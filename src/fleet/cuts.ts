@@ -1,5 +1,6 @@
 // Jobs that a restart for memory spares, and those that it has cut, for queues that cannot keep that with the job.
 import { formatDuration } from '../base/text.js'
+import type { Cause } from './orders.js'
 import type { RunningJob } from './registry.js'
 import type { Store } from './store.js'
 
@@ -7,12 +8,23 @@ const KEPT_MS = 3 * 86_400_000
 
 export const NAMED_JOBS = 5
 
-export const WHY_WAIT = {
+const WHY_WAIT = {
   room: 'There is room under the quota, so no job is cut.',
   cutBefore: 'A job that may not be cut again is running.',
 }
 
-export function namesOf(jobs: RunningJob[]): string {
+export interface SparedJobs {
+  jobs: RunningJob[]
+  why: keyof typeof WHY_WAIT
+}
+
+/** `meanwhile` starts a sentence, as in "It works on". */
+export function putOffMessage(dyno: string, cause: Cause, { jobs, why }: SparedJobs, meanwhile: string): string {
+  const which = namesOf(jobs) || 'the jobs of a process that does not answer'
+  return `${dyno} ${cause.text}. ${WHY_WAIT[why]} ${meanwhile} while it waits for ${which}.`
+}
+
+function namesOf(jobs: RunningJob[]): string {
   const named = jobs.slice(0, NAMED_JOBS)
   const names = named.map(({ name, id, ageMs }) => `"${name}" (${id ? `${id}, ` : ''}${formatDuration(ageMs)})`)
   return `${names.join(', ')}${jobs.length > named.length ? ` and ${jobs.length - named.length} more` : ''}`

@@ -1,6 +1,6 @@
 // A restart for memory spares Sidekiq's long jobs too. It cannot go back to work, so we wait before we quiet it.
 import { ignore, until } from '../../base/time.js'
-import { namesOf, noteCut, WHY_WAIT, wasCut } from '../../fleet/cuts.js'
+import { noteCut, putOffMessage, type SparedJobs, wasCut } from '../../fleet/cuts.js'
 import type { Cause } from '../../fleet/orders.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import { listSidekiqs, type SidekiqProcess, sidekiqJobs } from '../../fleet/sidekiq.js'
@@ -33,7 +33,7 @@ export class SidekiqJobs {
     const mayWait = settings.graceMs === 'auto' && this.dyno.sidekiqs.length > 0
     const quotaBytes = mayWait && size ? await this.fleet.heroku?.quotaBytes(size).catch(ignore) : undefined
     await this.#waitForCutJobs('It works on')
-    await this.#waitFor(WHY_WAIT.room, 'It works on', async (jobs) =>
+    await this.#waitFor('room', 'It works on', async (jobs) =>
       quotaBytes && (await this.#hasRoom(quotaBytes))
         ? jobs.filter(({ id, ageMs }) => first.has(id) || ageMs >= graceMsOf(settings))
         : [],
@@ -47,18 +47,22 @@ export class SidekiqJobs {
   }
 
   #waitForCutJobs(meanwhile: string): Promise<void> {
-    return this.#waitFor(WHY_WAIT.cutBefore, meanwhile, async (jobs) => {
+    return this.#waitFor('cutBefore', meanwhile, async (jobs) => {
       const answers = await Promise.all(jobs.map((job) => wasCut(this.fleet.store, job)))
       return jobs.filter((_, index) => answers[index])
     })
   }
 
-  async #waitFor(why: string, meanwhile: string, pick: (jobs: RunningJob[]) => Promise<RunningJob[]>): Promise<void> {
+  async #waitFor(
+    why: SparedJobs['why'],
+    meanwhile: string,
+    pick: (jobs: RunningJob[]) => Promise<RunningJob[]>,
+  ): Promise<void> {
     const { cause, signal } = this.restart
     const spared = async (): Promise<RunningJob[]> => pick(await this.#running())
     const jobs = await spared()
     if (jobs.length === 0) return
-    const message = `${this.dyno.name} ${cause.text}. ${why} ${meanwhile} while it waits for ${namesOf(jobs)}.`
+    const message = putOffMessage(this.dyno.name, cause, { jobs, why }, meanwhile)
     this.fleet.say(message)
     await note(this.fleet, 'put-off', this.dyno.name, message, { cause: cause.kind, bytes: cause.bytes })
     await until(async () => (await spared()).length === 0, { everyMs: POLL_MS, signal })

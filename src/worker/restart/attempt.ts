@@ -1,7 +1,7 @@
 // One attempt at a restart: what a cause asks for, and what the steps work with.
-import type { WHY_WAIT } from '../../fleet/cuts.js'
+import type { SparedJobs } from '../../fleet/cuts.js'
 import type { Cause } from '../../fleet/orders.js'
-import type { ProcessRecord, RunningJob } from '../../fleet/registry.js'
+import type { ProcessRecord } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
 import type { Suspect } from '../../leaks/suspects.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
@@ -53,10 +53,8 @@ export interface Attempt extends RestartRequest, RestartNeeds {
   putOff(wait: JobWait): 'put off'
 }
 
-export interface JobWait {
+export interface JobWait extends SparedJobs {
   holds(): boolean
-  jobs: RunningJob[]
-  why: keyof typeof WHY_WAIT
 }
 
 /** For the app's hooks and listeners, and for the log. */

@@ -1,6 +1,6 @@
 // A restart for memory cuts no job while there is room, and none twice.
 import { formatDuration } from '../../base/text.js'
-import { NAMED_JOBS, namesOf, WHY_WAIT } from '../../fleet/cuts.js'
+import { NAMED_JOBS, putOffMessage } from '../../fleet/cuts.js'
 import { isForMemory } from '../../fleet/orders.js'
 import { BEAT_MS, type ProcessRecord, type RunningJob } from '../../fleet/registry.js'
 import { graceMsOf } from '../../settings/table.js'
@@ -29,19 +29,13 @@ export async function jobsNotToCut(attempt: Attempt, siblings: Siblings): Promis
   return wait
 }
 
-export function sayWait({ config, log, cause }: Attempt, { jobs, why }: JobWait, meanwhile: string): void {
-  const which = namesOf(jobs) || 'the jobs of a process that does not answer'
-  log.report(
-    'warn',
-    'put-off',
-    `${config.me.dyno} ${cause.text}. ${WHY_WAIT[why]} ${meanwhile} while it waits for ${which}.`,
-    {
-      cause: cause.kind,
-      bytes: cause.bytes,
-      limitBytes: cause.limitBytes,
-      jobs: jobs.slice(0, NAMED_JOBS),
-    },
-  )
+export function sayWait({ config, log, cause }: Attempt, wait: JobWait, meanwhile: string): void {
+  log.report('warn', 'put-off', putOffMessage(config.me.dyno, cause, wait, meanwhile), {
+    cause: cause.kind,
+    bytes: cause.bytes,
+    limitBytes: cause.limitBytes,
+    jobs: wait.jobs.slice(0, NAMED_JOBS),
+  })
 }
 
 function mayWaitForRoom({ config, hasRoom }: Attempt): boolean {
