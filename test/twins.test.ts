@@ -1,8 +1,8 @@
 // One app meets one event twice, with the guard and without. The guarded twin must do no worse.
-import { afterAll, beforeAll, describe, expect } from 'vitest'
+import { describe, expect } from 'vitest'
 import { TWIN_LIBRARIES } from './fixtures/twin/libraries.mjs'
 import { programs } from './support/optional.js'
-import { startPostgres } from './support/postgres.js'
+import { sharedPostgres } from './support/postgres.js'
 import { complaints, play } from './support/twins.js'
 import { test } from './support/world.js'
 
@@ -67,12 +67,7 @@ const EVENTS = {
   },
 }
 
-let postgres
-let schemas = 0
-beforeAll(async () => {
-  if (programs.Postgres) postgres = await startPostgres()
-})
-afterAll(() => postgres?.close())
+const newSchema = sharedPostgres()
 
 for (const library of Object.keys(TWIN_LIBRARIES)) {
   const isPostgres = library === 'pg-boss'
@@ -82,7 +77,7 @@ for (const library of Object.keys(TWIN_LIBRARIES)) {
       test(`is no worse with the guard, in ${name}`, async ({ world, twin }) => {
         const playIn = async (where, isGuarded) => {
           await where.start()
-          const url = isPostgres ? `${postgres.url}#jobs_${schemas++}` : where.server.url
+          const url = isPostgres ? newSchema().join('#') : where.server.url
           return play(where, { library, url, event, isGuarded })
         }
         const [guarded, bare] = await Promise.all([playIn(world, true), playIn(twin, false)])

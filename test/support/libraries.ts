@@ -1,18 +1,13 @@
 // Runs a file's stories for each real queue library. pg-boss runs on a real Postgres, with no Redis at all.
-import { afterAll, beforeAll, describe } from 'vitest'
+import { describe } from 'vitest'
 import { LIBRARIES } from '../fixtures/libraries.mjs'
 import { programs } from './optional.js'
-import { startPostgres } from './postgres.js'
+import { sharedPostgres } from './postgres.js'
 import { until } from './world.js'
 
 /** `declare(guarded, name)` declares the tests. `guarded(world, config, command)` boots one dyno with that library. */
 export function forEachLibrary(declare) {
-  let postgres
-  let schemas = 0
-  beforeAll(async () => {
-    if (programs.Postgres) postgres = await startPostgres()
-  })
-  afterAll(() => postgres?.close())
+  const newSchema = sharedPostgres()
 
   for (const [LIBRARY, library] of Object.entries(LIBRARIES)) {
     const isPostgres = LIBRARY === 'pg-boss'
@@ -22,7 +17,7 @@ export function forEachLibrary(declare) {
         processes: { worker: `${command} test/fixtures/conformance.mjs` },
         config: { LIBRARY, ...config },
       })
-      const [QUEUE_URL, SCHEMA] = [isPostgres ? postgres.url : world.server.url, `jobs_${schemas++}`]
+      const [QUEUE_URL, SCHEMA] = isPostgres ? newSchema() : [world.server.url]
       Object.assign(world.heroku.config, { QUEUE_URL, SCHEMA })
       if (isPostgres) delete world.heroku.config.REDIS_URL
       const queue = await library.open(QUEUE_URL, SCHEMA, config.POLICY)

@@ -3,13 +3,25 @@ import { once } from 'node:events'
 import { chownSync, mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
+import { afterAll, beforeAll } from 'vitest'
 import { freePort } from '../../simulator/ports.js'
 import { programs } from './optional.js'
 import { until } from './world.js'
 
 const NOBODY = 65_534
 
-export async function startPostgres() {
+/** One server for the calling file's tests. The result gives its URL and a schema that no other test has. */
+export function sharedPostgres() {
+  let postgres
+  let schemas = 0
+  beforeAll(async () => {
+    if (programs.Postgres) postgres = await startPostgres()
+  })
+  afterAll(() => postgres?.close())
+  return () => [postgres.url, `jobs_${schemas++}`]
+}
+
+async function startPostgres() {
   const [folder, port] = [mkdtempSync(join(tmpdir(), 'heroku-jobs-pg-')), await freePort()]
   // Postgres refuses to run as root.
   const user = process.getuid() === 0 ? { uid: NOBODY, gid: NOBODY, cwd: folder } : {}
