@@ -78,6 +78,15 @@ describe.concurrent('the package', { timeout: 400_000 }, () => {
     })
   }
 
+  test('installs beside any release of a queue library', async () => {
+    const project = join(folder, 'beside')
+    mkdirSync(project)
+    for (const libraries of ['pg-boss@9 bullmq@3 bull@3 bee-queue@1', 'pg-boss@12 bullmq@4 graphile-worker@0.18']) {
+      await sh(`rm -f *.json && npm init -y && ${INSTALL} --package-lock-only ${libraries} '${tarball}'`, project)
+      expect(await sh('npm pkg get dependencies', project)).toMatch(/heroku-jobs/)
+    }
+  })
+
   test('passes publint and arethetypeswrong', async () => {
     expect(await sh(`node_modules/.bin/publint --strict '${tarball}'`, ROOT)).not.toMatch(/Errors|Warnings/)
     expect(await sh(`node_modules/.bin/attw --no-definitely-typed '${tarball}'`, ROOT)).toMatch(/No problems found/)
