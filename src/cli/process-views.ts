@@ -25,6 +25,12 @@ function totalsOf(rows: ProcessRow[]): string[] {
   })
 }
 
+const unseenLine = (why: string): string => `Some of its jobs cannot be seen. ${why}`
+
+function notesOf({ dyno, problems, unseen = [], limits }: ProcessRow): string[] {
+  return [...[...problems, ...unseen.map(unseenLine)].map((note) => `${dyno}: ${note}`), ...limits]
+}
+
 export function psLines(rows: ProcessRow[]): string[] {
   if (rows.length === 0) return ['No dyno is running, and no guarded process has reported in.']
   const notes = [
@@ -32,14 +38,14 @@ export function psLines(rows: ProcessRow[]): string[] {
     ...new Set(
       rows.flatMap(({ smallHeap }) => (smallHeap ? `${heapComesFirst(smallHeap.limitBytes)} See jobs:doctor.` : [])),
     ),
-    ...new Set(rows.flatMap((row) => [...row.problems.map((problem) => `${row.dyno}: ${problem}`), ...row.limits])),
+    ...new Set(rows.flatMap(notesOf)),
   ]
   if (rows.every((row) => row.pid === null)) notes.push('No guarded process has reported in. jobs:doctor says why.')
   const lines = table(rows, {
     Dyno: (row) => row.dyno,
     PID: (row) => row.pid,
     State: (row) => row.state,
-    Busy: (row) => (row.concurrency ? `${row.busy}/${row.concurrency}` : row.busy),
+    Busy: (row) => (row.concurrency && row.busy !== null ? `${row.busy}/${row.concurrency}` : row.busy),
     Memory: (row) => row.rss && `${formatBytes(row.rss)}${row.limit ? ` of ${formatBytes(row.limit)}` : ''}`,
     Up: (row) => formatDuration(row.uptimeMs),
     Guards: (row) => clip(row.guards.join(' '), 40) || '-',
@@ -52,10 +58,11 @@ const jobLine = ({ name, id, queue, ageMs }: RunningJob): string =>
   `  ${name}${id ? ` (${[queue, id].filter(Boolean).join(' ')})` : ''} has run for ${formatDuration(ageMs)}`
 
 export function dumpLines(rows: DumpRow[]): string[] {
-  return rows.flatMap(({ dyno, pid, jobs, stack = [], blockedMs, waitingOn, note }) => [
+  return rows.flatMap(({ dyno, pid, jobs, stack = [], blockedMs, waitingOn, note, unseen }) => [
     `${dyno}${pid ? `, process ${pid}` : ''}${blockedMs ? `: the event loop has been blocked for ${formatDuration(blockedMs)}` : ''}`,
     ...(note ? [`  ${note}`] : []),
-    ...(jobs?.length === 0 ? ['  No job is running.'] : (jobs ?? []).map(jobLine)),
+    ...(unseen ?? []).map((why) => `  ${unseenLine(why)}`),
+    ...(jobs?.length === 0 && !unseen ? ['  No job is running.'] : (jobs ?? []).map(jobLine)),
     ...(waitingOn
       ? [
           `  The event loop is free, and waits on: ${

@@ -40,6 +40,8 @@ export interface ProcessRecord {
   ready: boolean
   /** It takes no jobs and has none. Requests do not count. */
   idle: boolean
+  /** Set where it may have jobs that it cannot see. It is then never `idle` or `quiet`. Each reason has its fix. */
+  unseen?: { reasons: string[]; restIsIdle: boolean }
   /** The orders that it has carried out. */
   obeys: string[]
   busy: number
@@ -67,6 +69,13 @@ export interface ProcessRecord {
   problems: string[]
   /** What its queue libraries cannot do. */
   limits: string[]
+  /** Those of `limits` that another release or set-up would lift. */
+  gaps?: string[]
+}
+
+/** There is no job left that a drain could wait for. */
+export function hasDrained({ idle, unseen }: Pick<ProcessRecord, 'idle' | 'unseen'>): boolean {
+  return unseen?.restIsIdle ?? idle
 }
 
 export interface ListedProcess extends ProcessRecord {

@@ -67,6 +67,18 @@ export interface Attachment {
   leaveOpen?(force: boolean): unknown
   /** What the library cannot do, a sentence each. Commands show these. */
   limits?: string[]
+  /** @internal What this release or back end lacks and another has, a sentence each. The doctor warns of these. */
+  gaps?: string[]
+  /** @internal Why there are jobs that we cannot see or hold back, with the fix. */
+  unseen?(): string | undefined
+  /** @internal It has nothing but `unseen` to offer, and gives way to an adapter of the app's own. */
+  isLeftToLibrary?: boolean
+  /** @internal `unseen` does not hold for an app that reports its jobs itself. */
+  needsWrap?: boolean
+  /** @internal False for a queue that the app only adds jobs to, so far. */
+  hasWorker?(): boolean
+  /** @internal For a server: we found it, so the app has not said that it is what the process is for. */
+  wasFound?: boolean
   /** @internal */
   isClosed?(): boolean
   /** @internal For a server: true once it listens. */
@@ -104,6 +116,13 @@ export interface GuardForAdapters extends JobRunner {
 
 export function hasMethods(target: unknown, ...names: string[]): boolean {
   return names.every((name) => typeof (target as Record<string, unknown> | undefined)?.[name] === 'function')
+}
+
+/** The first prototype of the chain to have this method: the library's own, where the app has a subclass. */
+export function ownerOf(instance: object, method: string): object {
+  let owner = instance
+  while (hasMethods(Object.getPrototypeOf(owner), method)) owner = Object.getPrototypeOf(owner)
+  return owner
 }
 
 /** By name, so that no library's class need be imported. A subclass has a name of its own. */

@@ -2,7 +2,8 @@
 import type { Logger } from '../base/log.js'
 import type { State } from '../base/state.js'
 import { untilStayingAlive } from '../base/time.js'
-import type { QueueAdapter } from '../queues/adapter.js'
+import type { Attachment, QueueAdapter } from '../queues/adapter.js'
+import { ADAPTERS } from '../queues/adapters.js'
 import type { SettingOptions } from '../settings/table.js'
 import type { Guard, GuardEvents, Hooks, Listener } from './process/guard-types.js'
 import { type Parts, wire } from './wiring.js'
@@ -27,7 +28,7 @@ export interface SharedGuard extends Guard {
 export class ProcessGuard implements SharedGuard {
   readonly host: SharedGuard['host']
   readonly #parts: Parts
-  readonly #targets = new WeakSet<object>()
+  readonly #targets = new WeakMap<object, Attachment>()
   #isStartDue = false
 
   constructor(onClosed: () => void) {
@@ -50,9 +51,15 @@ export class ProcessGuard implements SharedGuard {
   attach(target: object, adapter: QueueAdapter): void {
     const { workload, forAdapters } = this.#parts
     const subject = adapter.subjectOf?.(target) ?? target
-    if (this.#targets.has(subject)) return
-    this.#targets.add(subject)
-    workload.add({ library: adapter.name, attachment: adapter.attach(target, forAdapters) })
+    const earlier = this.#targets.get(subject)
+    if (earlier?.wasFound) earlier.wasFound = false
+    if (earlier && !(earlier.isLeftToLibrary && !ADAPTERS.includes(adapter))) return
+    if (earlier) workload.remove(earlier)
+    const attachment = adapter.attach(target, forAdapters)
+    this.#targets.set(subject, attachment)
+    // By name, since it may be that of another copy of the package.
+    const isOwn = !ADAPTERS.some(({ name }) => name === adapter.name)
+    workload.add({ library: adapter.name, attachment, isOwn })
   }
 
   /** On the next tick, so that several calls of `guard` in a row give one boot line. */
@@ -81,6 +88,7 @@ export class ProcessGuard implements SharedGuard {
 
   async mayTakeJob(): Promise<boolean> {
     const { workload, state } = this.#parts
+    workload.wrapping.asks = true
     if (!workload.mayTakeJob && !state.life.stopping)
       await untilStayingAlive(() => workload.mayTakeJob || state.life.stopping)
     return workload.mayTakeJob
@@ -93,9 +101,10 @@ export class ProcessGuard implements SharedGuard {
     if (typeof name !== 'string' || typeof handler !== 'function')
       throw new TypeError("heroku-jobs: wrap takes a name and a function, as in wrap('mail', send).")
     const { jobs, workload } = this.#parts
-    workload.addWrapped()
+    workload.wrapping.isUsed = true
     const job = { name }
     const wrapped = function (this: unknown, ...all: Arguments) {
+      workload.wrapping.noteStart()
       return jobs.run(job, () => handler.apply(this, all)) as Promise<Awaited<Result>>
     }
     // Some libraries look at a handler's arity.
@@ -103,6 +112,7 @@ export class ProcessGuard implements SharedGuard {
   }
 
   on<Name extends keyof GuardEvents>(name: Name, listener: Listener<Name>): Guard {
+    if (name === 'state') this.#parts.workload.wrapping.asks = true
     this.#parts.hooks.events.on(name, listener)
     return this
   }

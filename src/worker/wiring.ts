@@ -25,6 +25,7 @@ import { Heartbeat } from './reports/heartbeat.js'
 import { History } from './reports/history.js'
 import type { Liveness } from './reports/liveness.js'
 import { ManagerStatus } from './reports/manager-status.js'
+import { Notices } from './reports/notices.js'
 import { recordOf } from './reports/record.js'
 import { RestartRequests } from './restart/requests.js'
 import { Exit } from './shutdown/exit.js'
@@ -53,6 +54,7 @@ export function wire(onClosed: () => void): Parts {
   let heartbeat: Heartbeat | undefined
   let startedLiveness: Liveness | undefined
   let managerStatus: ManagerStatus | undefined
+  let notices: Notices | undefined
   let closed: Promise<void> | undefined
   const started = new Set<string>()
   const cleanUps: (() => unknown)[] = []
@@ -86,7 +88,7 @@ export function wire(onClosed: () => void): Parts {
     onFailureHandedBack: (job, error) => logFailureHandedBack(log, job, error),
     onError: log.onError,
   })
-  const workload = new Workload(jobs, log.onError)
+  const workload = new Workload(jobs, config, log.onError)
   const forAdapters = guardForAdapters({ config, log, hooks, jobs, workload, store })
 
   // A cause is noticed, and a restart is decided.
@@ -121,7 +123,7 @@ export function wire(onClosed: () => void): Parts {
       jobs.noteStopSignal()
       exit.onSignal(signal)
     },
-    dump: () => logDump({ config, log, state, jobs }),
+    dump: () => logDump({ config, log, state, jobs, workload }),
   })
 
   // It reports.
@@ -148,11 +150,13 @@ export function wire(onClosed: () => void): Parts {
   return { config, log, hooks, state, jobs, workload, signals, forAdapters, update, close }
 
   function onChange(now: State, previous: State): void {
-    if (now !== previous) workload.setQuiet(now !== 'working')
+    if (now !== previous) workload.setState(now)
     managerStatus?.tell()
     heartbeat?.refresh()
     if (now === previous) return
-    log.say('info', `${config.me.dyno} is ${now}.`, { state: now, previous, busy: jobs.busy })
+    const [unseen] = now === 'quiet' ? workload.unseen : []
+    if (unseen) log.say('warn', `${config.me.dyno} was told to take no jobs, but some may go on starting. ${unseen}`)
+    else log.say('info', `${config.me.dyno} is ${now}.`, { state: now, previous, busy: jobs.busy })
     hooks.emit('state', { state: now, previous })
   }
 
@@ -170,6 +174,8 @@ export function wire(onClosed: () => void): Parts {
       }),
     )
     for (const problem of problems) once(problem, true, () => log.say('error', problem, { event: 'setting' }))
+    notices ??= new Notices(log, workload, () => heartbeat?.refresh())
+    notices.look()
     once('pidfile', !manager && settings.pidfile, async (file) => {
       cleanUps.push((await import('../platform/pidfile.js')).writePidfile(file))
     })
@@ -230,6 +236,7 @@ export function wire(onClosed: () => void): Parts {
 
   async function stopParts(): Promise<void> {
     causes.stop()
+    notices?.stop()
     await Promise.all([
       history.stop(),
       heartbeat?.leave(),

@@ -50,6 +50,7 @@ export async function diagnose(
     ? [
         ...checks,
         ...heartbeatChecks(rows, heroku !== undefined),
+        ...jobChecks(rows),
         ...limitChecks(rows, settings.maxRss && 'percent' in settings.maxRss),
         ...heapChecks(rows),
       ]
@@ -104,7 +105,8 @@ async function redisChecks({ store }: Fleet): Promise<Check[]> {
 const namesOf = (rows: ProcessRow[]): string => [...new Set(rows.map(({ dyno }) => dyno))].slice(0, 10).join(', ')
 
 function heartbeatChecks(rows: ProcessRow[], onHeroku: boolean): Check[] {
-  const inState = (state: string): ProcessRow[] => rows.filter((row) => row.state === state)
+  const inState = (state: string): ProcessRow[] =>
+    rows.filter((row) => row.state === state && !(state === 'no guard' && row.unseen))
   const guarded = rows.filter((row) => row.pid !== null)
   if (guarded.length === 0) {
     const needs = onHeroku ? 'REDIS_URL and dyno metadata' : 'the same REDIS_URL and HEROKU_APP_NAME as this command'
@@ -126,6 +128,31 @@ function heartbeatChecks(rows: ProcessRow[], onHeroku: boolean): Check[] {
     ok('heartbeats', `${count(guarded.length, 'process has', 'processes have')} reported in.`),
     ...findings.flatMap(([state, level, what, fix]) =>
       inState(state).length > 0 ? level('heartbeats', `${what}: ${namesOf(inState(state))}.`, fix) : [],
+    ),
+  ]
+}
+
+/** What the guards cannot see or do, each with the dynos that say so. */
+function jobChecks(rows: ProcessRow[]): Check[] {
+  const each = (
+    pick: (row: ProcessRow) => string[] | undefined,
+    say: (text: string, names: string) => Check,
+  ): Check[] =>
+    [...new Set(rows.flatMap((row) => pick(row) ?? []))].map((text) =>
+      say(text, namesOf(rows.filter((row) => pick(row)?.includes(text)))),
+    )
+  return [
+    ...each(
+      (row) => row.unseen,
+      (why, names) => warning('jobs', `Jobs on ${names} cannot be seen, so no restart or command waits for them.`, why),
+    ),
+    ...each(
+      (row) => row.gaps,
+      (gap, names) => warning('libraries', `On ${names}: ${gap}`),
+    ),
+    ...each(
+      (row) => row.limits.filter((limit) => !row.gaps?.includes(limit)),
+      (limit) => ok('libraries', limit),
     ),
   ]
 }

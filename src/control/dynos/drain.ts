@@ -3,9 +3,10 @@ import { count } from '../../base/text.js'
 import { ignore, until } from '../../base/time.js'
 import { keepRenewing, LEASE_MS } from '../../fleet/locks.js'
 import { newOrder, type Order, sendOrder, withdrawOrder } from '../../fleet/orders.js'
-import type { ListedProcess } from '../../fleet/registry.js'
+import { hasDrained, type ListedProcess } from '../../fleet/registry.js'
 import { type SidekiqProcess, signalSidekiq } from '../../fleet/sidekiq.js'
 import type { Dyno } from '../fleet.js'
+import { whyUnseen } from './outcome.js'
 import type { Roster } from './roster.js'
 
 const POLL_MS = 20
@@ -87,22 +88,25 @@ export class Drain {
     const isFresh = ({ identity, beatAt }: SidekiqProcess): boolean =>
       before(identity)?.quiet === true || beatAt > (before(identity)?.beatAt ?? 0)
     if (sidekiqs.some((sidekiq) => !sidekiq.quiet || !isFresh(sidekiq))) return "Sidekiq's next heartbeat"
-    const busy = [...processes.filter(({ idle }) => !idle), ...sidekiqs].reduce((sum, one) => sum + one.busy, 0)
+    if (this.#hasLostSight) return 'jobs that its guard cannot see'
+    const busy = [...processes.filter((one) => !hasDrained(one)), ...sidekiqs].reduce((sum, one) => sum + one.busy, 0)
     if (busy > 0) return count(busy, 'running job')
-    return processes.every(({ idle }) => idle) ? undefined : 'its queue to settle'
+    return processes.every(hasDrained) ? undefined : 'its queue to settle'
   }
 
-  async wait({ timeoutMs, signal, progress }: Waiting): Promise<'idle' | 'gone' | 'timed out'> {
+  async wait({ timeoutMs, signal, progress }: Waiting): Promise<'idle' | 'gone' | 'timed out' | 'unseen'> {
+    // A quiet has no SIGTERM to fall back on.
+    const isInVain = (): boolean => this.order.kind === 'quiet' && this.#hasLostSight
     const isOver = (): boolean => {
       signal?.throwIfAborted()
       const { waitingFor } = this
       progress?.(this.dyno.name, waitingFor)
-      return waitingFor === undefined || this.isGone
+      return waitingFor === undefined || this.isGone || isInVain()
     }
     const hasEnded = await until(isOver, { timeoutMs, everyMs: POLL_MS }).finally(() =>
       progress?.(this.dyno.name, undefined),
     )
-    return !hasEnded ? 'timed out' : this.isGone ? 'gone' : 'idle'
+    return !hasEnded ? 'timed out' : this.isGone ? 'gone' : isInVain() ? 'unseen' : 'idle'
   }
 
   /** Lets the guarded processes work again. Sidekiq cannot. */
@@ -115,6 +119,11 @@ export class Drain {
   async linger(): Promise<void> {
     this.#stopRenewing?.()
     if (this.dyno.processes.length > 0) await this.#send(LINGER_MS).catch(ignore)
+  }
+
+  /** Since the act began. A dyno that was so before is here by force, and drains what it can. */
+  get #hasLostSight(): boolean {
+    return !whyUnseen(this.dyno) && whyUnseen(this) !== undefined
   }
 
   get #sidekiqs(): SidekiqProcess[] {

@@ -16,9 +16,15 @@ export function failed({ name }: Dyno, outcome: string, detail?: string): Outcom
   return { dyno: name, outcome, ok: false, detail }
 }
 
+/** With the fix. */
+export function whyUnseen({ processes }: Pick<Dyno, 'processes'>): string | undefined {
+  return processes.find(({ unseen }) => unseen)?.unseen?.reasons.join(' ')
+}
+
 /** Why this dyno cannot be told to go quiet, if it has anything running. */
 export function whyDeaf(dyno: Dyno): string | undefined {
   if (dyno.sidekiqs.some((sidekiq) => sidekiq.embedded)) return 'runs an embedded Sidekiq, which ignores remote signals'
+  if (whyUnseen(dyno)) return 'has jobs that its guard cannot see'
   const isDown = ['crashed', 'down', 'idle'].includes(dyno.heroku?.state ?? '')
   return hasGuard(dyno) || isDown ? undefined : 'has no guard'
 }
@@ -26,15 +32,11 @@ export function whyDeaf(dyno: Dyno): string | undefined {
 /** If any dyno cannot drain, nothing is done to any: half an act is harder to reason about than none. */
 export function refusal(dynos: Dyno[], force: boolean | undefined, forcing: string): Outcome[] | undefined {
   if (force || !dynos.some(whyDeaf)) return undefined
-  return dynos.map((dyno) =>
-    whyDeaf(dyno)
-      ? failed(
-          dyno,
-          'no guard',
-          `It ${whyDeaf(dyno)}, so it cannot drain. Add guard(worker), or pass --force to ${forcing}.`,
-        )
-      : failed(dyno, 'skipped'),
-  )
+  return dynos.map((dyno) => {
+    if (!whyDeaf(dyno)) return failed(dyno, 'skipped')
+    const fix = whyUnseen(dyno) ? `${whyUnseen(dyno)} Or` : 'Add guard(worker), or'
+    return failed(dyno, 'no guard', `It ${whyDeaf(dyno)}, so it cannot drain. ${fix} pass --force to ${forcing}.`)
+  })
 }
 
 export function sayLimits({ say }: Fleet, dynos: Dyno[]): void {

@@ -8,7 +8,7 @@ import { findDynos, matching } from '../patterns.js'
 export interface ProcessRow {
   dyno: string
   pid: number | null
-  /** Beside the four states: `unresponsive`, `disconnected` and `no guard`. */
+  /** Beside the four states: `unresponsive`, `disconnected`, and `no guard`, also for jobs that cannot be seen. */
   state: string
   busy: number | null
   concurrency: number | null
@@ -25,6 +25,9 @@ export interface ProcessRow {
   jobs: RunningJob[]
   problems: string[]
   limits: string[]
+  gaps?: string[]
+  /** Why it may have jobs that are not in this row. */
+  unseen?: string[]
 }
 
 const REPORT_MS = 1500
@@ -55,6 +58,8 @@ export async function processRows(fleet: Fleet, patterns: string[]): Promise<Pro
       return rowOf({
         ...listed,
         ...fresh,
+        // JSON drops what is undefined.
+        unseen: (fresh ?? listed).unseen,
         health: fresh ? 'ok' : listed.health === 'ok' ? 'unresponsive' : listed.health,
       })
     })
@@ -78,12 +83,13 @@ const EMPTY = {
 }
 
 function rowOf(process: ListedProcess): ProcessRow {
-  const { dyno, pid, busy, concurrency, guards, jobs, problems, limits } = process
+  const { dyno, pid, busy, concurrency, guards, jobs, problems, limits, gaps, unseen } = process
+  const state = unseen && process.state === 'working' ? 'no guard' : process.state
   return {
     dyno,
     pid,
-    state: process.health === 'ok' ? process.state : process.health,
-    busy,
+    state: process.health === 'ok' ? state : process.health,
+    busy: unseen && busy === 0 ? null : busy,
     concurrency,
     rss: process.rssBytes,
     limit: process.limitBytes ?? null,
@@ -95,6 +101,8 @@ function rowOf(process: ListedProcess): ProcessRow {
     jobs,
     problems,
     limits,
+    gaps,
+    unseen: unseen?.reasons,
   }
 }
 
@@ -120,6 +128,7 @@ export interface DumpRow extends Partial<Dump> {
   pid: number | null
   note?: string
   isSilent?: boolean
+  unseen?: string[]
 }
 
 export async function dumpRows(fleet: Fleet, patterns: string[]): Promise<DumpRow[]> {
@@ -132,9 +141,10 @@ export async function dumpRows(fleet: Fleet, patterns: string[]): Promise<DumpRo
     const silent =
       'It does not answer. These jobs are from its last heartbeat. If its event loop is blocked, JOBS_WATCHDOG would show where.'
     return [
-      ...processes.map(({ id, pid, jobs }) => ({
+      ...processes.map(({ id, pid, jobs, unseen }) => ({
         dyno,
         pid,
+        unseen: unseen?.reasons,
         ...(replies.get(id)?.answer ?? { jobs, note: silent, isSilent: true }),
       })),
       ...sidekiqs.map(async ({ identity, pid }) => {

@@ -6,7 +6,7 @@ import { type Dyno, type Fleet, hasGuard, note } from '../fleet.js'
 import { findDynos } from '../patterns.js'
 import { Drain } from './drain.js'
 import { callOnce, type DrainOptions } from './drain-and-end.js'
-import { done, failed, type Outcome, refusal, sayLimits, whyDeaf } from './outcome.js'
+import { done, failed, type Outcome, refusal, sayLimits, whyDeaf, whyUnseen } from './outcome.js'
 import { Roster } from './roster.js'
 
 const ANSWER_MS = 3000
@@ -20,7 +20,8 @@ export async function quiet(
   const refused = refusal(dynos, options.force, 'pass it over')
   if (refused) return refused
   sayLimits(fleet, dynos)
-  if (options.dryRun) return dynos.map((dyno) => done(dyno, hasGuard(dyno) ? 'would quiet' : 'skipped'))
+  if (options.dryRun)
+    return dynos.map((dyno) => done(dyno, hasGuard(dyno) && !whyDeaf(dyno) ? 'would quiet' : 'skipped'))
 
   await noteOrder(fleet, 'quiet', dynos)
   return Roster.with(fleet, (roster) =>
@@ -40,6 +41,7 @@ export async function quiet(
         }
         const end = await drain.wait(options).catch(() => 'interrupted' as const)
         if (end === 'idle') return done(dyno, 'quiet', 'No job is running.')
+        if (end === 'unseen') return failed(dyno, 'no guard', `It cannot go quiet. ${whyUnseen(drain)}`)
         if (end === 'gone')
           return failed(dyno, 'gone', 'It ended meanwhile, and a replacement is not quiet. Run the command again.')
         const after = end === 'timed out' ? `After ${formatDuration(options.timeoutMs)} it` : 'It'

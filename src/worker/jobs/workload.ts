@@ -1,23 +1,33 @@
 // Everything that this process guards, treated as one.
+import type { State } from '../../base/state.js'
 import { tryWithin, until } from '../../base/time.js'
 import type { Attachment } from '../../queues/adapter.js'
+import type { Config } from '../process/config.js'
 import type { RunningJobs } from './running-jobs.js'
+import { whyUnseen } from './sight.js'
+import { Wrapping } from './wrapping.js'
 
 export interface Guarded {
   library: string
   attachment: Attachment
+  /** The adapter is the app's own. */
+  isOwn?: boolean
 }
 
 export class Workload {
+  readonly wrapping = new Wrapping()
   #guarded: Guarded[] = []
+  #leftToLibrary: Attachment[] = []
   readonly #closed = new WeakSet<Attachment>()
-  #hasWrapped = false
+  #hasOwnAdapter = false
+  #hasSeenWorker = false
   #hadQueue = false
   #isQuiet = false
   #isReserved = false
 
   constructor(
-    private readonly jobs: Pick<RunningJobs, 'busyWithJobs'>,
+    private readonly jobs: Pick<RunningJobs, 'busyWithJobs' | 'lastFinishedAt'>,
+    private readonly config: Pick<Config, 'me'>,
     private readonly onError: (what: string, error: unknown) => void,
   ) {}
 
@@ -41,7 +51,35 @@ export class Workload {
   }
 
   get takesJobs(): boolean {
-    return this.#hasWrapped || this.#hadQueue || this.servers.length === 0
+    return this.wrapping.isUsed || this.#hadQueue || this.servers.length === 0 || this.unseen.length > 0
+  }
+
+  /** Why there may be jobs that `isIdle` knows nothing of. */
+  get unseen(): string[] {
+    const { onHeroku, type } = this.config.me
+    this.#hasSeenWorker ||= this.queues.some((queue) => queue.hasWorker?.() ?? true)
+    this.#leftToLibrary = this.#leftToLibrary.filter((attachment) => !attachment.isClosed?.())
+    return whyUnseen({
+      attachments: [...this.#guarded.map(({ attachment }) => attachment), ...this.#leftToLibrary],
+      hasSeenWorker: this.#hasSeenWorker,
+      appReportsJobs: this.wrapping.isUsed || this.#hasOwnAdapter,
+      // Beside a queue, a wrapped call may be part of a job that is ending.
+      ignoresQuiet: this.wrapping.ignoresQuiet && !this.#hadQueue,
+      mayOnlyServe: !onHeroku || type === 'web',
+    })
+  }
+
+  /** As `isIdle`, with reason to think that it stays so. */
+  get isAtRest(): boolean {
+    return this.isIdle && (this.#hadQueue || !this.wrapping.mayStartAnother(this.jobs.lastFinishedAt))
+  }
+
+  get gaps(): string[] {
+    return [...new Set(this.queues.flatMap((queue) => queue.gaps ?? []))]
+  }
+
+  get limits(): string[] {
+    return [...new Set(this.queues.flatMap((queue) => queue.limits ?? []))]
   }
 
   get mayTakeJob(): boolean {
@@ -63,22 +101,25 @@ export class Workload {
 
   get names(): string[] {
     const names = this.guarded.map(({ library, attachment }) => [library, attachment.queue].filter(Boolean).join(':'))
-    return [...new Set(this.#hasWrapped ? [...names, 'wrap'] : names)]
+    return [...new Set(this.wrapping.isUsed ? [...names, 'wrap'] : names)]
   }
 
   add(guarded: Guarded): void {
+    if (guarded.attachment.isLeftToLibrary) return void this.#leftToLibrary.push(guarded.attachment)
     this.#guarded.push(guarded)
+    this.#hasOwnAdapter ||= guarded.isOwn === true
     this.#hadQueue ||= !guarded.attachment.isListening
     if (!this.mayTakeJob) this.#apply()
   }
 
-  /** The app runs jobs of its own, through `wrap`. */
-  addWrapped(): void {
-    this.#hasWrapped = true
+  /** For what was left to its library. */
+  remove(attachment: Attachment): void {
+    this.#leftToLibrary = this.#leftToLibrary.filter((other) => other !== attachment)
   }
 
-  setQuiet(isQuiet: boolean): void {
-    this.#isQuiet = isQuiet
+  setState(state: State): void {
+    this.#isQuiet = state !== 'working'
+    this.wrapping.setQuiet(state === 'quiet')
     this.#apply()
   }
 

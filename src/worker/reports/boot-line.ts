@@ -22,7 +22,7 @@ export function logBoot(log: ProcessLog, { config, names, hasRedis, isManaged, s
   const redis = hasRedis ? '' : ' No REDIS_URL, so no turns and no commands.'
   const mode = settings.dryRun ? ' This is a dry run.' : ''
   const heap = smallHeap ? ` ${heapComesFirst(smallHeap.limitBytes)}` : ''
-  const line = `Guarding ${names.join(', ') || 'this process'} on ${me.dyno} with ${limit}. ${howItRestarts(config, isManaged)}${heap}${mode}${redis}`
+  const line = `Guarding ${names.join(', ') || 'this process (its memory only)'} on ${me.dyno} with ${limit}. ${howItRestarts(config, isManaged)}${heap}${mode}${redis}`
   log.say('info', line, { event: 'boot', ...limits, problem: undefined })
 }
 

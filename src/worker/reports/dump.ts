@@ -1,6 +1,8 @@
 import { count, formatDuration } from '../../base/text.js'
 import type { Dump } from '../../fleet/questions.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
+import { shownState } from '../jobs/sight.js'
+import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
@@ -10,6 +12,7 @@ interface Needs {
   log: ProcessLog
   state: Pick<ProcessState, 'current'>
   jobs: Pick<RunningJobs, 'list'>
+  workload: Pick<Workload, 'unseen'>
 }
 
 /** Between callbacks the stack is only our own, so what the process waits on tells more. */
@@ -20,9 +23,11 @@ export function dumpOf(jobs: Needs['jobs']): Dump {
   return { jobs: jobs.list(1000), stack: stack.map((line) => line.trim().replace(/^at /, '')), waitingOn }
 }
 
-export function logDump({ config, log, state, jobs: running }: Needs): void {
+export function logDump({ config, log, state, jobs: running, workload }: Needs): void {
   const { jobs, ...rest } = dumpOf(running)
-  log.say('warn', `${config.me.dyno} is ${state.current}, with ${count(jobs.length, 'running job')}.`, {
+  const { unseen } = workload
+  const seen = `${count(jobs.length, 'running job')}${unseen.length > 0 ? ' that can be seen' : ''}`
+  log.say('warn', `${config.me.dyno} is ${shownState(state.current, unseen)}, with ${seen}.`, {
     event: 'dump',
     ...rest,
   })

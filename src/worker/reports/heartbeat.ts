@@ -4,7 +4,7 @@ import { after, coalesce, every, ignore, tryWithin } from '../../base/time.js'
 import type { LiveOrder } from '../../fleet/orders.js'
 import { type Answerers, answerQuestions } from '../../fleet/questions.js'
 import { registerQueues } from '../../fleet/queues.js'
-import { BEAT_MS, beat, leave, type ProcessRecord } from '../../fleet/registry.js'
+import { BEAT_MS, beat, hasDrained, leave, type ProcessRecord } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
 import { arrive } from '../../fleet/turns.js'
 import { isRunning } from '../../platform/machine.js'
@@ -68,7 +68,7 @@ export class Heartbeat {
     if (this.#hasLeft) return
     const record = this.needs.record()
     if (this.store.isUp && !this.#isFailing && summaryOf(record) !== this.#announced) void this.beat()
-    if (record.state !== 'working' && !record.idle) this.#watch = after(WATCH_MS, this.refresh)
+    if (record.state !== 'working' && !hasDrained(record)) this.#watch = after(WATCH_MS, this.refresh)
     else if (!record.ready && record.state !== 'stopping') this.#watch = after(10 * WATCH_MS, this.refresh)
   }
 
@@ -132,6 +132,15 @@ export class Heartbeat {
   }
 }
 
-function summaryOf({ state, idle, ready, obeys, guards, busy, servesRequests }: ProcessRecord): string {
-  return [state, idle, ready, obeys, guards, state === 'working' || servesRequests ? '' : busy].join()
+function summaryOf(record: ProcessRecord): string {
+  const { state, unseen, ready, obeys, guards, busy, servesRequests } = record
+  return [
+    state,
+    hasDrained(record),
+    unseen?.reasons,
+    ready,
+    obeys,
+    guards,
+    state === 'working' || servesRequests ? '' : busy,
+  ].join()
 }

@@ -4,6 +4,7 @@ import type { Store } from '../../fleet/store.js'
 import { trendOf } from '../../memory/trend.js'
 import type { Metric } from '../../platform/liveness-server.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
+import { shownState } from '../jobs/sight.js'
 import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
 import type { MemoryMeter } from '../process/memory-meter.js'
@@ -16,7 +17,7 @@ interface Needs {
   config: Config
   state: Pick<ProcessState, 'current'>
   jobs: Pick<RunningJobs, 'busy' | 'finished'>
-  workload: Pick<Workload, 'concurrency' | 'queues'>
+  workload: Pick<Workload, 'concurrency' | 'queues' | 'unseen'>
   meter: Pick<MemoryMeter, 'read' | 'timeline'>
   history: Pick<History, 'recentSuspects'>
   store: Store | undefined
@@ -42,7 +43,9 @@ export async function metricsOf({ config, state, jobs, workload, meter, history,
   add('concurrency', 'Jobs that can run at once.', workload.concurrency)
   add('finished_total', 'Jobs and requests that have ended.', jobs.finished)
   for (const name of ['working', 'quiet', 'draining', 'stopping'])
-    add('state', '1 for the current state.', Number(state.current === name), { state: name })
+    add('state', '1 for the current state.', Number(shownState(state.current, workload.unseen) === name), {
+      state: name,
+    })
 
   const [suspects, interrupted] = await Promise.all([
     history.recentSuspects(),

@@ -3,6 +3,7 @@
 import type { ProcessRecord } from '../../fleet/registry.js'
 import { dynoBytesOf } from '../../memory/verdict.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
+import { shownState } from '../jobs/sight.js'
 import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
 import type { MemoryMeter } from '../process/memory-meter.js'
@@ -15,18 +16,24 @@ interface Needs {
   config: Config
   state: Pick<ProcessState, 'current'>
   jobs: Pick<RunningJobs, 'busy' | 'list' | 'since' | 'hasOneThatMustFinish'>
-  workload: Pick<Workload, 'isReady' | 'isIdle' | 'takesJobs' | 'concurrency' | 'names' | 'servers' | 'queues'>
+  workload: Pick<
+    Workload,
+    'isReady' | 'isAtRest' | 'takesJobs' | 'concurrency' | 'names' | 'servers' | 'unseen' | 'gaps' | 'limits'
+  >
   meter: Pick<MemoryMeter, 'read' | 'boot' | 'usage' | 'sharedBytes' | 'smallHeap'>
   orders: Pick<Orders, 'obeys'>
 }
 
 export function recordOf({ config, state, jobs, workload, meter, orders }: Needs): ProcessRecord {
   const { me, limits, problems } = config
+  const { unseen, gaps } = workload
+  const isAtRest = (state.current !== 'working' || !workload.takesJobs) && workload.isAtRest
   return {
     ...me,
-    state: state.current,
+    state: shownState(state.current, unseen),
     ready: workload.isReady,
-    idle: (state.current !== 'working' || !workload.takesJobs) && workload.isIdle,
+    idle: isAtRest && unseen.length === 0,
+    unseen: unseen.length > 0 ? { reasons: unseen, restIsIdle: isAtRest } : undefined,
     obeys: orders.obeys,
     busy: jobs.busy,
     concurrency: workload.concurrency,
@@ -44,6 +51,7 @@ export function recordOf({ config, state, jobs, workload, meter, orders }: Needs
     limitBytes: limits.limitBytes,
     quotaBytes: limits.quotaBytes,
     problems,
-    limits: [...new Set(workload.queues.flatMap((queue) => queue.limits ?? []))],
+    limits: [...gaps, ...workload.limits],
+    gaps: gaps.length > 0 ? gaps : undefined,
   }
 }

@@ -35,7 +35,7 @@ export interface RestartNeeds {
   hooks: Pick<AppHooks, 'call' | 'emit'>
   state: ProcessState
   jobs: Pick<RunningJobs, 'busyWithJobs' | 'list' | 'since' | 'hasOneThatMustFinish'>
-  workload: Pick<Workload, 'isIdle' | 'servers'>
+  workload: Pick<Workload, 'isIdle' | 'servers' | 'unseen'>
   manager: ManagerLink | undefined
   store(): Store | undefined
   siblings(): ProcessRecord[]

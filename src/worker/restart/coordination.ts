@@ -4,7 +4,7 @@ import { ignore, tryWithin, until } from '../../base/time.js'
 import { keepRenewing, LEASE_MS, type Lock, lock } from '../../fleet/locks.js'
 import { isForMemory, newOrder, type Order, PICK_UP_MS, sendOrder, withdrawOrder } from '../../fleet/orders.js'
 import { countRestart, quickRestarts } from '../../fleet/quick-restarts.js'
-import type { ProcessRecord } from '../../fleet/registry.js'
+import { hasDrained, type ProcessRecord } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
 import { turn } from '../../fleet/turns.js'
 import { type FileLock, fileLock } from '../../platform/machine.js'
@@ -88,7 +88,9 @@ export class Coordination {
     this.#takesSiblings && this.attempt.store()?.isUp ? this.attempt.siblings() : []
 
   get isIdle(): boolean {
-    return this.attempt.workload.isIdle && this.siblings().every((sibling) => sibling.idle && this.#hasHeard(sibling))
+    return (
+      this.attempt.workload.isIdle && this.siblings().every((sibling) => hasDrained(sibling) && this.#hasHeard(sibling))
+    )
   }
 
   /** A short grace time can be over before the siblings have said what they run. */

@@ -25,8 +25,10 @@ export async function drain(
       ? `once ${count(busy, 'running job')} ${busy > 1 ? 'finish' : 'finishes'} (${formatDuration(graceMs)} at most)`
       : 'now'
   const suspect = top ? ` Top suspect: "${top.name}", which keeps ${formatBytes(top.bytesPerJob)} a job.` : ''
+  const unseen =
+    attempt.workload.unseen.length > 0 ? " Jobs that cannot be seen are left to the app's own SIGTERM handler." : ''
   const facts = { ...factsOf(attempt), suspect: top?.name }
-  log.report('warn', purpose, `${config.me.dyno} ${cause.text}. ${WORDS[purpose]} ${when}.${suspect}`, {
+  log.report('warn', purpose, `${config.me.dyno} ${cause.text}. ${WORDS[purpose]} ${when}.${unseen}${suspect}`, {
     ...facts,
     busy,
   })

@@ -2,7 +2,7 @@
 import { formatDuration } from '../../base/text.js'
 import { NAMED_JOBS, putOffMessage } from '../../fleet/cuts.js'
 import { isForMemory } from '../../fleet/orders.js'
-import { BEAT_MS, type ProcessRecord, type RunningJob } from '../../fleet/registry.js'
+import { BEAT_MS, hasDrained, type ProcessRecord, type RunningJob } from '../../fleet/registry.js'
 import { graceMsOf } from '../../settings/table.js'
 import type { Attempt, JobWait } from './attempt.js'
 
@@ -22,7 +22,7 @@ export async function jobsNotToCut(attempt: Attempt, siblings: Siblings): Promis
   const overAt = Date.now()
   if (mayWaitForRoom(attempt)) await attempt.recheck?.()
   signal.throwIfAborted()
-  const busy = new Set(siblings().flatMap(({ id, idle }) => (idle ? [] : id)))
+  const busy = new Set(siblings().flatMap((sibling) => (hasDrained(sibling) ? [] : sibling.id)))
   const wait = waitFor(attempt, () => siblings().filter(({ id }) => busy.has(id)), overAt)
   const grace = formatDuration(graceMsOf(config.settings))
   if (!wait) log.report('warn', 'grace-over', `The grace time (${grace}) is over, and jobs still run. Going on.`)

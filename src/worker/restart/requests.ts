@@ -14,8 +14,9 @@ export class RestartRequests {
 
   /** A quiet process does not grow, and its replacement would take jobs against the operator's will. */
   get #mayRestart(): boolean {
-    const { life } = this.needs.state
-    return !life.stopping && (life.quiet.length === 0 || this.needs.workload.servers.length > 0)
+    const { state, workload } = this.needs
+    if (state.life.stopping) return false
+    return state.life.quiet.length === 0 || workload.servers.length > 0 || workload.unseen.length > 0
   }
 
   isOpenFor(kind: string): boolean {

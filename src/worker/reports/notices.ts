@@ -1,0 +1,47 @@
+// Says once what the guard cannot do here. Some of it shows only after boot, so it keeps looking.
+import type { Level } from '../../base/log.js'
+import { every, uptimeMs } from '../../base/time.js'
+import { NO_WORKER } from '../jobs/sight.js'
+import type { Workload } from '../jobs/workload.js'
+import type { ProcessLog } from '../process/log.js'
+
+const LOOK_MS = 1000
+/** An app may guard its process first, and its worker once it has connected. */
+const WORKER_DUE = { afterGuardMs: 3000, afterBootMs: 10_000 }
+
+export class Notices {
+  readonly #said = new Set<string>()
+  readonly #workerDueAt = Math.min(uptimeMs() + WORKER_DUE.afterGuardMs, WORKER_DUE.afterBootMs)
+  readonly #timer = every(LOOK_MS, () => this.look())
+  #unseen = ''
+
+  /** `onChange` is called when what we cannot see has changed. */
+  constructor(
+    private readonly log: ProcessLog,
+    private readonly workload: Pick<Workload, 'unseen' | 'gaps' | 'limits'>,
+    private readonly onChange: () => void,
+  ) {}
+
+  look(): void {
+    const { unseen, gaps, limits } = this.workload
+    for (const why of unseen) {
+      if (why !== NO_WORKER || uptimeMs() >= this.#workerDueAt)
+        this.#say('warn', 'unseen', `Some jobs of this process cannot be seen, so it cannot drain or go quiet. ${why}`)
+    }
+    for (const gap of gaps) this.#say('warn', 'missing', gap)
+    for (const limit of limits) this.#say('info', 'missing', limit)
+    if (unseen.join() === this.#unseen) return
+    this.#unseen = unseen.join()
+    this.onChange()
+  }
+
+  stop(): void {
+    clearInterval(this.#timer)
+  }
+
+  #say(level: Level, event: string, message: string): void {
+    if (this.#said.has(message)) return
+    this.#said.add(message)
+    this.log.say(level, message, { event })
+  }
+}
