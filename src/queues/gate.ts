@@ -33,7 +33,10 @@ export class InFlight {
   count = 0
   readonly #done = (): void => {
     this.count--
+    this.onDone?.()
   }
+
+  constructor(private readonly onDone?: () => void) {}
 
   add<Result>(work: Promise<Result>): Promise<Result> {
     this.count++

@@ -1,56 +1,94 @@
-import { ignore } from '../../base/time.js'
+import { after, ignore } from '../../base/time.js'
 import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
 import { InFlight } from '../gate.js'
+import { leftToLibrary, notUnderstood } from '../unseen.js'
+import { type Abilities, abilitiesOf } from './abilities.js'
+import { countEarlierJobs } from './earlier-jobs.js'
 import { Fetching } from './fetching.js'
 import { probe, stuckCheck } from './health.js'
-import { clientOf, type Job, moveToHead, uncountStart, type Worker } from './internals.js'
+import { clientOf, concurrencyOf, type Job, strangers, uncountStart, type Worker } from './internals.js'
 import { Interruptions, mayBeInterrupted } from './interruptions.js'
+import { moveToHead } from './move-to-head.js'
 import { addressOf, type Notes, SET_ASIDE } from './notes.js'
+import { notesFromLog } from './on-postgres.js'
 import { RunningJob } from './running-job.js'
 
 const STALLED_TOO_OFTEN = 'job stalled more than allowable limit'
+const NO_STALL_LIMIT = 2 ** 31 - 1
+/** A job that BullMQ calls active has reached us by then. */
+const ARRIVAL_MS = 1000
+const NOT_UNDERSTOOD = notUnderstood('BullMQ', '5', '6.9')
 
 export const bullmq: QueueAdapter<Worker> = {
   name: 'bullmq',
-  matches: (target) => hasMethods(target, 'callProcessJob', 'processJob', 'moveToActive'),
-  attach: (worker, jobs) => attach(worker, jobs as GuardForAdapters),
+  matches: (target) => hasMethods(target, 'run', 'pause', 'isRunning', 'getNextJob', 'waitUntilReady'),
+  attach(worker, jobs) {
+    const abilities = abilitiesOf(worker)
+    if (abilities) return attach(worker, jobs as GuardForAdapters, abilities)
+    return leftToLibrary(NOT_UNDERSTOOD, { isClosed: () => worker.closing !== undefined })
+  },
 }
 
-function attach(worker: Worker, guard: GuardForAdapters): Attachment {
+function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKills, gaps }: Abilities): Attachment {
   const { processJob, callProcessJob } = worker
-  const processing = new InFlight()
-  // The lock manager also knows jobs that started before the guard did.
-  const isBusy = (): boolean =>
-    fetching.isInFlight || processing.count > 0 || (worker.lockManager?.getActiveJobCount() ?? 0) > 0
-  const fetching = new Fetching(worker, isBusy)
-  const interruptions = new Interruptions(worker, guard, () => fetching.isQuiet, worker.opts.maxStalledCount ?? 1)
+  strangers.watchBeside(worker)
+  const fetching = new Fetching(worker)
+  const processing = new InFlight(fetching.stir)
+  const earlier = new InFlight()
+  countEarlierJobs(worker, earlier)
+  const isBusy = (): boolean => fetching.isInFlight || processing.count + earlier.count > 0
+  const { maxStalledCount: stallsAllowed = 1 } = worker.opts
+  const interruptions = new Interruptions(worker, guard, () => fetching.isQuiet, stallsAllowed)
+  /** The app calls `getNextJob`, and runs each job where we cannot see it. */
+  const isManual = !worker.processFn && !worker.isRunning()
   let started = 0
+  let hasRunOne = false
+  let hasMissedOne = false
 
   // We count kills ourselves. An app that set 0 wants no second run, and keeps that.
-  const countsKills = worker.opts.maxStalledCount !== 0
-  if (countsKills) worker.opts.maxStalledCount = 2 ** 31 - 1
+  const countsKills = canCountKills && stallsAllowed !== 0 && !isManual
+  const liftStallLimit = (isLifted: boolean): void => {
+    if (countsKills) worker.opts.maxStalledCount = isLifted ? NO_STALL_LIMIT : stallsAllowed
+  }
+  liftStallLimit(true)
 
-  const shared = { worker, guard, interruptions, countsKills }
+  // A later release may keep the methods that we replace, and no longer call them.
+  const checkArrival = (job: Job): void =>
+    void after(ARRIVAL_MS, () => {
+      if (hasRunOne || fetching.isQuiet || (job.failedReason && job.finishedOn)) return
+      hasMissedOne = true
+      liftStallLimit(false)
+    })
+  if (!isManual) worker.on('active', checkArrival)
 
-  worker.processJob = (job, token, ...rest) => {
+  const shared = { worker, guard, interruptions, countsKills, isOnRedis }
+
+  worker.processJob = (job, token, mayFetchNext, inProgress) => {
     started++
     // Finishing a job fetches the next in the same call, so one can arrive just after we went quiet.
     if (fetching.isQuiet) {
-      const returned = uncountStart(worker, job).then(() => moveToHead(job, token))
+      const returned = uncountStart(worker, job).then(() => moveToHead(worker, job, token))
       return processing.add(returned.then(ignore, (error) => guard.onError('return a job', error)))
     }
     // A worker with no guard may have run the stall check.
     if (countsKills && job.deferredFailure === STALLED_TOO_OFTEN) job.deferredFailure = ''
-    return processing.add(processJob.call(worker, job, token, ...rest))
+    const fetchesNext = (): boolean => !fetching.isQuiet && (mayFetchNext?.() ?? true)
+    return processing.add(processJob.call(worker, job, token, fetchesNext, inProgress))
   }
 
   const run = (job: Job, token: string, signal?: AbortSignal, notes?: Notes): Promise<unknown> =>
     guard.run(new RunningJob(shared, job, token, notes), () => callProcessJob.call(worker, job, token, signal))
 
-  worker.callProcessJob = (job, token, signal) =>
-    mayBeInterrupted(job)
-      ? interruptions.admit(job, token, (notes) => run(job, token, signal, notes))
-      : run(job, token, signal)
+  worker.callProcessJob = (job, token, signal) => {
+    if (!hasRunOne) {
+      hasRunOne = true
+      worker.off('active', checkArrival)
+      if (hasMissedOne) liftStallLimit(true)
+    }
+    if (!mayBeInterrupted(job)) return run(job, token, signal)
+    const runWith = (notes: Notes): Promise<unknown> => run(job, token, signal, notes)
+    return isOnRedis ? interruptions.admit(job, token, runWith) : notesFromLog(worker, job).then(runWith)
+  }
 
   worker.on('failed', (job: Job | undefined, error: Error) => {
     if (!job?.finishedOn || job.failedReason?.startsWith(SET_ASIDE)) return
@@ -60,11 +98,18 @@ function attach(worker: Worker, guard: GuardForAdapters): Attachment {
   const isStuck = stuckCheck(
     worker,
     () => started + fetching.answered,
-    () => fetching.isQuiet || processing.count >= worker.concurrency,
+    () => fetching.isQuiet || processing.count >= concurrencyOf(worker),
   )
   return {
     queue: worker.name,
-    concurrency: () => worker.concurrency,
+    gaps,
+    limits: isOnRedis ? [] : ['BullMQ on Postgres has no interrupted, retry or dead set.'],
+    needsWrap: isManual,
+    unseen() {
+      if (isManual) return `The BullMQ worker for "${worker.name}" has no processor. Run its jobs through wrap().`
+      return hasMissedOne && !hasRunOne ? NOT_UNDERSTOOD : strangers.unseen()
+    },
+    concurrency: () => concurrencyOf(worker),
     quiet: () => fetching.quiet(),
     resume: () => fetching.resume(),
     isSettling: isBusy,
@@ -75,6 +120,8 @@ function attach(worker: Worker, guard: GuardForAdapters): Attachment {
         for (const child of Object.values(worker.childPool?.retained ?? {})) child.childProcess?.kill('SIGKILL')
       return worker.close(true)
     },
+    // The app still has results to record with it.
+    leaveOpen: isManual ? ignore : undefined,
     address: () => addressOf(worker),
     async counts() {
       const client = await clientOf(worker)
@@ -83,7 +130,7 @@ function attach(worker: Worker, guard: GuardForAdapters): Attachment {
         failed: await client?.zcard(worker.toKey('failed')),
       }
     },
-    probe: (prefix, instance) => probe(worker, prefix, instance),
+    probe: isOnRedis ? (prefix, instance) => probe(worker, prefix, instance) : undefined,
     async diagnose(patienceMs) {
       const hasEnded = fetching.hasStarted && !fetching.isQuiet && !worker.paused && !worker.isRunning()
       return hasEnded ? `the worker for "${worker.name}" has stopped` : isStuck(patienceMs)

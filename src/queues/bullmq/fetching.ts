@@ -1,52 +1,35 @@
-// Stopping and starting a BullMQ worker's fetching, without disturbing the app's own pause and resume.
-import { ignore, untilStayingAlive } from '../../base/time.js'
+// Holds a BullMQ worker's fetching. Its own pause is left to the app: from 5.40, for many releases, it can strand a
+// job that has just been fetched, and `resume` does nothing while another still runs.
+import { after, ignore } from '../../base/time.js'
 import { clientOf, type Worker } from './internals.js'
 
 /** A fetch that takes longer is waiting for Redis to come back, and holds no job. */
 const FETCH_PATIENCE_MS = 1000
+/** The worker's loop is let go this often, to notice that the app has paused or closed it. */
+const HOLD_MS = 100
 
 export class Fetching {
   isQuiet = false
+  hasStarted: boolean
   /** Grows with every fetch that Redis answers. */
   answered = 0
   #inFlight = 0
   #quietAt = 0
-  #appPaused = false
-  #appStarted: boolean
-  readonly #pause: Worker['pause']
-  readonly #resume: Worker['resume']
+  #isStirred = false
+  #wake: (() => void) | undefined
 
-  constructor(
-    private readonly worker: Worker,
-    isBusy: () => boolean,
-  ) {
-    const { run, moveToActive, waitForJob } = worker
-    this.#pause = worker.pause.bind(worker)
-    this.#resume = worker.resume.bind(worker)
-    this.#appStarted = worker.isRunning()
+  constructor(private readonly worker: Worker) {
+    const { run, _getNextJob: getNextJob, moveToActive, waitForJob } = worker
+    this.hasStarted = worker.isRunning()
 
-    worker.pause = async (doNotWait) => {
-      const isPausedByUs = this.isQuiet && !this.#appPaused
-      this.#appPaused = true
-      if (!isPausedByUs) return this.#pause(doNotWait)
-      // BullMQ would return at once, and the app would take its jobs for finished.
-      if (!doNotWait) await untilStayingAlive(() => !isBusy())
-      worker.emit('paused')
+    worker.run = () => {
+      this.hasStarted = true
+      return run.call(worker)
     }
-    worker.resume = () => {
-      this.#appPaused = false
-      this.#appStarted = true
-      return this.isQuiet ? Promise.resolve() : this.#resume()
-    }
-    worker.run = async () => {
-      this.#appStarted = true
-      await run.call(worker)
-      // A pause ends the run. An app that awaits it would take our quiet for the end of its work.
-      if (this.isQuiet && !worker.closing) await new Promise((closed) => worker.once('closed', closed))
-    }
-    // After pause(true) an idle worker is still blocked on its marker, and would take one more job.
+    worker._getNextJob = (...all) => (this.isQuiet ? this.#hold() : getNextJob.apply(worker, all))
+    // An idle worker is still blocked on its marker, and would take one more job.
     worker.moveToActive = async (...all) => {
-      if (this.isQuiet && worker.paused) return undefined
+      if (this.isQuiet) return undefined
       this.#inFlight++
       try {
         const job = await moveToActive.apply(worker, all)
@@ -54,6 +37,7 @@ export class Fetching {
         return job
       } finally {
         this.#inFlight--
+        this.stir()
       }
     }
     worker.waitForJob = async (...all) => {
@@ -67,27 +51,34 @@ export class Fetching {
     return this.#inFlight > 0 && Date.now() - this.#quietAt < FETCH_PATIENCE_MS
   }
 
-  get hasStarted(): boolean {
-    return this.#appStarted
-  }
-
   quiet(): void {
     if (this.isQuiet) return
     this.isQuiet = true
     this.#quietAt = Date.now()
-    this.#appPaused = this.worker.paused === true
-    this.#pause(true).catch(ignore)
   }
 
   resume(): void {
-    const { worker } = this
     if (!this.isQuiet) return
     this.isQuiet = false
-    if (this.#appPaused || worker.closing) return
     // Look in the queue before blocking on it again.
-    worker.drained = false
-    if (this.#appStarted) Promise.resolve(this.#resume()).catch(ignore)
-    else worker.paused = false
+    this.worker.drained = false
+    this.stir()
+  }
+
+  /** The loop may have been given a job, which it cannot pass on while we hold it. */
+  readonly stir = (): void => {
+    this.#isStirred = true
+    this.#wake?.()
+  }
+
+  async #hold(): Promise<undefined> {
+    if (!this.#isStirred)
+      await new Promise<void>((wake) => {
+        this.#wake = wake
+        after(HOLD_MS, wake)
+      })
+    this.#wake = undefined
+    this.#isStirred = false
   }
 
   /** A marker wakes one worker. We may have used one up, and the job behind it must not wait for another's timeout. */

@@ -1,7 +1,8 @@
-// The parts of BullMQ 5 and 6 that we rely on, some of them protected. The conformance suite runs both versions.
+// The parts of BullMQ 5 and 6 that we rely on, some of them protected. abilities.ts checks that they are there.
 import type { EventEmitter } from 'node:events'
 import type { Job } from 'bullmq'
-import { isErrorOf } from '../adapter.js'
+import { isErrorOf, ownerOf } from '../adapter.js'
+import { Strangers } from '../unseen.js'
 
 export type { Job }
 
@@ -12,8 +13,10 @@ export interface Client {
   hset(key: string, fields: Record<string, string>): Promise<unknown>
   del(...keys: string[]): Promise<unknown>
   llen(key: string): Promise<number>
+  lrange(key: string, first: number, last: number): Promise<string[]>
   zcard(key: string): Promise<number>
   // Only ioredis has these.
+  eval?(script: string, keys: number, ...all: string[]): Promise<unknown>
   zadd?(key: string, score: number, member: string): Promise<unknown>
   zrem?(key: string, member: string): Promise<unknown>
   zrangebyscore?(key: string, least: number, most: number): Promise<string[]>
@@ -25,7 +28,10 @@ export interface Connected {
   /** Version 5. */
   client?: Promise<Client>
   /** Version 6. On Postgres it has no client. */
-  backend?: { client?: Promise<Client> }
+  backend?: {
+    client?: Promise<Client>
+    getJobLogs?(id: string, first: number, last: number, isAscending: boolean): Promise<{ logs: string[] }>
+  }
   toKey(type: string): string
 }
 
@@ -35,28 +41,45 @@ export interface Worker extends Connected, EventEmitter {
     maxStartedAttempts?: number
     lockDuration: number
     drainDelay?: number
+    concurrency: number
   }
+  /** Its lock tokens start with this. */
+  id: string
   keys: Record<string, string>
-  concurrency: number
-  paused?: boolean
+  concurrency?: number
+  /** A promise, in early releases. */
+  paused?: unknown
+  processFn?: unknown
   drained: boolean
   limitUntil: number
   waiting: Promise<number> | null
   closing?: Promise<void>
-  Job: { create(queue: Worker, name: string, data: object, options: object): Promise<Job> }
-  lockManager?: { getActiveJobCount(): number }
+  Job: {
+    new (queue: Worker, name: string, data: object): Job
+    create(queue: Worker, name: string, data: object, options: object): Promise<Job>
+  }
+  lockManager?: { getTrackedJobIds?(): string[] }
   childPool?: { retained: Record<string, { childProcess?: { kill(signal: string): void } }> }
   run(): Promise<void>
   isRunning(): boolean
-  pause(doNotWait?: boolean): Promise<void>
-  resume(): unknown
   close(force?: boolean): Promise<void>
   cancelJob?(id: string, reason: string): unknown
   getNextJob(token: string, options: { block: boolean }): Promise<Job | undefined>
+  _getNextJob(...all: unknown[]): Promise<Job | undefined>
   waitForJob(...all: unknown[]): Promise<number>
   moveToActive(...all: unknown[]): Promise<Job | undefined>
-  processJob(job: Job, token: string, ...rest: unknown[]): Promise<unknown>
+  processJob(job: Job, token: string, mayFetchNext?: () => boolean, inProgress?: unknown): Promise<unknown>
   callProcessJob(job: Job, token: string, signal?: AbortSignal): Promise<unknown>
+}
+
+export const strangers = new Strangers<Worker>(
+  'nextJobFromJobData',
+  ({ closing }) => closing !== undefined,
+  ({ name }) => `A BullMQ worker for "${name}"`,
+)
+
+export function concurrencyOf(worker: Worker): number {
+  return worker.concurrency ?? worker.opts.concurrency
 }
 
 export async function clientOf(queue: Connected): Promise<Client | undefined> {
@@ -65,27 +88,22 @@ export async function clientOf(queue: Connected): Promise<Client | undefined> {
 
 /** BullMQ's own class, the first to have `method`. An app's subclass may have a constructor of its own. */
 export function baseClassOf<Class>(instance: object, method: string): Class {
-  let base: object = Object.getPrototypeOf(instance)
-  while (method in Object.getPrototypeOf(base)) base = Object.getPrototypeOf(base)
-  return base.constructor as Class
+  return ownerOf(instance, method).constructor as Class
 }
 
 /** BullMQ knows its control-flow errors by name, so we need not import its classes. */
-export function namedError(
-  name: 'WaitingError' | 'DelayedError' | 'UnrecoverableError',
-  message: string = name,
-): Error {
-  return Object.assign(new Error(message), { name })
+export function unrecoverable(message: string): Error {
+  return Object.assign(new Error(message), { name: 'UnrecoverableError' })
+}
+
+/** Has BullMQ record nothing for a job that we have moved. Early releases know only this one, and by its message. */
+export function alreadyMoved(): Error {
+  return Object.assign(new Error('DelayedError'), { name: 'DelayedError' })
 }
 
 export function isControlFlow(error: unknown): boolean {
   const isRateLimit = (error as Error | undefined)?.message === 'bullmq:rateLimitExceeded'
   return isRateLimit || isErrorOf(error, /^(Delayed|Waiting|WaitingChildren)Error$/)
-}
-
-export function moveToHead(job: Job, token: string): Promise<unknown> {
-  // Early releases of version 5 have no moveToWait.
-  return job.moveToWait ? job.moveToWait(token) : job.moveToDelayed(Date.now(), token)
 }
 
 /** A job that was fetched and never ran has not used a start, which `maxStartedAttempts` and the app may count. */

@@ -2,7 +2,8 @@
 import { count } from '../../base/text.js'
 import { type InterruptedRun, KEPT_INTERRUPTED_MS } from '../../fleet/interrupted.js'
 import type { GuardForAdapters } from '../adapter.js'
-import { clientOf, type Job, moveToHead, namedError, uncountStart, type Worker } from './internals.js'
+import { alreadyMoved, clientOf, type Job, uncountStart, unrecoverable, type Worker } from './internals.js'
+import { moveToHead } from './move-to-head.js'
 import { addressOf, exists, type Notes, readField, SET_ASIDE, writeField } from './notes.js'
 
 const NOTES = 'heroku-jobs:v1:notes'
@@ -33,7 +34,7 @@ export class Interruptions {
     if (wasSetAside) this.guard.onRetried({ queue: await addressOf(this.worker), id: job.id ?? '' })
     if (parkedUntil && Date.now() >= parkedUntil) {
       await this.#write(job, { runs: [], stalls: notes.stalls })
-      throw namedError('UnrecoverableError', 'Interrupted too often, and not retried within 90 days')
+      throw unrecoverable('Interrupted too often, and not retried within 90 days')
     }
     const most = this.#mostRuns(job, runs)
     // A job that died in company may be a bystander, so it is never set aside before it has run alone.
@@ -48,13 +49,13 @@ export class Interruptions {
       if (alone && !release) {
         await Promise.all([this.#write(job, notes), uncountStart(this.worker, job)])
         await job.moveToDelayed(Date.now() + TRY_LATER_MS, token)
-        throw namedError('DelayedError')
+        throw alreadyMoved()
       }
       await this.#write(job, { ...notes, started: { dyno: this.guard.dyno(), alone, process: this.guard.processId() } })
       if (alone || !this.isQuiet()) return await run(notes)
       await Promise.all([this.#write(job, notes), uncountStart(this.worker, job)])
-      await moveToHead(job, token)
-      throw namedError('WaitingError')
+      await moveToHead(this.worker, job, token)
+      throw alreadyMoved()
     } finally {
       release?.()
     }
@@ -71,7 +72,7 @@ export class Interruptions {
     if (!hasLock) throw new Error('it has lost its lock')
     const cut = { ...run, at: Date.now(), dyno: this.guard.dyno() }
     await this.#write(job, { runs: [...runs, cut], stalls, wasCut: wasCut || isForMemory || undefined })
-    await moveToHead(job, token)
+    await moveToHead(this.worker, job, token)
   }
 
   /** A run has ended by itself, which clears the interruptions before it. False if it has lost its lock. */
@@ -150,13 +151,13 @@ export class Interruptions {
     await this.#write(job, { runs: [], stalls, wasCut, wasSetAside: true, parkedUntil })
     if (parkedUntil) {
       await job.moveToDelayed(parkedUntil, token)
-      throw namedError('DelayedError')
+      throw alreadyMoved()
     }
     // Only this copy of the options changes.
     job.opts.removeOnFail = false
     const error = runs.findLast((run) => run.error)?.error
     const lost = runs.some(({ ended }) => ended === 'lost lock') ? '. It stalled, having lost its lock' : ''
     const reason = `${SET_ASIDE} after ${count(runs.length, 'interrupted run')}${lost}${error ? `. The last error: ${error}` : ''}`
-    throw namedError('UnrecoverableError', reason)
+    throw unrecoverable(reason)
   }
 }

@@ -1,9 +1,10 @@
 import { ignore, tryWithin } from '../../base/time.js'
 import type { GuardedJob, GuardForAdapters, Interruption } from '../adapter.js'
 import { errorTextOf } from '../traces.js'
-import { backsOffForGood, isControlFlow, isDiscarded, type Job, namedError, type Worker } from './internals.js'
+import { alreadyMoved, backsOffForGood, isControlFlow, isDiscarded, type Job, type Worker } from './internals.js'
 import type { Interruptions } from './interruptions.js'
 import { type Notes, readField, writeField } from './notes.js'
+import { handBackWithLog } from './on-postgres.js'
 import { retryDelayMs, usesPreset } from './retries.js'
 
 /** By a signal, or by Node's abort when it is out of memory. Any other exit is the processor's own choice. */
@@ -16,6 +17,7 @@ interface Shared {
   guard: GuardForAdapters
   interruptions: Interruptions
   countsKills: boolean
+  isOnRedis: boolean
 }
 
 /** A class, so that a job costs one small object and no closures. */
@@ -59,12 +61,14 @@ export class RunningJob implements GuardedJob {
   async interrupt(why: Interruption): Promise<boolean> {
     if (why.hasFailed && (this.#isLastStart || (await backsOffForGood(this.job, why.error)))) return false
     const run = { ended: 'handed back', error: why.hasFailed ? errorTextOf(why) : undefined } as const
-    await this.shared.interruptions.handBack(this.job, this.token, run, why.isForMemory)
+    const { worker, interruptions, isOnRedis } = this.shared
+    if (isOnRedis) await interruptions.handBack(this.job, this.token, run, why.isForMemory)
+    else await handBackWithLog(worker, this.job, this.token, why)
     return true
   }
 
   handedBackError(): Error {
-    return namedError('WaitingError')
+    return alreadyMoved()
   }
 
   beforeSuccess(now: number): Promise<void> | undefined {

@@ -1,0 +1,39 @@
+// What this release of BullMQ, on this back end, lets us do. All is read from the worker, and none from a version number.
+import { hasMethods } from '../adapter.js'
+import type { Worker } from './internals.js'
+
+export interface Abilities {
+  isOnRedis: boolean
+  /** A job tells how often it has stalled, and has room for our notes. */
+  canCountKills: boolean
+  gaps: string[]
+}
+
+const REPLACED = ['processJob', 'callProcessJob', '_getNextJob', 'moveToActive', 'waitForJob']
+
+/** Undefined if we cannot follow its jobs at all. */
+export function abilitiesOf(worker: Worker): Abilities | undefined {
+  // The marker came with version 5. Before it, a fetch counts an attempt.
+  if (!hasMethods(worker, ...REPLACED, 'toKey') || !(worker.backend || worker.keys?.marker)) return undefined
+  const isOnRedis = 'client' in (worker.backend ?? worker)
+  const job = sampleJob(worker)
+  if (!job || !(hasMethods(job, 'moveToWait') || (isOnRedis && !worker.backend))) return undefined
+
+  const canCountKills = isOnRedis && typeof job.stalledCounter === 'number'
+  const gaps: string[] = []
+  if (!canCountKills) {
+    const needs = isOnRedis ? 'That needs BullMQ 5.49 or later.' : 'No release brings that to Postgres.'
+    gaps.push(`A job that kills its process is left to BullMQ's maxStalledCount, and is not set aside. ${needs}`)
+  }
+  if (!hasMethods(worker, 'cancelJob')) gaps.push('Jobs get no abort signal. That needs BullMQ 5.64 or later.')
+  return { isOnRedis, canCountKills, gaps }
+}
+
+/** It is never saved. */
+function sampleJob(worker: Worker): { stalledCounter?: number } | undefined {
+  try {
+    return new worker.Job(worker, 'sample', {})
+  } catch {
+    return undefined
+  }
+}
