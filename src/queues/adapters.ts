@@ -1,6 +1,6 @@
 import type { QueueAdapter } from './adapter.js'
 import { beeQueue } from './bee-queue.js'
-import { bull } from './bull.js'
+import { bull } from './bull/adapter.js'
 import { bullmq } from './bullmq/adapter.js'
 import { httpServer } from './http-server.js'
 import { pgBoss } from './pg-boss/adapter.js'

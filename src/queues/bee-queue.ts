@@ -1,9 +1,10 @@
-// Bee-Queue 2. It can close but not pause, so a gate holds the fetch.
+// Bee-Queue 1 and 2. It can close but not pause, so a gate holds the fetch.
 import { messageOf } from '../base/text.js'
 import { every, ignore } from '../base/time.js'
 import { type GuardedJob, hasMethods, type QueueAdapter } from './adapter.js'
 import { Gate, InFlight } from './gate.js'
 import { traceOf, wasCutForMemory } from './traces.js'
+import { leftToLibrary, notUnderstood, Strangers } from './unseen.js'
 
 interface Job {
   id: string
@@ -16,6 +17,7 @@ interface Queue {
   /** Bee-Queue's word for closed. */
   paused: boolean
   concurrency?: number
+  activeJobs: Set<Promise<unknown>>
   handler(job: Job): Promise<unknown>
   settings: { stallInterval: number }
   client: { eval(all: unknown[], done: (error: Error | null, result: unknown) => void): void }
@@ -44,13 +46,25 @@ function moveToHead(queue: Queue, job: Job, trace?: string): Promise<boolean> {
   )
 }
 
+const REPLACED = ['_getNextJob', '_runJob', '_finishJob', '_preventStall']
+
+const strangers = new Strangers<Queue>(
+  '_getNextJob',
+  ({ paused }) => paused,
+  ({ name }) => `The Bee-Queue queue "${name}"`,
+)
+
 export const beeQueue: QueueAdapter<Queue> = {
   name: 'bee-queue',
-  matches: (target) => hasMethods(target, '_getNextJob', '_runJob', 'createJob'),
+  matches: (target) => hasMethods(target, 'process', 'createJob', 'checkStalledJobs'),
   attach(queue, jobs) {
+    if (!hasMethods(queue, ...REPLACED, 'toKey') || !(queue.activeJobs instanceof Set))
+      return leftToLibrary(notUnderstood('Bee-Queue', '1', '2.0'), { isClosed: () => queue.paused })
+    strangers.watchBeside(queue)
     const { _getNextJob: getNextJob, _runJob: runJob, _finishJob: finishJob } = queue
     const gate = new Gate()
     const inFlight = new InFlight()
+    for (const earlier of queue.activeJobs) void inFlight.add(earlier)
     /** Ends a job's run. False if the job was handed back, so that no result may be recorded. */
     const endings = new WeakMap<Job, (error: unknown) => Promise<boolean>>()
 
@@ -109,12 +123,17 @@ export const beeQueue: QueueAdapter<Queue> = {
         const released: Promise<void> = jobs.run(guarded, work)
         released.catch(ignore)
       })
-    queue._runJob = (job) => inFlight.add(follow(job))
+    // Only a fetch from before we came gets past a shut gate.
+    const putBack = (job: Job): Promise<unknown> =>
+      inFlight.addPutBack(moveToHead(queue, job)).then(ignore, () => follow(job))
+    queue._runJob = (job) => inFlight.add(gate.isShut ? putBack(job) : follow(job))
     queue._finishJob = async (error, data, job) =>
       (await endings.get(job)?.(error)) === false ? undefined : finishJob.call(queue, error, data, job)
 
     return {
       queue: queue.name,
+      hasWorker: () => queue.handler !== undefined,
+      unseen: strangers.unseen,
       concurrency: () => queue.concurrency ?? 0,
       quiet: () => gate.shut(),
       resume: () => gate.open(),

@@ -1,13 +1,15 @@
-// Bull 4. Its own local pause drops the blocking connection, which can strand a job, so a gate holds the fetch.
+// Bull 3.7 to 4. Its own local pause drops the blocking connection, which can strand a job, so a gate holds the fetch.
 import type { EventEmitter } from 'node:events'
-import { messageOf } from '../base/text.js'
-import { ignore } from '../base/time.js'
-import { type GuardedJob, hasMethods, type JobRunner, type QueueAdapter } from './adapter.js'
-import { Gate, InFlight } from './gate.js'
-import { traceOf, wasCutForMemory } from './traces.js'
+import { messageOf } from '../../base/text.js'
+import { ignore, until } from '../../base/time.js'
+import { type GuardedJob, hasMethods, type JobRunner, type QueueAdapter } from '../adapter.js'
+import { Gate, InFlight } from '../gate.js'
+import { traceOf, wasCutForMemory } from '../traces.js'
+import { leftToLibrary, notUnderstood, Strangers } from '../unseen.js'
+import { HAS_SUCCESSOR, type Keyed, moveToHead } from './move-to-head.js'
 
-/** Bull schedules a repeatable job's successor at each fetch, so a second fetch would run past the limit. */
-const HAS_SUCCESSOR = 'heroku-jobs:v1:has-successor'
+const DROP_MS = 600
+const REPLACED = ['getNextJob', 'moveToActive', 'nextJobFromJobData', 'processJob']
 const RECORDERS = ['moveToCompleted', 'moveToFailed'] as const
 
 interface Job extends Partial<Record<(typeof RECORDERS)[number], (...all: unknown[]) => unknown>> {
@@ -25,22 +27,14 @@ interface Job extends Partial<Record<(typeof RECORDERS)[number], (...all: unknow
   _discarded?: boolean
 }
 
-interface Transaction {
-  retryJob(keysAndArguments: unknown[]): Transaction
-  hset(key: string, field: string, value: string | number): Transaction
-  exec(): Promise<[Error | null, number][]>
-}
-
-interface Queue extends EventEmitter {
+interface Queue extends EventEmitter, Keyed {
   name: string
-  token: string
   closing?: Promise<void>
   handlers: Record<string, unknown>
   settings: { backoffStrategies?: Record<string, (...all: unknown[]) => unknown> }
-  processing: object
+  /** For each slot, its fetch and the job that this brings. */
+  processing: Record<number, Promise<unknown>>
   childPool?: { retained: Record<string, { kill(signal: string): void }> }
-  client: { get(key: string): Promise<string | null>; multi(): Transaction }
-  toKey(name: string): string
   getNextJob(): Promise<Job | undefined>
   moveToActive(id?: string): Promise<Job | undefined>
   nextJobFromJobData(fields: Record<string, string> | null, id: string): unknown
@@ -49,15 +43,33 @@ interface Queue extends EventEmitter {
   close(doNotWait: boolean): Promise<void>
 }
 
+const strangers = new Strangers<Queue>(
+  'nextJobFromJobData',
+  ({ closing }) => closing !== undefined,
+  ({ name }) => `The Bull queue "${name}"`,
+)
+
 export const bull: QueueAdapter<Queue> = {
   name: 'bull',
-  matches: (target) => hasMethods(target, 'processJob', 'setHandler', 'getNextJob'),
+  matches: (target) => hasMethods(target, 'process', 'add', 'getJob', 'isReady', 'clean'),
   attach(queue, jobs) {
+    if (!hasMethods(queue, ...REPLACED, 'toKey') || !queue.token || !queue.handlers || !queue.processing)
+      return leftToLibrary(notUnderstood('Bull', '3.7', '4.16'), { isClosed: () => queue.closing !== undefined })
+    strangers.watchBeside(queue)
     const { getNextJob, moveToActive, nextJobFromJobData, nextRepeatableJob, processJob, close } = queue
     const gate = new Gate()
     const inFlight = new InFlight()
+    // These began before we came, and pass us by.
+    for (const earlier of Object.values(queue.processing)) void inFlight.add(earlier)
 
-    queue.getNextJob = () => (gate.isShut ? gate.pass().then(() => undefined) : getNextJob.call(queue))
+    const fetches = new InFlight()
+    const moveWhenSafe = async (job: Job, trace?: string): Promise<void> => {
+      // Bull 3 takes half a second to drop a blocked fetch, which could take the job along.
+      if (queue.closing) await until(() => fetches.count === 0, { timeoutMs: DROP_MS })
+      await moveToHead(queue, job, trace)
+    }
+
+    queue.getNextJob = () => (gate.isShut ? gate.pass().then(() => undefined) : fetches.add(getNextJob.call(queue)))
     queue.moveToActive = (id) => inFlight.add(moveToActive.call(queue, id))
     queue.nextJobFromJobData = (fields, id) => {
       if (!fields?.[HAS_SUCCESSOR]) return nextJobFromJobData.call(queue, fields, id)
@@ -72,7 +84,9 @@ export const bull: QueueAdapter<Queue> = {
       if (!job) return processJob.call(queue, job)
       const work = async (): Promise<unknown> => processJob.call(queue, job, notFetch)
       const start = (): Promise<unknown> =>
-        queue.handlers[job.name] || queue.handlers['*'] ? follow(queue, job, { jobs, inFlight }, work) : work()
+        queue.handlers[job.name] || queue.handlers['*']
+          ? follow(queue, job, jobs, (trace) => inFlight.addPutBack(moveWhenSafe(job, trace)), work)
+          : work()
       return inFlight.add(gate.isShut ? inFlight.addPutBack(moveToHead(queue, job)).then(ignore, start) : start())
     }
     // Closing waits for every fetch, and so for those at the gate.
@@ -89,6 +103,8 @@ export const bull: QueueAdapter<Queue> = {
 
     return {
       queue: queue.name,
+      hasWorker: () => Object.keys(queue.handlers).length > 0,
+      unseen: strangers.unseen,
       concurrency: () => Object.keys(queue.processing).length,
       quiet: () => void (queue.closing || gate.shut()),
       resume: () => gate.open(),
@@ -112,7 +128,8 @@ export const bull: QueueAdapter<Queue> = {
 function follow(
   queue: Queue,
   job: Job,
-  { jobs, inFlight }: { jobs: JobRunner; inFlight: InFlight },
+  jobs: JobRunner,
+  handBack: (trace?: string) => Promise<void>,
   processJob: () => Promise<unknown>,
 ): Promise<unknown> {
   return new Promise((freeSlot, fail) => {
@@ -125,7 +142,7 @@ function follow(
         job._discarded === true || messageOf(error) === `Promise timed out after ${job.opts.timeout} milliseconds`,
       async interrupt(why) {
         if (why.hasFailed && (await backsOffForGood(queue, job, why.error))) return false
-        await inFlight.addPutBack(moveToHead(queue, job, traceOf(why)))
+        await handBack(traceOf(why))
         freeSlot(undefined)
         return true
       },
@@ -153,22 +170,4 @@ function follow(
 async function backsOffForGood({ settings }: Queue, { opts, attemptsMade }: Job, error: unknown): Promise<boolean> {
   const strategy = attemptsMade + 1 < opts.attempts && opts.backoff && settings.backoffStrategies?.[opts.backoff.type]
   return strategy ? (await strategy(attemptsMade + 1, error, opts.backoff?.options)) === -1 : false
-}
-
-async function moveToHead(queue: Queue, { id, opts, stacktrace }: Job, trace?: string): Promise<void> {
-  const key = queue.toKey(String(id))
-  // With no lock the job may be gone, and a write would leave a stray key.
-  const writes = trace || opts.priority || opts.repeat
-  if (writes && (await queue.client.get(`${key}:lock`)) !== queue.token) throw new Error('it has lost its lock')
-  const keys = ['active', 'wait', String(id), 'meta-paused', 'paused', 'stalled', 'priority']
-  const steps = queue.client.multi()
-  // Bull would put it behind the jobs of its own priority.
-  if (opts.priority) steps.hset(key, 'priority', opts.priority - 0.5)
-  // This script moves a locked job and leaves its attempts alone.
-  steps.retryJob([...keys.map((name) => queue.toKey(name)), 'RPUSH', id, queue.token])
-  if (opts.priority) steps.hset(key, 'priority', opts.priority)
-  if (opts.repeat) steps.hset(key, HAS_SUCCESSOR, 1)
-  if (trace) steps.hset(key, 'stacktrace', JSON.stringify([...stacktrace, trace]))
-  for (const [error, code] of await steps.exec())
-    if (error || code < 0) throw error ?? new Error(`Bull would not move it (code ${code})`)
 }
