@@ -1,177 +1,210 @@
-// pg-boss 10. Its workers are private, so we follow its jobs through its database handle: from the query that fetches
-// them to the one that records their end.
-import { messageOf } from '../../base/text.js'
-import { ignore, until } from '../../base/time.js'
-import { type GuardedJob, hasMethods, type QueueAdapter } from '../adapter.js'
+// pg-boss 10 to 12. Its workers are private, so we follow its jobs through its database handle and its handlers.
+import { setTimeout as pause } from 'node:timers/promises'
+import { ignore, sleep, until, uptimeMs } from '../../base/time.js'
+import { type Attachment, hasMethods, type JobRunner, type QueueAdapter } from '../adapter.js'
 import { InFlight } from '../gate.js'
-import { traceOf, wasCutForMemory } from '../traces.js'
-import { type Execute, FAIL, FETCH, handBack, OUTPUT, type Result, withOutput } from './sql.js'
+import { wasCutForMemory } from '../traces.js'
+import { leftToLibrary, notUnderstood } from '../unseen.js'
+import { Batches } from './batches.js'
+import {
+  activeSince,
+  type Execute,
+  endsJobs,
+  handBack,
+  OUTPUT,
+  type Place,
+  placeOfFailure,
+  placeOfFetch,
+  type Result,
+  type Row,
+  withOutput,
+} from './sql.js'
+
+interface Transaction {
+  commit(): Promise<void>
+  rollback(): Promise<void>
+}
+
+interface Database {
+  opened?: boolean
+  executeSql: Execute
+  beginTransaction?(...all: unknown[]): Promise<Transaction>
+  close?(): Promise<void>
+}
 
 interface Boss {
   work(...all: unknown[]): Promise<string>
   fail(name: string, ids: string[], reason: string): Promise<unknown>
-  getDb(): { executeSql: Execute; close?(): Promise<void> }
+  offWork(name: string, options: object): Promise<void>
+  getDb(): Database
   stop(options: object): Promise<void>
   on(event: 'stopped', listener: () => void): unknown
 }
 
-/** The jobs of one fetch, which are one run. */
-interface Batch {
-  name: string
-  /** Those that have no result yet. */
-  ids: Set<string>
-  /** Resolves when the guard lets the result be recorded. */
-  end(error?: Error): Promise<void>
-  /** The app's own `stop` waits for the handler, which may never end for jobs that are no longer ours. */
-  endHandler?(): void
-}
-
-type Handler = (rows: Result['rows']) => unknown
+type Handler = (rows: Row[], ...more: unknown[]) => unknown
 
 const OWN_QUEUE = /^__pgboss__/
-const EXPIRED = /^handler execution exceeded \d+ms/
+const SCHEDULER = '__pgboss__send-it'
 const LONGEST_RECORDING_MS = 2000
+/** A new worker fetches at once. */
+const FIRST_FETCH_MS = 3000
+const QUIET_FETCH_MS = 50
+const LOOK_MS = 250
+const NOT_UNDERSTOOD = notUnderstood('pg-boss', '10', '12.40')
 
 export const pgBoss: QueueAdapter<Boss> = {
   name: 'pg-boss',
-  matches: (target) => hasMethods(target, 'work', 'offWork', 'getDb'),
+  matches: (target) => hasMethods(target, 'work', 'offWork', 'send', 'stop'),
   attach(boss, jobs) {
-    const database = boss.getDb()
-    const execute = database.executeSql.bind(database)
-    const closeDatabase = database.close?.bind(database)
-    const work = boss.work.bind(boss)
-    const inFlight = new InFlight()
-    const queues = new Set<string>()
-    const batches = new Set<Batch>()
-    /** These may be running elsewhere by now, so no result of ours may reach them. */
-    const handedBack = new Set<string>()
-    let lastEnd: Promise<void> | undefined
-    const state = { workers: 0, isQuiet: false, isClosing: false, isStopped: false }
-
-    async function fetch(name: string, schema: string, query: () => Promise<Result>): Promise<Result> {
-      queues.add(name)
-      // The memory check after the last job may end in quiet.
-      await lastEnd
-      const result = state.isQuiet ? { rows: [] } : await query()
-      const rows: Result['rows'] = []
-      const isLate = state.isQuiet
-      // One that cannot go back is run.
-      for (const row of result.rows)
-        if (!isLate || !(await handBack(execute, { schema, name, id: row.id }).catch(ignore))) rows.push(row)
-      const wasCut = wasCutForMemory(rows.map((row) => row[OUTPUT]?.message))
-      for (const row of rows) delete row[OUTPUT]
-      if (rows.length > 0) follow(name, schema, new Set(rows.map(({ id }) => id)), wasCut)
-      return { ...result, rows }
-    }
-
-    function follow(name: string, schema: string, ids: Set<string>, wasCut: boolean): void {
-      const guarded: GuardedJob = {
-        name,
-        id: [...ids][0],
-        queue: name,
-        mustFinish: wasCut,
-        isFinal: (error) => EXPIRED.test(messageOf(error)),
-        handedBackError: () => new Error('handed back'),
-        async interrupt(why) {
-          await giveBack(name, schema, [...ids], traceOf({ ...why, isForMemory: why.isForMemory || wasCut }))
-          for (const id of ids) if (handedBack.has(id)) ids.delete(id)
-          if (ids.size === 0) batch.endHandler?.()
-          return ids.size === 0
-        },
-      }
-      const batch: Batch = { name, ids, end: async () => {} }
-      const run = (): Promise<void> =>
-        new Promise((resolve, reject) => {
-          batch.end = (error) => {
-            error ? reject(error) : resolve()
-            return ended
-          }
-        })
-      const forget = (): void => void batches.delete(batch)
-      const ended: Promise<void> = jobs.run(guarded, run).then(forget, forget)
-      batches.add(batch)
-    }
-
-    async function giveBack(name: string, schema: string, ids: string[], trace?: string): Promise<void> {
-      await Promise.all(
-        ids.map(async (id) => (await handBack(execute, { schema, name, id }, trace)) && handedBack.add(id)),
-      )
-    }
-
-    /** Complete, fail, cancel and delete. */
-    async function record(sql: string, values: unknown[]): Promise<Result> {
-      const [name, ids, output] = values as [string, string[], object | null]
-      const failedIn = FAIL.exec(sql)?.[1]
-      const notBack = (): string[] => ids.filter((id) => !handedBack.has(id))
-      for (const batch of batches) {
-        const ending = ids.filter((id) => batch.ids.has(id))
-        if (ending.length === 0) continue
-        const isFailure = failedIn !== undefined && ending.length === batch.ids.size
-        if (!isFailure) for (const id of ending) batch.ids.delete(id)
-        if (isFailure) lastEnd = batch.end(Object.assign(new Error(JSON.stringify(output)), output))
-        else if (batch.ids.size === 0) lastEnd = batch.end()
-        if (isFailure) await lastEnd
-      }
-      // On stopping, pg-boss fails what still runs, such as jobs that it fetched before the guard was there.
-      if (failedIn && state.isClosing) await giveBack(name, failedIn, notBack()).catch(ignore)
-      return execute(sql, values.with(1, notBack()))
-    }
-
-    function endable(handler: Handler): Handler {
-      return (rows) =>
-        new Promise((resolve, reject) => {
-          const batch = [...batches].find(({ ids }) => rows.some(({ id }) => ids.has(id)))
-          if (batch) batch.endHandler = () => resolve(undefined)
-          Promise.resolve(handler(rows)).then(resolve, reject)
-        })
-    }
-
-    database.executeSql = (sql, values) => {
-      const [name, ids] = values ?? []
-      if (!values || typeof name !== 'string' || OWN_QUEUE.test(name)) return execute(sql, values)
-      const schema = FETCH.exec(sql)?.[1]
-      if (schema) return inFlight.add(fetch(name, schema, () => execute(withOutput(sql), values)))
-      return Array.isArray(ids) ? inFlight.add(record(sql, values)) : execute(sql, values)
-    }
-    // pg-boss does not wait for a result to be recorded.
-    if (closeDatabase)
-      database.close = () => until(() => inFlight.count === 0, { timeoutMs: LONGEST_RECORDING_MS }).then(closeDatabase)
-    boss.work = (...all) => {
-      state.workers++
-      return work(...all.map((one) => (typeof one === 'function' ? endable(one as Handler) : one)))
-    }
-    boss.on('stopped', () => Object.assign(state, { isStopped: true }))
-
-    /** As `stop` would, which does nothing while the app's own call of it waits. */
-    const failWhatRuns = (): Promise<unknown> =>
-      Promise.allSettled(
-        [...batches].map(async (batch) => {
-          const ids = [...batch.ids]
-          await boss.fail(batch.name, ids, 'pg-boss shut down while active')
-          for (const id of ids) handedBack.add(id)
-          batch.endHandler?.()
-        }),
-      )
-
-    return {
-      concurrency: () =>
-        Math.max(
-          state.workers,
-          queues.size,
-          [...batches].reduce((sum, { ids }) => sum + ids.size, 0),
-        ),
-      quiet: () => Object.assign(state, { isQuiet: true }),
-      resume: () => Object.assign(state, { isQuiet: false }),
-      isSettling: () => inFlight.count > 0,
-      isClosed: () => state.isStopped,
-      async close() {
-        await failWhatRuns()
-        state.isClosing = true
-        await boss.stop({ graceful: false })
-      },
-      leaveOpen: failWhatRuns,
-      address: async () => ({ library: 'pg-boss', name: [...queues].join(', ') }),
-      limits: ['pg-boss jobs get no abort signal, and no interrupted, retry or dead set.'],
-    }
+    if (hasMethods(boss, 'getDb', 'fail') && hasMethods(boss.getDb(), 'executeSql')) return attach(boss, jobs)
+    return leftToLibrary(NOT_UNDERSTOOD)
   },
+}
+
+function attach(boss: Boss, jobs: JobRunner): Attachment {
+  const database = boss.getDb()
+  const execute = database.executeSql.bind(database)
+  const work = boss.work.bind(boss)
+  const batches = new Batches(execute, jobs)
+  const inFlight = new InFlight()
+  /** Those that it fetches from, and those that `work` was called for since it was guarded. */
+  const [queues, worked] = [new Set<string>(), new Set<string>()]
+  const guardedAt = uptimeMs()
+  const state = { workers: 0, isQuiet: false, isClosing: false, isStopped: false, hasSignal: 'getSpy' in boss }
+  /** We hold jobs back only in a fetch that we recognise. */
+  const sight = { firstWorkAt: Number.POSITIVE_INFINITY, hasMissedOne: false, mayBeLate: database.opened !== false }
+
+  async function fetch(place: Place, query: () => Promise<Result>): Promise<Result> {
+    queues.add(place.name)
+    if (sight.mayBeLate && !worked.has(place.name)) inFlight.add(earlierJobsEnd(place)).catch(ignore)
+    await batches.lastEnd
+    const result = state.isQuiet ? { rows: [] } : await query()
+    const rows: Row[] = []
+    const isLate = state.isQuiet
+    // One that cannot go back is run.
+    for (const row of result.rows)
+      if (!isLate || !(await handBack(execute, place, row.id).catch(ignore))) rows.push(row)
+    const wasCut = wasCutForMemory(rows.map((row) => row[OUTPUT]?.message))
+    for (const row of rows) delete row[OUTPUT]
+    if (rows.length > 0) batches.follow(place, new Set(rows.map(({ id }) => id)), wasCut)
+    return { ...result, rows }
+  }
+
+  /** Some loops fetch again at once, and with no query to wait for would block the event loop. */
+  function unhurried(result: Result): Result | Promise<Result> {
+    return state.isQuiet && result.rows.length === 0 ? pause(QUIET_FETCH_MS, result) : result
+  }
+
+  /** `work` was called before `guard`. Any job that began between our boot and then may be running here. */
+  async function earlierJobsEnd(place: Place): Promise<void> {
+    sight.mayBeLate = false
+    const isUnknown = (id: string): boolean => !batches.of([{ id }])
+    const ages = (): [number, number] => [uptimeMs(), uptimeMs() - guardedAt - LOOK_MS]
+    do await sleep(LOOK_MS)
+    while ((await activeSince(execute, place, ages())).some(isUnknown))
+  }
+
+  async function record(sql: string, values: unknown[], more: unknown[]): Promise<Result> {
+    const [name, ids, output] = values as [string, string[], object | null]
+    const failedIn = placeOfFailure(sql, name)
+    const stillOurs = (): string[] => ids.filter((id) => !batches.givenUp.has(id))
+    await batches.end(ids, failedIn && Object.assign(new Error(JSON.stringify(output)), output))
+    // On stopping, pg-boss fails what still runs, such as jobs that it fetched before the guard was there.
+    if (failedIn && state.isClosing) await batches.giveBack(failedIn, stillOurs()).catch(ignore)
+    return execute(sql, values.with(1, stillOurs()), ...more)
+  }
+
+  function followed(handler: Handler): Handler {
+    return (rows, ...more) => {
+      const batch = Array.isArray(rows) ? batches.of(rows) : undefined
+      if (!batch) {
+        sight.hasMissedOne = true
+        return handler(rows, ...more)
+      }
+      state.hasSignal = rows[0]?.signal !== undefined
+      return batches.handle(batch, rows, () => handler(rows, ...more))
+    }
+  }
+
+  database.executeSql = (sql, values, ...more) => {
+    const place = placeOfFetch(sql, values)
+    const name = place?.name ?? values?.[0]
+    if (typeof name !== 'string' || OWN_QUEUE.test(name)) return execute(sql, values, ...more)
+    if (place) return inFlight.add(fetch(place, () => execute(withOutput(sql), values, ...more))).then(unhurried)
+    if (values && endsJobs(sql, values)) return inFlight.add(record(sql, values, more))
+    return queues.has(name) ? inFlight.add(execute(sql, values, ...more)) : execute(sql, values, ...more)
+  }
+  awaitRecording(database, inFlight)
+  boss.work = (...all) => {
+    const [name, options] = all as [string, { localConcurrency?: number } | undefined]
+    worked.add(name)
+    state.workers += options?.localConcurrency ?? 1
+    sight.firstWorkAt = Math.min(sight.firstWorkAt, uptimeMs())
+    return work(...all.map((one) => (typeof one === 'function' ? followed(one as Handler) : one)))
+  }
+  boss.on('stopped', () => Object.assign(state, { isStopped: true }))
+
+  /** As `stop` would, which does nothing while the app's own call of it waits. */
+  const failWhatRuns = (): Promise<unknown> =>
+    Promise.allSettled(
+      [...batches.running].map(async (batch) => {
+        const ids = [...batch.ids]
+        await boss.fail(batch.place.name, ids, 'pg-boss shut down while active')
+        for (const id of ids) batches.givenUp.add(id)
+        batch.endHandler?.()
+      }),
+    )
+  const awaitsFirstFetch = (): boolean => state.workers > 0 && queues.size === 0 && !state.isStopped
+  const isBlind = (): boolean =>
+    sight.hasMissedOne || (awaitsFirstFetch() && uptimeMs() - sight.firstWorkAt > FIRST_FETCH_MS)
+
+  return {
+    hasWorker: () => state.workers + queues.size > 0,
+    unseen: () => (isBlind() ? `pg-boss works, but no fetch of its own was recognised. ${NOT_UNDERSTOOD}` : undefined),
+    concurrency: () =>
+      Math.max(
+        state.workers,
+        queues.size,
+        [...batches.running].reduce((sum, { ids }) => sum + ids.size, 0),
+      ),
+    quiet: () => Object.assign(state, { isQuiet: true }),
+    resume: () => Object.assign(state, { isQuiet: false }),
+    isSettling: () => inFlight.count > 0 || (awaitsFirstFetch() && !isBlind()),
+    isClosed: () => state.isStopped,
+    async close() {
+      // Stopping it would fail the jobs that we cannot see.
+      if (isBlind()) return
+      await failWhatRuns()
+      state.isClosing = true
+      // Early releases of 12 would first wait a whole second for their scheduler.
+      await boss.offWork(SCHEDULER, { wait: false }).catch(ignore)
+      await boss.stop({ graceful: false })
+    },
+    leaveOpen: failWhatRuns,
+    address: async () => ({ library: 'pg-boss', name: [...queues].join(', ') }),
+    get limits() {
+      const signal = state.hasSignal ? [] : ['pg-boss jobs get no abort signal before pg-boss 12.4.']
+      return ['pg-boss has no interrupted, retry or dead set.', ...signal]
+    },
+  }
+}
+
+/** Version 10 does not wait for a result to be recorded, and a transactional worker of version 12 records it in a commit. */
+function awaitRecording(database: Database, inFlight: InFlight): void {
+  const close = database.close?.bind(database)
+  const begin = database.beginTransaction?.bind(database)
+  if (close) database.close = () => until(() => inFlight.count === 0, { timeoutMs: LONGEST_RECORDING_MS }).then(close)
+  if (!begin) return
+  database.beginTransaction = async (...all) => {
+    const transaction = await begin(...all)
+    void inFlight.add(
+      new Promise<void>((end) => {
+        for (const name of ['commit', 'rollback'] as const) {
+          const act = transaction[name].bind(transaction)
+          transaction[name] = () => act().finally(end)
+        }
+      }),
+    )
+    return transaction
+  }
 }

@@ -1,37 +1,74 @@
-// What we recognise among pg-boss's queries, and the one that we add.
+// What we recognise among pg-boss's queries, and those that we add.
 
-export interface Result {
-  rows: { id: string; [OUTPUT]?: { message?: unknown } | null }[]
+export interface Row {
+  id: string
+  /** From 12.4. */
+  signal?: AbortSignal
+  [OUTPUT]?: { message?: unknown } | null
 }
 
-export type Execute = (sql: string, values?: unknown[]) => Promise<Result>
+export interface Result {
+  rows: Row[]
+}
 
-/** Each gives the schema. */
-export const FETCH = /FROM (\S+)\.job\s[\s\S]*FOR UPDATE SKIP LOCKED/
-export const FAIL = /deleted_jobs AS \(\s*DELETE FROM (\S+)\.job\s/
+export type Execute = (sql: string, values?: unknown[], ...more: unknown[]) => Promise<Result>
+
+/** A queue, and the table that holds its jobs. */
+export interface Place {
+  schema: string
+  table: string
+  name: string
+}
+
+const FETCH = /UPDATE (\S+)\.(\w+) j SET\s+state = 'active',[\s\S]*?WHERE name = (?:\$1|'([^']+)')[\s\S]*RETURNING j\./
+/** 10.0.0 updates a failed job, and later releases write it anew. */
+const FAIL =
+  /(?:deleted_jobs AS \(\s*DELETE FROM|UPDATE(?= \S+ SET\s+state = CASE\s+WHEN retry_count <)) (\S+)\.(\w+)\s/
+/** They name jobs, and leave them running. */
+const NO_END = /^\s*SELECT|SET heartbeat_on/
 
 export const OUTPUT = 'heroku_jobs_output'
 const UNIQUE_VIOLATION = '23505'
+
+/** Version 10 passes the queue's name as a value, and later ones write it into the text. */
+export function placeOfFetch(sql: string, values: unknown[] = []): Place | undefined {
+  const [, schema, table = '', name = String(values[0])] = FETCH.exec(sql) ?? []
+  return schema ? { schema, table, name } : undefined
+}
+
+export function placeOfFailure(sql: string, name: string): Place | undefined {
+  const [, schema, table = ''] = FAIL.exec(sql) ?? []
+  return schema ? { schema, table, name } : undefined
+}
+
+/** Complete, fail, cancel, delete and the like. */
+export function endsJobs(sql: string, values: unknown[] = []): boolean {
+  return typeof values[0] === 'string' && Array.isArray(values[1]) && !NO_END.test(sql)
+}
 
 /** A job's output holds the reason for its last hand-back. */
 export function withOutput(fetch: string): string {
   return fetch.replace(/RETURNING (?=j\.)/, `RETURNING j.output AS ${OUTPUT}, `)
 }
 
+/** Whichever process runs them: pg-boss does not record that. */
+export async function activeSince(execute: Execute, { schema }: Place, agesMs: [number, number]): Promise<string[]> {
+  const sql = `
+    SELECT id FROM ${schema}.job WHERE state = 'active'
+      AND started_on BETWEEN now() - $1::float * interval '1 ms' AND now() - $2::float * interval '1 ms'`
+  return (await execute(sql, agesMs)).rows.map(({ id }) => id)
+}
+
 /**
  * False if the job cannot wait again. A `short` or `stately` queue has room for one job in each waiting state, so both
  * are tried. A fetch counts a retry whenever the job has started before, so the start is wiped too.
  */
-export async function handBack(
-  execute: Execute,
-  job: { schema: string; name: string; id: string },
-  trace?: string,
-): Promise<boolean> {
-  const { schema, name, id } = job
+export async function handBack(execute: Execute, place: Place, id: string, trace?: string): Promise<boolean> {
+  const { schema, table, name } = place
   const output = trace === undefined ? null : JSON.stringify({ message: trace.replaceAll('\0', '') })
   for (const isOther of [false, true]) {
     const sql = `
-      UPDATE ${schema}.job SET started_on = NULL, output = COALESCE($3::jsonb, output),
+      UPDATE ${schema}.${table} SET started_on = NULL, output = COALESCE($3::jsonb, output),
         state = (CASE WHEN (retry_count > 0) <> $4 THEN 'retry' ELSE 'created' END)::${schema}.job_state
       WHERE name = $1 AND id = $2::uuid AND state = 'active'
       RETURNING id`

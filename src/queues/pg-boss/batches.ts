@@ -1,0 +1,99 @@
+// The jobs of one fetch are one run, from the query that fetches them to the one that records their end.
+import { messageOf } from '../../base/text.js'
+import type { GuardedJob, JobRunner } from '../adapter.js'
+import { traceOf } from '../traces.js'
+import { type Execute, handBack, type Place, type Row } from './sql.js'
+
+const EXPIRED = /^handler execution exceeded \d+m?s/
+
+export interface Batch {
+  place: Place
+  /** Those that have no result yet. */
+  ids: Set<string>
+  /** Resolves when the guard lets the result be recorded. */
+  end(error?: Error): Promise<void>
+  /** The app's own `stop` waits for the handler, which may never end for jobs that are no longer ours. */
+  endHandler?(): void
+}
+
+export class Batches {
+  readonly running = new Set<Batch>()
+  /** These may be running elsewhere by now, so no result of ours may reach them. */
+  readonly givenUp = new Set<string>()
+  /** The memory check after the last job may end in quiet, so a fetch waits for this. */
+  lastEnd: Promise<void> | undefined
+  readonly #guarded = new WeakMap<Batch, GuardedJob>()
+
+  constructor(
+    private readonly execute: Execute,
+    private readonly jobs: JobRunner,
+  ) {}
+
+  follow(place: Place, ids: Set<string>, wasCut: boolean): void {
+    const guarded: GuardedJob = {
+      name: place.name,
+      id: [...ids][0],
+      queue: place.name,
+      mustFinish: wasCut,
+      isFinal: (error) => EXPIRED.test(messageOf(error)),
+      handedBackError: () => new Error('handed back'),
+      interrupt: async (why) => {
+        await this.giveBack(place, [...ids], traceOf({ ...why, isForMemory: why.isForMemory || wasCut }))
+        for (const id of ids) if (this.givenUp.has(id)) ids.delete(id)
+        if (ids.size === 0) batch.endHandler?.()
+        return ids.size === 0
+      },
+    }
+    const batch: Batch = { place, ids, end: async () => {} }
+    const run = (): Promise<void> =>
+      new Promise((resolve, reject) => {
+        batch.end = (error) => {
+          error ? reject(error) : resolve()
+          this.lastEnd = ended
+          return ended
+        }
+      })
+    const forget = (): void => void this.running.delete(batch)
+    const ended: Promise<void> = this.jobs.run(guarded, run).then(forget, forget)
+    this.running.add(batch)
+    this.#guarded.set(batch, guarded)
+  }
+
+  of(rows: Row[]): Batch | undefined {
+    return [...this.running].find(({ ids }) => rows.some(({ id }) => ids.has(id)))
+  }
+
+  async giveBack(place: Place, ids: string[], trace?: string): Promise<void> {
+    await Promise.all(ids.map(async (id) => (await handBack(this.execute, place, id, trace)) && this.givenUp.add(id)))
+  }
+
+  /** Before a query records the end of these jobs. `failure` is its output, if it fails them. */
+  async end(ids: string[], failure: Error | undefined): Promise<void> {
+    for (const batch of this.running) {
+      const ending = ids.filter((id) => batch.ids.has(id))
+      if (ending.length === 0) continue
+      if (failure && ending.length === batch.ids.size) await batch.end(failure)
+      else {
+        for (const id of ending) batch.ids.delete(id)
+        if (batch.ids.size === 0) void batch.end()
+      }
+    }
+  }
+
+  /** A success is taken from the handler, since it may be recorded in a transaction that we do not see. */
+  handle(batch: Batch, rows: Row[], handler: () => unknown): Promise<unknown> {
+    const guarded = this.#guarded.get(batch)
+    if (guarded && rows[0]?.signal) {
+      const ours = new AbortController()
+      for (const row of rows) row.signal &&= AbortSignal.any([row.signal, ours.signal])
+      guarded.abort = () => ours.abort()
+    }
+    return new Promise((resolve, reject) => {
+      // A rejection rolls such a transaction back.
+      batch.endHandler = () => reject(new Error('heroku-jobs handed this job back'))
+      Promise.resolve(handler())
+        .then((result) => batch.end().then(() => resolve(result)))
+        .catch(reject)
+    })
+  }
+}
