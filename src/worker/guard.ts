@@ -19,7 +19,7 @@ export function processGuard(): SharedGuard {
 }
 
 /**
- * Guards a BullMQ worker, a Bull or Bee-Queue queue, a pg-boss instance or an HTTP server. With no target it guards
+ * Guards a BullMQ worker, a Bull or Bee-Queue queue, a pg-boss instance, a Graphile Worker runner or an HTTP server. With no target it guards
  * the process, for use with `wrap`. A process has one guard, however often this is called.
  */
 export function guard(options?: GuardOptions): Guard
@@ -36,7 +36,7 @@ export function guard(first?: object, second?: GuardOptions): Guard {
   if (target !== undefined && !adapter) {
     throw new TypeError(
       `heroku-jobs: cannot guard ${target?.constructor?.name ?? String(target)}. Pass a BullMQ Worker (not its Queue), a Bull or Bee-Queue queue, ` +
-        'a pg-boss instance or an HTTP server (in Express, what listen() returns). For anything else, use guard().wrap().',
+        'a pg-boss instance, a Graphile Worker runner (await run()) or an HTTP server (in Express, what listen() returns). For anything else, use guard().wrap().',
     )
   }
   if (readSettings(settings).settings.disabled) return disabledGuard()

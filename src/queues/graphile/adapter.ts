@@ -1,0 +1,91 @@
+// Graphile Worker 0.16.2 to 0.18. Its runner shows only events, and those lead to its pool of workers.
+import { ignore, uptimeMs } from '../../base/time.js'
+import { hasMethods, type QueueAdapter } from '../adapter.js'
+import { notUnderstood } from '../unseen.js'
+import { isUnderstood, type Job, type Payload, type Pool, poolOf, type Runner, type Worker } from './internals.js'
+import { GuardedPool } from './pool.js'
+
+/** A runner that has just started has told of its pool by then. */
+const FIRST_EVENT_MS = 3000
+const NOT_UNDERSTOOD = notUnderstood('Graphile Worker', '0.16.2', '0.18')
+const NO_EVENT = 'The Graphile Worker runner has sent no event yet. Call guard(runner) as soon as run() resolves.'
+
+export const graphileWorker: QueueAdapter<Runner> = {
+  name: 'graphile-worker',
+  matches: (target) =>
+    hasMethods((target as Runner | undefined)?.events, 'on', 'emit') &&
+    (hasMethods(target, 'stop', 'addJob') || 'created' in (target as Runner)),
+  subjectOf: ({ events }) => events,
+  attach(runner, jobs) {
+    // Runners that are made from the same options share their events. One that is not understood has no value here.
+    const pools = new Map<Pool, GuardedPool | undefined>()
+    const seen = new WeakSet<Pool>()
+    const guarded = (): GuardedPool[] => [...pools.values()].flatMap((pool) => pool ?? [])
+    const dueAt = uptimeMs() + FIRST_EVENT_MS
+    let hasHadPool = false
+    let isQuiet = false
+
+    function find(payload: Payload): GuardedPool | undefined {
+      const pool = poolOf(payload)
+      if (pool && !seen.has(pool)) {
+        seen.add(pool)
+        hasHadPool = true
+        const schema = payload.ctx?.escapedWorkerSchema
+        pools.set(pool, isUnderstood(pool) ? new GuardedPool(pool, schema, jobs, () => isQuiet) : undefined)
+        const forget = (): boolean => pools.delete(pool)
+        pool.promise?.then(forget, forget)
+      }
+      return pool && pools.get(pool)
+    }
+    function on(event: string, act: (pool: GuardedPool, payload: Required<Payload>) => void = ignore): void {
+      // First, since a listener of the app's may throw.
+      runner.events.prependListener(event, (payload: Required<Payload>) => {
+        const pool = find(payload)
+        if (pool) act(pool, payload)
+      })
+    }
+    const start = (pool: GuardedPool, { worker, job }: { worker: Worker; job: Job }): void => {
+      pool.noteFetched(worker)
+      pool.runs.start(worker, job)
+    }
+
+    if (runner.created) find(runner.created)
+    on('pool:listen:success')
+    on('worker:create', (pool, { worker }) => pool.adopt(worker))
+    on('worker:getJob:start')
+    on('worker:getJob:empty', (pool, { worker }) => pool.noteFetched(worker))
+    on('job:start', start)
+    on('job:success', (pool, { job }) => pool.runs.end(job))
+    on('job:error', (pool, { job, error }) => pool.runs.end(job, error))
+    on('localQueue:getJobs:complete', (pool, { localQueue }) => pool.noteLocalQueue(localQueue))
+    on('localQueue:returnJobs', (pool, { jobs }) => pool.runs.expectUnlocked(jobs))
+
+    const isOverdue = (): boolean => !hasHadPool && uptimeMs() > dueAt
+    return {
+      unseen() {
+        if (isOverdue()) return NO_EVENT
+        return [...pools.values()].some((pool) => !pool || pool.hasMissedFetch) ? NOT_UNDERSTOOD : undefined
+      },
+      concurrency: () => guarded().reduce((sum, { pool }) => sum + pool._workers.length, 0),
+      quiet() {
+        isQuiet = true
+        for (const pool of guarded()) pool.returnWaitingJobs()
+      },
+      resume() {
+        isQuiet = false
+        for (const pool of guarded()) pool.nudge()
+      },
+      isSettling: () => (!hasHadPool && !isOverdue()) || guarded().some((pool) => pool.isSettling),
+      async close() {
+        const active = guarded().filter(({ pool }) => pool._active)
+        // The runner stops with its pool, and would then tell the app's own call that it has stopped already.
+        if (active.length > 0 && runner.stop) runner.stop = async () => runner.promise
+        await Promise.all(active.map(({ pool }) => pool.gracefulShutdown()))
+      },
+      leaveOpen: ignore,
+      address: async () => ({ library: 'Graphile Worker', name: 'jobs' }),
+      diagnose: async () => (hasHadPool && pools.size === 0 ? 'the Graphile Worker runner has stopped' : undefined),
+      limits: ['Graphile Worker has no interrupted, retry or dead set, and keeps a killed job locked for 4 hours.'],
+    }
+  },
+}

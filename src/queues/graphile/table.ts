@@ -1,0 +1,69 @@
+// Graphile Worker's table of jobs: the query of its own that we recognise, and those that we add.
+import type { Client, Job, Query, WithClient } from './internals.js'
+
+const FETCH = /skip locked[\s\S]*update (\S+)\._private_jobs as jobs\s+set\s+attempts = jobs\.attempts \+ 1/
+
+export class Table {
+  /** `schema` is quoted. */
+  constructor(
+    private readonly withClient: WithClient,
+    private schema: string | undefined,
+  ) {}
+
+  through(client: Client): Table {
+    return new Table((act) => act(client), this.schema)
+  }
+
+  isFetch(query: Query): boolean {
+    const schema = FETCH.exec(query?.text)?.[1]
+    this.schema ??= schema
+    return schema !== undefined
+  }
+
+  /** Those that this process still has a lock on. */
+  async locked(jobs: Job[]): Promise<Job[]> {
+    const rows = await this.#query<Pick<Job, 'id'>>(
+      (schema) => `SELECT id FROM ${schema}._private_jobs WHERE id = ANY($1::bigint[]) AND locked_by = ANY($2::text[])`,
+      [jobs.map(({ id }) => id), [...new Set(jobs.map((job) => job.locked_by))]],
+    )
+    const ids = new Set(rows.map(({ id }) => id))
+    return jobs.filter(({ id }) => ids.has(id))
+  }
+
+  /**
+   * Unlocks the job and its named queue, and takes back the attempt that the fetch counted. `hasFailed` also undoes a
+   * failure that is recorded. A job that was replaced or removed by its key meanwhile has had its attempts used up on
+   * purpose, and keeps that.
+   */
+  async handBack(job: Job, trace?: string, hasFailed = false): Promise<boolean> {
+    const rows = await this.#query(
+      (schema) => `
+        WITH job AS (
+          UPDATE ${schema}._private_jobs
+          SET attempts = attempts - (attempts = $3)::int, locked_by = NULL, locked_at = NULL,
+            run_at = LEAST(run_at, $4), last_error = COALESCE($5, last_error)
+          WHERE id = $1::bigint AND (locked_by = $2 OR ($6 AND locked_by IS NULL AND attempts = $3))
+          RETURNING job_queue_id
+        ), queue AS (
+          UPDATE ${schema}._private_job_queues SET locked_by = NULL, locked_at = NULL
+          WHERE id IN (SELECT job_queue_id FROM job) AND locked_by = $2
+        )
+        SELECT 1 FROM job`,
+      [job.id, job.locked_by, job.attempts, job.run_at, trace?.replaceAll('\0', '') ?? null, hasFailed],
+    )
+    return rows.length > 0
+  }
+
+  #query<Row>(sql: (schema: string) => string, values: unknown[]): Promise<Row[]> {
+    return this.withClient(async (client) => {
+      if (this.schema) return (await client.query<Row>({ text: sql(this.schema), values })).rows
+      // 0.16 does not tell its schema, and its first fetch may come before we do. A lock's owner is unique to us.
+      const text = "SELECT relnamespace::regnamespace::text AS schema FROM pg_class WHERE relname = '_private_jobs'"
+      for (const { schema } of (await client.query<{ schema: string }>({ text })).rows) {
+        const found = await client.query<Row>({ text: sql(schema), values }).catch(() => ({ rows: [] }))
+        if (found.rows.length > 0) return found.rows
+      }
+      return []
+    })
+  }
+}
