@@ -14,9 +14,9 @@ const briefing = briefingFromManager<{ title: string }>()
 if (briefing) process.title = briefing.title
 
 if (isMainThread && !settings.disabled) {
-  discover((target) => {
+  discover((target, adapter) => {
     try {
-      guard(target)
+      guard(target, { adapters: adapter && [adapter] })
     } catch (error) {
       processGuard().host.onError('guard a worker', error)
     }

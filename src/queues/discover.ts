@@ -1,22 +1,52 @@
-// Finds the app's workers with no change to its code. All four libraries are CommonJS, also when they are imported.
+// Finds the app's workers with no change to its code. Each library is built on Node's EventEmitter, so we know it by
+// the shape of what it makes, however it was loaded: by require, as ESM, through a loader, or in a bundle.
+import { EventEmitter } from 'node:events'
 import { Server } from 'node:http'
-import Module from 'node:module'
+import { hasMethods, ownerOf, type QueueAdapter } from './adapter.js'
+import { type Payload, poolOf } from './graphile/internals.js'
+import { httpServer } from './http-server.js'
+import { leftToLibrary } from './unseen.js'
 
+type Found = (target: object, adapter?: QueueAdapter) => void
 type Method = (this: object, ...all: unknown[]) => unknown
-type Class = { prototype: Record<string, Method> }
 
-/** The file that defines the class, its name among the file's exports, and the method that starts work. */
-const LIBRARIES: { file: RegExp; exported?: string; method: string }[] = [
-  { file: /bullmq[^/]*\/dist\/cjs\/classes\/worker\.js$/, exported: 'Worker', method: 'run' },
-  { file: /\/bull\/lib\/queue\.js$/, method: 'process' },
-  { file: /\/bee-queue\/lib\/queue\.js$/, method: 'process' },
-  { file: /\/pg-boss\/src\/index\.js$/, method: 'start' },
+/** It has no adapter, but we can say so where another worker or a server would hide it. */
+const sqsConsumer: QueueAdapter = {
+  name: 'sqs-consumer',
+  matches: () => true,
+  attach: () =>
+    leftToLibrary('sqs-consumer has no adapter. Run its handler through guard().wrap(), or write an adapter.', {
+      needsWrap: true,
+    }),
+}
+
+const foundServer: QueueAdapter = {
+  ...(httpServer as QueueAdapter),
+  attach: (server, jobs) => ({ ...httpServer.attach(server as Server, jobs), wasFound: true }),
+}
+
+const has =
+  (...names: string[]) =>
+  (prototype: object): boolean =>
+    hasMethods(prototype, ...names)
+
+/** Before version 12, an instance gets most of its methods in its constructor. */
+const isPgBoss = (prototype: object): boolean =>
+  hasMethods(prototype, 'work', 'offWork', 'getDb') || hasMethods(prototype.constructor, 'getConstructionPlans')
+
+/** How to know a library's class, and the method that starts its work. */
+const CLASSES: { is(prototype: object): boolean; starts: string; adapter?: QueueAdapter }[] = [
+  { is: has('getNextJob', 'isRunning', 'waitUntilReady', 'pause'), starts: 'run' }, // BullMQ
+  { is: has('add', 'getJob', 'isReady', 'clean'), starts: 'process' }, // Bull
+  { is: has('createJob', 'checkStalledJobs'), starts: 'process' }, // Bee-Queue
+  { is: isPgBoss, starts: 'start' },
+  { is: has('poll', 'processMessage', 'deleteMessage'), starts: 'start', adapter: sqsConsumer },
 ]
 
-function onCall(type: Class | undefined, name: string, act: (target: object, all: unknown[]) => void): void {
-  const method = type?.prototype?.[name]
-  if (!type || !method) return
-  type.prototype[name] = function (...all) {
+function afterCall(owner: object, name: string, act: (target: object, all: unknown[]) => void): void {
+  const methods = owner as Record<string, Method>
+  const method = methods[name] as Method
+  methods[name] = function (...all) {
     const result = method.apply(this, all)
     act(this, all)
     return result
@@ -24,20 +54,46 @@ function onCall(type: Class | undefined, name: string, act: (target: object, all
 }
 
 /** Calls `found` with each worker as it starts, and with the HTTP server that listens on `port`. */
-export function discover(found: (target: object) => void, port: number | undefined): void {
-  const patch = ({ filename, exports }: NodeJS.Module): void => {
-    const library = LIBRARIES.find(({ file }) => file.test(filename.replaceAll('\\', '/')))
-    if (library) onCall(library.exported ? exports[library.exported] : exports, library.method, found)
-  }
-  for (const loaded of Object.values(require.cache)) if (loaded?.loaded) patch(loaded)
-  const modules = Module.prototype as unknown as { load(this: NodeJS.Module, file: string): void }
-  const { load } = modules
-  modules.load = function (file) {
-    load.call(this, file)
-    patch(this)
+export function discover(found: Found, port: number | undefined): void {
+  const [seen, patched] = [new WeakSet<object>(), new WeakSet<object>()]
+  const inspect = (prototype: object | null | undefined): void => {
+    if (!prototype || seen.has(prototype)) return
+    seen.add(prototype)
+    const known = CLASSES.find(({ is, starts }) => hasMethods(prototype, starts) && is(prototype))
+    const owner = known && ownerOf(prototype, known.starts)
+    if (!owner || patched.has(owner)) return
+    patched.add(owner)
+    afterCall(owner, known.starts, (target) => found(target, known.adapter))
   }
 
-  onCall(Server as unknown as Class, 'listen', (server, [where]) => {
-    if (port && Number((where as { port?: unknown } | undefined)?.port ?? where) === port) found(server)
+  // The app may have loaded a library before us.
+  for (const [file, loaded] of Object.entries(require.cache ?? {})) {
+    if (loaded?.loaded && /\/(bullmq[^/]*|bull|bee-queue|pg-boss)\/.*\b(worker|queue|index)\.js$/.test(file))
+      inspect((loaded.exports?.Worker ?? loaded.exports)?.prototype)
+  }
+  watchEmitters(inspect, found)
+  afterCall(Server.prototype, 'listen', (server, [where]) => {
+    if (port && Number((where as { port?: unknown } | undefined)?.port ?? where) === port) found(server, foundServer)
   })
+}
+
+/** Node's own `domain` module replaces `init` and `emit` in the same way. */
+function watchEmitters(inspect: (prototype: object) => void, found: Found): void {
+  const type = EventEmitter as unknown as { init: Method; prototype: Record<'on' | 'emit', Method> }
+  const { init } = type
+  const { on, emit } = type.prototype
+  type.init = function (...all) {
+    inspect(Object.getPrototypeOf(this))
+    return init.apply(this, all)
+  }
+  // Bull does not call the constructor that it inherits.
+  type.prototype.on = function (...all) {
+    if (!(this as { _events?: object })._events) inspect(Object.getPrototypeOf(this))
+    return on.apply(this, all)
+  }
+  // Graphile Worker has no classes.
+  type.prototype.emit = function (...all) {
+    if (all[0] === 'pool:create' && poolOf(all[1] as Payload)) found({ events: this, created: all[1] })
+    return emit.apply(this, all)
+  }
 }
