@@ -11,6 +11,7 @@ const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 rmSync('dist', { recursive: true, force: true })
 execFileSync(process.execPath, [tsc, '-p', 'tsconfig.build.json'], { stdio: 'inherit' })
 
+const WATCHDOG = 'dist/src/worker/causes/watchdog-source.js'
 const bundles = [
   // Commands run where the app's BullMQ is not, and as a dependency it would double our size.
   {
@@ -21,16 +22,19 @@ const bundles = [
     external: ['ioredis', 'pg', 'redis', 'msgpackr-extract'],
     keepNames: true,
   },
+  { entryPoints: ['src/worker/causes/watchdog-thread.ts'], outfile: WATCHDOG, platform: 'node', keepNames: true },
   { entryPoints: ['src/dashboard/page/main.ts', 'src/dashboard/page/style.css'], outdir: 'dist/src/dashboard/page' },
 ]
 const inputs = bundles.flatMap((bundle) =>
   Object.keys(buildSync({ bundle: true, minify: true, metafile: true, logLevel: 'error', ...bundle }).metafile.inputs),
 )
+writeFileSync(WATCHDOG, `exports.SOURCE = ${JSON.stringify(readFileSync(WATCHDOG, 'utf8'))}\n`)
 copyFileSync('src/dashboard/page/index.html', 'dist/src/dashboard/page/index.html')
 
 const folders = new Set(inputs.flatMap((file) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(file)?.[0] ?? []))
 const notices = [...folders].sort().map((folder) => {
   const licence = readdirSync(folder).find((name) => /^licen[cs]e/i.test(name))
-  return `${folder.split('node_modules/').pop()}\n\n${readFileSync(`${folder}/${licence}`, 'utf8')}`
+  const { name, license } = JSON.parse(readFileSync(`${folder}/package.json`, 'utf8'))
+  return `${name}\n\n${licence ? readFileSync(`${folder}/${licence}`, 'utf8') : `${license}\n`}`
 })
 writeFileSync('dist/BUNDLED-LICENSES.txt', notices.join('\n\n'))

@@ -1,6 +1,7 @@
 // A blocked event loop. This thread could not act on it, so it only keeps a pulse that watchdog-thread.ts can see.
+import { existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { Worker } from 'node:worker_threads'
+import { Worker, type WorkerOptions } from 'node:worker_threads'
 import { every } from '../../base/time.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import type { Settings } from '../../settings/table.js'
@@ -31,7 +32,7 @@ export function watch({ config, log, jobs, briefing }: Pick<ForCauses, 'config' 
   Object.defineProperty(globalThis, Symbol.for('heroku-jobs.peek'), { value: peek, configurable: true })
 
   const workerData: WatchdogData = { pulse, pulseMs, settings, me, isManaged: briefing !== undefined }
-  const thread = new Worker(join(__dirname, 'watchdog-thread.js'), { workerData, execArgv: [] })
+  const thread = startThread({ workerData, execArgv: [] })
   thread.on('error', (error) => log.onError('run the watchdog', error))
   thread.unref()
   return {
@@ -40,4 +41,12 @@ export function watch({ config, log, jobs, briefing }: Pick<ForCauses, 'config' 
       void thread.terminate()
     },
   }
+}
+
+/** From its file where there is one, which costs less memory. An ES module has no `__dirname`. */
+function startThread(options: WorkerOptions): Worker {
+  const file = typeof __dirname === 'string' && join(__dirname, 'watchdog-thread.js')
+  if (file && existsSync(file)) return new Worker(file, options)
+  const { SOURCE } = require('./watchdog-source.js') as typeof import('./watchdog-source.js')
+  return new Worker(SOURCE, { ...options, eval: true })
 }
