@@ -29,6 +29,7 @@ import { Notices } from './reports/notices.js'
 import { recordOf } from './reports/record.js'
 import { RestartRequests } from './restart/requests.js'
 import { Exit } from './shutdown/exit.js'
+import { onPrimaryGone } from './shutdown/primary.js'
 import { logFailureHandedBack, shutDown } from './shutdown/shutdown.js'
 import { Signals } from './shutdown/signals.js'
 
@@ -174,6 +175,7 @@ export function wire(onClosed: () => void): Parts {
       }),
     )
     for (const problem of problems) once(problem, true, () => log.say('error', problem, { event: 'setting' }))
+    once('watch on the parent process', process.send !== undefined, watchParent)
     notices ??= new Notices(log, workload, () => heartbeat?.refresh())
     notices.look()
     once('pidfile', !manager && settings.pidfile, async (file) => {
@@ -193,6 +195,13 @@ export function wire(onClosed: () => void): Parts {
     if (!wanted || started.has(part)) return
     started.add(part)
     ;(async () => start(wanted))().catch((error) => log.onError(`start the ${part}`, error))
+  }
+
+  function watchParent(): void {
+    const { throngGap } = require('./reports/throng.js') as typeof import('./reports/throng.js')
+    const gap = throngGap(config.settings, briefing)
+    if (gap) workload.addGap(gap)
+    if (!manager) cleanUps.push(onPrimaryGone(() => exit.inHaste()))
   }
 
   function joinFleet(address: Address): void {
@@ -223,7 +232,7 @@ export function wire(onClosed: () => void): Parts {
 
   async function shutDownAndStop(): Promise<void> {
     const letGo = stayAlive()
-    const drained = shutDown({ config, log, hooks, state, jobs, workload, waitsForApp: () => exit.waitsForApp })
+    const drained = shutDown({ config, log, hooks, state, jobs, workload, exit })
     void restarts.stop()
     await drained.catch((error) => log.onError('shut down cleanly', error))
     await stopParts().catch((error) => log.onError('leave the fleet', error))

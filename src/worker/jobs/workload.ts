@@ -19,6 +19,7 @@ export class Workload {
   #guarded: Guarded[] = []
   #leftToLibrary: Attachment[] = []
   readonly #closed = new WeakSet<Attachment>()
+  readonly #otherGaps: string[] = []
   #hasOwnAdapter = false
   #hasSeenWorker = false
   #hadQueue = false
@@ -75,7 +76,7 @@ export class Workload {
   }
 
   get gaps(): string[] {
-    return [...new Set(this.queues.flatMap((queue) => queue.gaps ?? []))]
+    return [...new Set([...this.queues.flatMap((queue) => queue.gaps ?? []), ...this.#otherGaps])]
   }
 
   get limits(): string[] {
@@ -110,6 +111,11 @@ export class Workload {
     this.#hasOwnAdapter ||= guarded.isOwn === true
     this.#hadQueue ||= !guarded.attachment.isListening
     if (!this.mayTakeJob) this.#apply()
+  }
+
+  /** One that is not a queue library's. */
+  addGap(gap: string): void {
+    this.#otherGaps.push(gap)
   }
 
   /** For what was left to its library. */

@@ -22,6 +22,7 @@ interface Needs {
 
 export class Exit {
   #isUnderWay = false
+  #isHurried = false
   #app: 'has no part' | 'has not heard' | 'is shutting down' | 'has finished' = 'has no part'
   #deadline = Number.POSITIVE_INFINITY
 
@@ -29,6 +30,11 @@ export class Exit {
 
   get isUnderWay(): boolean {
     return this.#isUnderWay
+  }
+
+  /** Running jobs get no more time. */
+  get isHurried(): boolean {
+    return this.#isHurried
   }
 
   get waitsForApp(): boolean {
@@ -53,6 +59,13 @@ export class Exit {
   /** The app has heard nothing, so it gets its SIGTERM from us. */
   withNoSignal(code: number): void {
     void this.#closeAndExit(code, 'SIGTERM')
+  }
+
+  /** In place of an exit that would have come at once. */
+  inHaste(): void {
+    this.#isUnderWay = true
+    this.#isHurried = true
+    void this.needs.close().then(() => process.exit(0))
   }
 
   #startAppsTime(): void {

@@ -8,6 +8,7 @@ import type { Config } from '../process/config.js'
 import type { AppHooks } from '../process/hooks.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
+import type { Exit } from './exit.js'
 
 /** The steps after JOBS_SHUTDOWN_TIMEOUT share this time, so that the default of 25 s ends inside Heroku's 30. */
 const AFTER_TIMEOUT_MS = 3800
@@ -22,11 +23,10 @@ interface Needs {
   state: ProcessState
   jobs: RunningJobs
   workload: Pick<Workload, 'servers' | 'isIdle' | 'close'>
-  /** The app has a shutdown of its own to finish. */
-  waitsForApp(): boolean
+  exit: Pick<Exit, 'waitsForApp' | 'isHurried'>
 }
 
-export async function shutDown({ config, log, hooks, state, jobs, workload, waitsForApp }: Needs): Promise<void> {
+export async function shutDown({ config, log, hooks, state, jobs, workload, exit }: Needs): Promise<void> {
   const { settings } = config
   const budgetMs = settings.shutdownMs + AFTER_TIMEOUT_MS
   const deadline = performance.now() + (config.me.onHeroku ? Math.min(budgetMs, HEROKU_BUDGET_MS) : budgetMs)
@@ -38,26 +38,28 @@ export async function shutDown({ config, log, hooks, state, jobs, workload, wait
   state.change({ kind: 'stop' })
   const timeoutAt = performance.now() + settings.shutdownMs
   await Promise.allSettled(workload.servers.map((server) => server.beginShutdown?.(settings.shutdownMs / 2)))
-  const isDrained = await until(() => jobs.busy === 0 && workload.isIdle, {
-    timeoutMs: timeoutAt - performance.now(),
-    everyMs: 5,
-  })
+  const isIdle = (): boolean => jobs.busy === 0 && workload.isIdle
+  await until(() => isIdle() || exit.isHurried, { timeoutMs: timeoutAt - performance.now(), everyMs: 5 })
+  const isDrained = isIdle()
 
   if (!isDrained) {
     const unfinished = jobs.list(20)
     jobs.abortAll()
-    await until(() => !jobs.hasAborted, { timeoutMs: Math.min(ABORT_MS, leftMs() / 4) })
+    await until(() => !jobs.hasAborted, { timeoutMs: exit.isHurried ? 0 : Math.min(ABORT_MS, leftMs() / 4) })
     await tryWithin(leftMs() / 2, () => jobs.handBackAll())
     // A job that finished on being aborted still has its result to write.
     await until(() => workload.isIdle, { timeoutMs: Math.min(250, leftMs() / 4) })
     const cut =
       jobs.busy > 0 ? ` ${count(jobs.busy, 'job or request', 'jobs or requests')} could not be handed back.` : ''
-    const message = `The shutdown timeout (${formatDuration(settings.shutdownMs)}) is over. Handed back ${count(jobs.handedBack, 'job')}.${cut}`
+    const why = exit.isHurried
+      ? "The cluster's primary process has ended"
+      : `The shutdown timeout (${formatDuration(settings.shutdownMs)}) is over`
+    const message = `${why}. Handed back ${count(jobs.handedBack, 'job')}.${cut}`
     log.report('warn', 'hand-back', message, { handedBack: jobs.handedBack, jobs: unfinished })
   }
 
   const force = !isDrained || jobs.handedBack > 0
-  await workload.close({ force, leavesOpen: waitsForApp() }, Math.min(1000, leftMs() / 4))
+  await workload.close({ force, leavesOpen: exit.waitsForApp }, Math.min(1000, leftMs() / 4))
   await hooks.call('onShutdown', leftMs())
 }
 
