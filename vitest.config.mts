@@ -3,7 +3,7 @@ import { defineConfig } from 'vitest/config'
 import { SlowestFirst } from './test/support/slowest-first.mts'
 
 /** Suites with a command of their own, which keeps `npm test` short. */
-const APART = { twins: 'test/twins.test.ts', installs: 'test/package.test.ts' }
+const APART = { twins: 'test/twins.test.ts', installs: 'test/package.test.ts', compat: 'test/compat/*.test.ts' }
 
 export default defineConfig(({ mode }) => ({
   test: {

@@ -1,26 +1,36 @@
-// Runs a file's stories for each real queue library. pg-boss runs on a real Postgres, with no Redis at all.
+// Runs a file's stories for each real queue library. Those on Postgres get a real one, and no Redis unless they ask.
 import { describe } from 'vitest'
 import { LIBRARIES } from '../fixtures/libraries.mjs'
 import { programs } from './optional.js'
 import { sharedPostgres } from './postgres.js'
 import { until } from './world.js'
 
-/** `declare(guarded, name)` declares the tests. `guarded(world, config, command)` boots one dyno with that library. */
-export function forEachLibrary(declare) {
+export const PINNED = [
+  { title: 'BullMQ 6', family: 'BullMQ' },
+  { title: 'BullMQ 5', family: 'BullMQ', alias: 'bullmq5' },
+  { title: 'Bull 4', family: 'Bull' },
+  { title: 'Bee-Queue', family: 'Bee-Queue' },
+  { title: 'pg-boss', family: 'pg-boss' },
+]
+
+/** `declare(guarded, release)` declares the tests. `guarded(world, config, words)` boots one dyno with that release. */
+export function forEachLibrary(releases, declare) {
   const newSchema = sharedPostgres()
 
-  for (const [LIBRARY, library] of Object.entries(LIBRARIES)) {
-    const isPostgres = LIBRARY === 'pg-boss'
+  for (const release of releases) {
+    const { title, family, alias, folder, node = 'node' } = release
+    const { isPostgres, needsOwnDatabase, open } = LIBRARIES[family]
 
-    async function guarded(world, config = {}, command = 'node') {
+    async function guarded(world, { WITH_REDIS, ...config } = {}, words = '') {
       await world.start({
-        processes: { worker: `${command} test/fixtures/conformance.mjs` },
-        config: { LIBRARY, ...config },
+        coolOffMs: 1,
+        processes: { worker: `${node} ${words} test/fixtures/conformance.mjs` },
+        config: { LIBRARY: family, LIBRARY_ALIAS: alias, LIBRARY_FOLDER: folder, ...config },
       })
-      const [QUEUE_URL, SCHEMA] = isPostgres ? newSchema() : [world.server.url]
+      const [QUEUE_URL, SCHEMA] = isPostgres ? newSchema(needsOwnDatabase) : [world.server.url]
       Object.assign(world.heroku.config, { QUEUE_URL, SCHEMA })
-      if (isPostgres) delete world.heroku.config.REDIS_URL
-      const queue = await library.open(QUEUE_URL, SCHEMA, config.POLICY)
+      if (isPostgres && !WITH_REDIS) delete world.heroku.config.REDIS_URL
+      const queue = await open(world.heroku.config)
       world.cleanUps.push(queue.close)
       await world.heroku.scale('worker', 1)
       const running = async (data, options) => world.saw({ app: 'started', id: await queue.add(data, options) })
@@ -28,6 +38,6 @@ export function forEachLibrary(declare) {
       return { queue, running, completes, dyno: world.heroku.dynos[0] }
     }
 
-    describe.concurrent.skipIf(isPostgres && !programs.Postgres)(LIBRARY, () => declare(guarded, LIBRARY))
+    describe(title, { concurrent: true, skip: isPostgres && !programs.Postgres }, () => declare(guarded, release))
   }
 }

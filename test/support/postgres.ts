@@ -10,7 +10,7 @@ import { until } from './world.js'
 
 const NOBODY = 65_534
 
-/** One server for the calling file's tests. The result gives its URL and a schema that no other test has. */
+/** One server for the calling file's tests. The result gives a URL and a schema that no other test has. */
 export function sharedPostgres() {
   let postgres
   let schemas = 0
@@ -18,7 +18,12 @@ export function sharedPostgres() {
     if (programs.Postgres) postgres = await startPostgres()
   })
   afterAll(() => postgres?.close())
-  return () => [postgres.url, `jobs_${schemas++}`]
+  return (needsOwnDatabase = false) => {
+    const name = `jobs_${schemas++}`
+    if (!needsOwnDatabase) return [postgres.url, name]
+    execFileSync(join(dirname(programs.Postgres), 'createdb'), ['--maintenance-db', postgres.url, name])
+    return [postgres.url.replace(/postgres$/, name), name]
+  }
 }
 
 async function startPostgres() {

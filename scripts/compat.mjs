@@ -1,0 +1,37 @@
+// `npm run compat`: installs each release that docs/queues.md lists to a cache, and runs test/compat on them.
+import { execFile, spawnSync } from 'node:child_process'
+import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { promisify } from 'node:util'
+import { APPS, folderOf, NODE_22, RELEASES } from '../test/compat/releases.mjs'
+
+const AT_ONCE = 4
+
+async function install(packages) {
+  const cwd = folderOf(packages)
+  const done = join(cwd, 'installed')
+  if (existsSync(done)) return
+  console.error(`Installing ${packages.join(' ')}`)
+  mkdirSync(cwd, { recursive: true })
+  writeFileSync(join(cwd, 'package.json'), '{}')
+  const flags = ['--prefix', '.', '--no-audit', '--no-fund', '--ignore-scripts', '--loglevel=error']
+  await promisify(execFile)('npm', ['install', ...flags, ...packages], { cwd })
+  writeFileSync(done, '')
+}
+
+if (!NODE_22) {
+  console.error('pg-boss 11 and Graphile Worker 0.18 need Node 22.18 or later. Run this on it, or run .ci/run once.')
+  process.exit(1)
+}
+
+const all = [...RELEASES.map(({ packages }) => packages), ...Object.values(APPS)]
+const waiting = [...new Map(all.map((packages) => [folderOf(packages), packages])).values()]
+await Promise.all(
+  Array.from({ length: AT_ONCE }, async () => {
+    while (waiting.length > 0) await install(waiting.shift())
+  }),
+)
+
+// The tests add jobs with each library, so they run on the newer Node. Workers run on this one where they can.
+const words = ['node_modules/vitest/vitest.mjs', 'run', '--mode', 'compat', ...process.argv.slice(2)]
+process.exit(spawnSync(NODE_22, words, { stdio: 'inherit' }).status ?? 1)

@@ -1,0 +1,59 @@
+// What Graphile Worker has and the others do not: signal handlers of its own, named queues, and batching.
+import { expect } from 'vitest'
+import { forEachLibrary } from '../support/libraries.js'
+import { BIN, test, until } from '../support/world.js'
+import { RELEASES } from './releases.mjs'
+
+const BATCHING = JSON.stringify({ localQueue: { size: 10 }, completeJobBatchDelay: 300, failJobBatchDelay: 300 })
+const VERSIONS = ['0.16.6', '0.17.3', '0.18.0']
+
+forEachLibrary(
+  RELEASES.filter(({ version }) => VERSIONS.includes(version)),
+  (guarded, { version }) => {
+    const setUps = [
+      ['guard', {}],
+      ['heroku-jobs run', { NO_GUARD: '1' }, `${BIN} run`],
+      ...(version === '0.16.6' ? [] : [['batching', { WORKER_OPTIONS: BATCHING }]]),
+    ]
+    for (const [name, config, words] of setUps) {
+      test(`records a job that finishes after SIGTERM, with ${name}`, async ({ world }) => {
+        const { queue, running, dyno } = await guarded(world, config, words)
+        const { id } = await running({ gate: 'job' }, { queueName: 'serial' })
+        await world.heroku.scale('worker', 0)
+        await world.saw({ state: 'stopping' })
+        world.open('job')
+        await dyno.exited
+        expect([dyno.exit, (await queue.look(id)).state, await queue.lockedQueues()]).toEqual([0, 'completed', 0])
+      })
+    }
+
+    test('unlocks a cut job and its named queue, also when that is its first and only one', async ({ world }) => {
+      const { queue, dyno } = await guarded(world, { CONCURRENCY: '1', JOBS_SHUTDOWN_TIMEOUT: '100ms' })
+      const id = await queue.add({ gate: 'never' }, { queueName: 'serial', maxAttempts: 1 })
+      await world.saw({ app: 'started', id })
+      await world.heroku.scale('worker', 0)
+      await dyno.exited
+      expect([await queue.look(id), await queue.lockedQueues()]).toEqual([{ state: 'waiting', attempts: 0 }, 0])
+    })
+
+    if (version === '0.16.6') return
+    test('holds no job in its local queue while quiet, and undoes a batched failure in a shutdown', async ({
+      world,
+    }) => {
+      const { queue, dyno } = await guarded(world, { WORKER_OPTIONS: BATCHING, CONCURRENCY: '1' })
+      const first = await queue.add({ gate: 'job', fail: 'cut off' })
+      await world.saw({ app: 'started', id: first })
+      const next = await queue.add({})
+      await until(async () => (await queue.look(next)).state === 'active')
+      dyno.signal('SIGUSR1')
+      await until(async () => (await queue.look(next)).state === 'waiting')
+      await world.heroku.scale('worker', 0)
+      await world.saw({ state: 'stopping' })
+      world.open('job')
+      await dyno.exited
+      expect([await queue.look(first), await queue.look(next)]).toEqual(
+        Array(2).fill({ state: 'waiting', attempts: 0 }),
+      )
+    })
+  },
+)
