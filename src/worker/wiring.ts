@@ -8,6 +8,7 @@ import type { ManagerLink } from '../manager/channel/link.js'
 import type { Subject } from '../platform/liveness-server.js'
 import type { GuardForAdapters } from '../queues/adapter.js'
 import { briefingFromManager } from '../settings/environment.js'
+import { exitDeadlineMs } from '../settings/table.js'
 import { Causes } from './causes/list.js'
 import { guardForAdapters } from './jobs/guard-for-adapters.js'
 import { RunningJobs } from './jobs/running-jobs.js'
@@ -199,7 +200,7 @@ export function wire(onClosed: () => void): Parts {
 
   function watchParent(): void {
     const { throngGap } = require('./reports/throng.js') as typeof import('./reports/throng.js')
-    const gap = throngGap(config.settings, briefing)
+    const gap = throngGap(exitDeadlineMs(config.settings), briefing)
     if (gap) workload.addGap(gap)
     if (!manager) cleanUps.push(onPrimaryGone(() => exit.inHaste()))
   }

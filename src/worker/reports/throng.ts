@@ -2,10 +2,9 @@
 import { readFileSync } from 'node:fs'
 import { count } from '../../base/text.js'
 import type { Briefing } from '../../manager/channel/channel.js'
-import { exitDeadlineMs, type Settings } from '../../settings/table.js'
 
-/** For a process that has a parent to answer to. Undefined with no throng, or where its set-up is right. */
-export function throngGap(settings: Settings, briefing: Briefing | undefined): string | undefined {
+/** `neededMs` is the longest that a shutdown may take. Undefined with no throng, or where its set-up is right. */
+export function throngGap(neededMs: number, briefing: Briefing | undefined): string | undefined {
   const throng = Object.values(require.cache ?? {}).find((one) =>
     /[\\/]throng[\\/]lib[\\/]throng\.js$/.test(one?.id ?? ''),
   )
@@ -14,7 +13,6 @@ export function throngGap(settings: Settings, briefing: Briefing | undefined): s
     const processes = count(briefing.processes ?? 1, 'worker')
     return `Under heroku-jobs run, throng forks nothing and skips its master function, so this dyno has ${processes} whatever throng was told. Call your start function in place of throng, and set the number with --processes.`
   }
-  const neededMs = exitDeadlineMs(settings)
   if (graceMsIn(throng.parent?.filename ?? process.argv[1]) >= neededMs) return undefined
   const graceMs = Math.ceil((neededMs + 1) / 1000) * 1000
   return `throng ends its workers 5 s after SIGTERM unless it is given a grace, which cuts running jobs short. Pass it grace: ${graceMs}, as a number in the file that calls it.`
