@@ -13,19 +13,23 @@ export const PINNED = [
   { title: 'pg-boss', family: 'pg-boss' },
 ]
 
+export function variablesOf({ family, alias, folder }) {
+  return { LIBRARY: family, LIBRARY_ALIAS: alias, LIBRARY_FOLDER: folder }
+}
+
 /** `declare(guarded, release)` declares the tests. `guarded(world, config, words)` boots one dyno with that release. */
 export function forEachLibrary(releases, declare) {
   const newSchema = sharedPostgres()
 
   for (const release of releases) {
-    const { title, family, alias, folder, node = 'node' } = release
+    const { title, family, node = 'node' } = release
     const { isPostgres, needsOwnDatabase, open } = LIBRARIES[family]
 
     async function guarded(world, { WITH_REDIS, ...config } = {}, words = '') {
       await world.start({
         coolOffMs: 1,
         processes: { worker: `${node} ${words} test/fixtures/conformance.mjs` },
-        config: { LIBRARY: family, LIBRARY_ALIAS: alias, LIBRARY_FOLDER: folder, ...config },
+        config: { ...variablesOf(release), ...config },
       })
       const [QUEUE_URL, SCHEMA] = isPostgres ? newSchema(needsOwnDatabase) : [world.server.url]
       Object.assign(world.heroku.config, { QUEUE_URL, SCHEMA })

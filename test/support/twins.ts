@@ -5,9 +5,9 @@ import { until } from './world.js'
 
 const countOf = (all, one) => all.filter((other) => other === one).length
 
-/** `event.happen` gets the running app. If it ends that, another takes over. */
+/** `event.happen` gets the running app. If it ends that, another takes over. `library` is its variables. */
 export async function play(world, { library, url, event, isGuarded }) {
-  const { stories, open } = await TWIN_LIBRARIES[library]()
+  const { stories, open } = await TWIN_LIBRARIES[library.LIBRARY](library)
   const producer = await open(url)
   world.cleanUps.push(producer.close)
   const add = (when) =>
@@ -17,7 +17,7 @@ export async function play(world, { library, url, event, isGuarded }) {
   const look = () => forEach(stories, (name) => producer.look(name))
   const errors = () => forEach(stories, async (name) => JSON.stringify(await producer.errors(name, world.redis)))
   const settled = () => until(async () => Object.values(await look()).every(({ active, left }) => !active && !left))
-  const env = { LIBRARY: library, QUEUE_URL: url, HOLD: 'gate', GUARDED: isGuarded ? '1' : '', ...event.env }
+  const env = { ...library, QUEUE_URL: url, HOLD: 'gate', GUARDED: isGuarded ? '1' : '', ...event.env }
   const start = () => world.local(env, ['test/fixtures/twin/app.mjs'])
 
   await forEach(stories, (name, { fill }) => fill?.(producer.queues[name]))

@@ -45,6 +45,7 @@ export class Runs {
     const guarded: GuardedJob = {
       name: job.task_identifier,
       id: job.id,
+      queue: job.task_identifier,
       mustFinish: wasCut,
       handedBackError: () => new Error('handed back'),
       interrupt: async (why) => {
