@@ -111,6 +111,8 @@ export interface GuardForAdapters extends JobRunner {
   /** `stall` is the job's stall count when that run began. */
   onLostLock(job: Pick<InterruptedJob, 'queue' | 'id' | 'name'>, run: { stall: number; lockMs: number }): void
   onExhausted(job: { queue: string; id: string; name: string; attempts: number; error: Error }): void
+  /** What was closed works again. The first release's guard lacks this. */
+  onReopened?(library: string, attachment: Attachment): void
   onError(what: string, error: unknown): void
 }
 

@@ -1,6 +1,6 @@
 // Graphile Worker 0.16.2 to 0.18. Its runner shows only events, and those lead to its pool of workers.
 import { ignore, uptimeMs } from '../../base/time.js'
-import { hasMethods, type QueueAdapter } from '../adapter.js'
+import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
 import { notUnderstood } from '../unseen.js'
 import { isUnderstood, type Job, type Payload, type Pool, poolOf, type Runner, type Worker } from './internals.js'
 import { GuardedPool } from './pool.js'
@@ -29,9 +29,10 @@ export const graphileWorker: QueueAdapter<Runner> = {
       const pool = poolOf(payload)
       if (pool && !seen.has(pool)) {
         seen.add(pool)
-        hasHadPool = true
         const schema = payload.ctx?.escapedWorkerSchema
         pools.set(pool, isUnderstood(pool) ? new GuardedPool(pool, schema, jobs, () => isQuiet) : undefined)
+        if (hasHadPool) (jobs as GuardForAdapters).onReopened?.(graphileWorker.name, attachment)
+        hasHadPool = true
         const forget = (): boolean => pools.delete(pool)
         pool.promise?.then(forget, forget)
       }
@@ -50,6 +51,7 @@ export const graphileWorker: QueueAdapter<Runner> = {
     }
 
     if (runner.created) find(runner.created)
+    on('pool:create')
     on('pool:listen:success')
     on('worker:create', (pool, { worker }) => pool.adopt(worker))
     on('worker:getJob:start')
@@ -61,7 +63,7 @@ export const graphileWorker: QueueAdapter<Runner> = {
     on('localQueue:returnJobs', (pool, { jobs }) => pool.runs.expectUnlocked(jobs))
 
     const isOverdue = (): boolean => !hasHadPool && uptimeMs() > dueAt
-    return {
+    const attachment: Attachment = {
       unseen() {
         if (isOverdue()) return NO_EVENT
         return [...pools.values()].some((pool) => !pool || pool.hasMissedFetch) ? NOT_UNDERSTOOD : undefined
@@ -84,8 +86,9 @@ export const graphileWorker: QueueAdapter<Runner> = {
       },
       leaveOpen: ignore,
       address: async () => ({ library: 'Graphile Worker', name: 'jobs' }),
-      diagnose: async () => (hasHadPool && pools.size === 0 ? 'the Graphile Worker runner has stopped' : undefined),
+      isClosed: () => hasHadPool && pools.size === 0,
       limits: ['Graphile Worker has no interrupted, retry or dead set, and keeps a killed job locked for 4 hours.'],
     }
+    return attachment
   },
 }

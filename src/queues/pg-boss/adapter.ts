@@ -1,11 +1,12 @@
 // pg-boss 10 to 12. Its workers are private, so we follow its jobs through its database handle and its handlers.
 import { setTimeout as pause } from 'node:timers/promises'
 import { ignore, sleep, until, uptimeMs } from '../../base/time.js'
-import { type Attachment, hasMethods, type JobRunner, type QueueAdapter } from '../adapter.js'
+import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
 import { InFlight } from '../gate.js'
 import { wasCutForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood } from '../unseen.js'
 import { Batches } from './batches.js'
+import { type Fetcher, followOwnFetches } from './own-fetches.js'
 import {
   activeSince,
   type Execute,
@@ -32,7 +33,8 @@ interface Database {
   close?(): Promise<void>
 }
 
-interface Boss {
+interface Boss extends Fetcher {
+  start(...all: unknown[]): Promise<unknown>
   work(...all: unknown[]): Promise<string>
   fail(name: string, ids: string[], reason: string): Promise<unknown>
   offWork(name: string, options: object): Promise<void>
@@ -56,12 +58,13 @@ export const pgBoss: QueueAdapter<Boss> = {
   name: 'pg-boss',
   matches: (target) => hasMethods(target, 'work', 'offWork', 'send', 'stop'),
   attach(boss, jobs) {
-    if (hasMethods(boss, 'getDb', 'fail') && hasMethods(boss.getDb(), 'executeSql')) return attach(boss, jobs)
+    if (hasMethods(boss, 'getDb', 'start', 'fetch', 'fail') && hasMethods(boss.getDb(), 'executeSql'))
+      return attach(boss, jobs as GuardForAdapters)
     return leftToLibrary(NOT_UNDERSTOOD)
   },
 }
 
-function attach(boss: Boss, jobs: JobRunner): Attachment {
+function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
   const database = boss.getDb()
   const execute = database.executeSql.bind(database)
   const work = boss.work.bind(boss)
@@ -74,13 +77,13 @@ function attach(boss: Boss, jobs: JobRunner): Attachment {
   /** We hold jobs back only in a fetch that we recognise. */
   const sight = { firstWorkAt: Number.POSITIVE_INFINITY, hasMissedOne: false, mayBeLate: database.opened !== false }
 
-  async function fetch(place: Place, query: () => Promise<Result>): Promise<Result> {
+  async function fetch(place: Place, query: () => Promise<Result>, isHeld: () => boolean): Promise<Result> {
     queues.add(place.name)
     if (sight.mayBeLate && !worked.has(place.name)) inFlight.add(earlierJobsEnd(place)).catch(ignore)
     await batches.lastEnd
-    const result = state.isQuiet ? { rows: [] } : await query()
+    const result = isHeld() ? { rows: [] } : await query()
     const rows: Row[] = []
-    const isLate = state.isQuiet
+    const isLate = isHeld()
     // One that cannot go back is run.
     for (const row of result.rows)
       if (!isLate || !(await handBack(execute, place, row.id).catch(ignore))) rows.push(row)
@@ -126,15 +129,32 @@ function attach(boss: Boss, jobs: JobRunner): Attachment {
     }
   }
 
-  database.executeSql = (sql, values, ...more) => {
+  function watched(isHeld: () => boolean, sql: string, values?: unknown[], ...more: unknown[]): Promise<Result> {
     const place = placeOfFetch(sql, values)
     const name = place?.name ?? values?.[0]
     if (typeof name !== 'string' || OWN_QUEUE.test(name)) return execute(sql, values, ...more)
-    if (place) return inFlight.add(fetch(place, () => execute(withOutput(sql), values, ...more))).then(unhurried)
+    if (place)
+      return inFlight.add(fetch(place, () => execute(withOutput(sql), values, ...more), isHeld)).then(unhurried)
     if (values && endsJobs(sql, values)) return inFlight.add(record(sql, values, more))
     return queues.has(name) ? inFlight.add(execute(sql, values, ...more)) : execute(sql, values, ...more)
   }
+
+  database.executeSql = watched.bind(undefined, () => state.isQuiet)
+  followOwnFetches(
+    boss,
+    batches,
+    execute,
+    watched.bind(undefined, () => false),
+  )
   awaitRecording(database, inFlight)
+  const start = boss.start.bind(boss)
+  boss.start = (...all) => {
+    if (state.isStopped) {
+      Object.assign(state, { isStopped: false, isClosing: false, workers: 0 })
+      jobs.onReopened?.(pgBoss.name, attachment)
+    }
+    return start(...all)
+  }
   boss.work = (...all) => {
     const [name, options] = all as [string, { localConcurrency?: number } | undefined]
     worked.add(name)
@@ -148,6 +168,7 @@ function attach(boss: Boss, jobs: JobRunner): Attachment {
   const failWhatRuns = (): Promise<unknown> =>
     Promise.allSettled(
       [...batches.running].map(async (batch) => {
+        if (batch.mayRunElsewhere) return
         const ids = [...batch.ids]
         await boss.fail(batch.place.name, ids, 'pg-boss shut down while active')
         for (const id of ids) batches.givenUp.add(id)
@@ -158,7 +179,7 @@ function attach(boss: Boss, jobs: JobRunner): Attachment {
   const isBlind = (): boolean =>
     sight.hasMissedOne || (awaitsFirstFetch() && uptimeMs() - sight.firstWorkAt > FIRST_FETCH_MS)
 
-  return {
+  const attachment: Attachment = {
     hasWorker: () => state.workers + queues.size > 0,
     unseen: () => (isBlind() ? `pg-boss works, but no fetch of its own was recognised. ${NOT_UNDERSTOOD}` : undefined),
     concurrency: () =>
@@ -187,6 +208,7 @@ function attach(boss: Boss, jobs: JobRunner): Attachment {
       return ['pg-boss has no interrupted, retry or dead set.', ...signal]
     },
   }
+  return attachment
 }
 
 /** Version 10 does not wait for a result to be recorded, and a transactional worker of version 12 records it in a commit. */

@@ -10,6 +10,8 @@ export interface Batch {
   place: Place
   /** Those that have no result yet. */
   ids: Set<string>
+  /** Such jobs are waited for, and neither handed back nor failed. */
+  mayRunElsewhere?: boolean
   /** Resolves when the guard lets the result be recorded. */
   end(error?: Error): Promise<void>
   /** The app's own `stop` waits for the handler, which may never end for jobs that are no longer ours. */
@@ -38,6 +40,7 @@ export class Batches {
       isFinal: (error) => EXPIRED.test(messageOf(error)),
       handedBackError: () => new Error('handed back'),
       interrupt: async (why) => {
+        if (batch.mayRunElsewhere) return false
         await this.giveBack(place, [...ids], traceOf({ ...why, isForMemory: why.isForMemory || wasCut }))
         for (const id of ids) if (this.givenUp.has(id)) ids.delete(id)
         if (ids.size === 0) batch.endHandler?.()
@@ -57,6 +60,11 @@ export class Batches {
     const ended: Promise<void> = this.jobs.run(guarded, run).then(forget, forget)
     this.running.add(batch)
     this.#guarded.set(batch, guarded)
+  }
+
+  /** A handler of `work` is running. */
+  get hasHandler(): boolean {
+    return [...this.running].some((batch) => batch.endHandler)
   }
 
   of(rows: Row[]): Batch | undefined {

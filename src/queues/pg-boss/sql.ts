@@ -2,6 +2,7 @@
 
 export interface Row {
   id: string
+  state?: string
   /** From 12.4. */
   signal?: AbortSignal
   [OUTPUT]?: { message?: unknown } | null
@@ -49,6 +50,11 @@ export function endsJobs(sql: string, values: unknown[] = []): boolean {
 /** A job's output holds the reason for its last hand-back. */
 export function withOutput(fetch: string): string {
   return fetch.replace(/RETURNING (?=j\.)/, `RETURNING j.output AS ${OUTPUT}, `)
+}
+
+export async function statesOf(execute: Execute, place: Place, ids: string[]): Promise<Map<string, unknown>> {
+  const sql = `SELECT id, state FROM ${place.schema}.${place.table} WHERE name = $1 AND id = ANY($2::uuid[])`
+  return new Map((await execute(sql, [place.name, ids])).rows.map(({ id, state }) => [id, state]))
 }
 
 /** Whichever process runs them: pg-boss does not record that. */

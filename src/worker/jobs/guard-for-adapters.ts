@@ -18,7 +18,7 @@ interface Needs {
   log: ProcessLog
   hooks: Pick<AppHooks, 'emit'>
   jobs: Pick<RunningJobs, 'run'>
-  workload: Pick<Workload, 'reserve'>
+  workload: Pick<Workload, 'reserve' | 'reopen'>
   store(): Store | undefined
 }
 
@@ -39,6 +39,7 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
     },
     dyno: () => config.me.dyno,
     onError: log.onError,
+    onReopened: (library, attachment) => workload.reopen({ library, attachment }),
     reserveProcess: () => workload.reserve(graceMsOf(config.settings)),
     maxInterruptions(name, libraryRuns = 0) {
       const limits = config.settings.maxInterruptions

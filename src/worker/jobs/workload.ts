@@ -28,7 +28,7 @@ export class Workload {
 
   constructor(
     private readonly jobs: Pick<RunningJobs, 'busyWithJobs' | 'lastFinishedAt'>,
-    private readonly config: Pick<Config, 'me'>,
+    private readonly config: Pick<Config, 'me' | 'settings'>,
     private readonly onError: (what: string, error: unknown) => void,
   ) {}
 
@@ -66,7 +66,8 @@ export class Workload {
       appReportsJobs: this.wrapping.isUsed || this.#hasOwnAdapter,
       // Beside a queue, a wrapped call may be part of a job that is ending.
       ignoresQuiet: this.wrapping.ignoresQuiet && !this.#hadQueue,
-      mayOnlyServe: !onHeroku || type === 'web',
+      // Elsewhere the type may be no more than a host's name.
+      mayOnlyServe: type === 'web' || !(onHeroku || this.config.settings.processType || /worker/i.test(type)),
     })
   }
 
@@ -111,6 +112,12 @@ export class Workload {
     this.#hasOwnAdapter ||= guarded.isOwn === true
     this.#hadQueue ||= !guarded.attachment.isListening
     if (!this.mayTakeJob) this.#apply()
+  }
+
+  /** It has missed every quiet and resume since it was forgotten. */
+  reopen(guarded: Guarded): void {
+    if (!this.#guarded.some(({ attachment }) => attachment === guarded.attachment)) this.#guarded.push(guarded)
+    this.#apply()
   }
 
   /** One that is not a queue library's. */
