@@ -1,5 +1,6 @@
 // A process whose jobs we cannot see is never called idle or quiet.
 import { describe, expect } from 'vitest'
+import { freePort } from '../simulator/ports.js'
 import { BIN, BLOAT, LIMIT, test, until } from './support/world.js'
 
 const boot = (world, config, command = 'node') =>
@@ -38,6 +39,14 @@ describe.concurrent('a process with jobs that cannot be seen', () => {
     expect(world.lines({ app: 'finished' })).toMatchObject([{ pid }])
   })
 
+  test('is not hidden by a health check off Heroku, where its process type is known', async ({ world }) => {
+    await world.start()
+    const env = { HOW: 'a health check', NO_GUARD: '1', PORT: String(await freePort()), JOBS_PROCESS_TYPE: 'jobs' }
+    world.local(env, [BIN, 'run', 'test/fixtures/unseen.mjs'])
+    await world.registered(1)
+    expect(await world.cli('quiet box --json')).toMatchObject(REFUSED)
+  })
+
   test('does not hold up the restart of a sibling', async ({ world }) => {
     const processes = { worker: 'node test/fixtures/unseen.mjs & node test/fixtures/worker.mjs & wait' }
     await world.withWorkers(1, { ...LIMIT, HOW: 'its own loop' }, { processes, each: 2 })
@@ -57,6 +66,7 @@ describe.concurrent('a process with jobs that cannot be seen', () => {
     ['a second worker', /worker for "work" is not guarded/],
     ['a worker with no processor', /no processor/],
     ['a method that is gone', /left to it.*BullMQ 5 or later/],
+    ['a method that cannot be replaced', /bullmq could not be guarded .*processJob/],
     ['a method that is no longer called', /left to it/],
   ]) {
     test(`is told by ${HOW}`, async ({ world }) => {

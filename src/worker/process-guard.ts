@@ -1,9 +1,11 @@
 // The one guard of a process, as the app and `guard()` call it.
 import type { Logger } from '../base/log.js'
 import type { State } from '../base/state.js'
+import { messageOf } from '../base/text.js'
 import { untilStayingAlive } from '../base/time.js'
 import type { Attachment, QueueAdapter } from '../queues/adapter.js'
 import { ADAPTERS } from '../queues/adapters.js'
+import { leftToLibrary } from '../queues/unseen.js'
 import type { SettingOptions } from '../settings/table.js'
 import type { Guard, GuardEvents, Hooks, Listener } from './process/guard-types.js'
 import { type Parts, wire } from './wiring.js'
@@ -55,10 +57,18 @@ export class ProcessGuard implements SharedGuard {
     if (earlier?.wasFound) earlier.wasFound = false
     if (earlier && !(earlier.isLeftToLibrary && !ADAPTERS.includes(adapter))) return
     if (earlier) workload.remove(earlier)
-    const attachment = adapter.attach(target, forAdapters)
-    this.#targets.set(subject, attachment)
     // By name, since it may be that of another copy of the package.
     const isOwn = !ADAPTERS.some(({ name }) => name === adapter.name)
+    let attachment: Attachment
+    try {
+      attachment = adapter.attach(target, forAdapters)
+    } catch (error) {
+      if (isOwn) throw error
+      attachment = leftToLibrary(
+        `${adapter.name} could not be guarded (${messageOf(error)}), so its jobs are left to it.`,
+      )
+    }
+    this.#targets.set(subject, attachment)
     workload.add({ library: adapter.name, attachment, isOwn })
   }
 

@@ -50,7 +50,6 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
   const liftStallLimit = (isLifted: boolean): void => {
     if (countsKills) worker.opts.maxStalledCount = isLifted ? NO_STALL_LIMIT : stallsAllowed
   }
-  liftStallLimit(true)
 
   // A later release may keep the methods that we replace, and no longer call them.
   const checkArrival = (job: Job): void =>
@@ -94,6 +93,9 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
     if (!job?.finishedOn || job.failedReason?.startsWith(SET_ASIDE)) return
     guard.onExhausted({ queue: worker.name, id: job.id ?? '', name: job.name, attempts: job.attemptsMade, error })
   })
+
+  // Last, so that it is not left lifted if any of the above is refused.
+  liftStallLimit(true)
 
   const isStuck = stuckCheck(
     worker,

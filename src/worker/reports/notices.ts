@@ -1,18 +1,20 @@
 // Says once what the guard cannot do here. Some of it shows only after boot, so it keeps looking.
 import type { Level } from '../../base/log.js'
-import { every, uptimeMs } from '../../base/time.js'
+import { after, uptimeMs } from '../../base/time.js'
 import { NO_WORKER } from '../jobs/sight.js'
 import type { Workload } from '../jobs/workload.js'
 import type { ProcessLog } from '../process/log.js'
 
-const LOOK_MS = 1000
+/** Commands refuse a process until it has said that its worker is there, so at first it looks often. */
+const LOOK_MS = { forWorker: 100, later: 1000 }
 /** An app may guard its process first, and its worker once it has connected. */
 const WORKER_DUE = { afterGuardMs: 3000, afterBootMs: 10_000 }
 
 export class Notices {
   readonly #said = new Set<string>()
   readonly #workerDueAt = Math.min(uptimeMs() + WORKER_DUE.afterGuardMs, WORKER_DUE.afterBootMs)
-  readonly #timer = every(LOOK_MS, () => this.look())
+  #timer: NodeJS.Timeout | undefined
+  #hasWarned = false
   #unseen = ''
 
   /** `onChange` is called when what we cannot see has changed. */
@@ -24,10 +26,14 @@ export class Notices {
 
   look(): void {
     const { unseen, gaps, limits } = this.workload
-    for (const why of unseen) {
-      if (why !== NO_WORKER || uptimeMs() >= this.#workerDueAt)
-        this.#say('warn', 'unseen', `Some jobs of this process cannot be seen, so it cannot drain or go quiet. ${why}`)
+    const awaitsWorker = unseen.includes(NO_WORKER) && uptimeMs() < this.#workerDueAt
+    clearTimeout(this.#timer)
+    this.#timer = after(awaitsWorker ? LOOK_MS.forWorker : LOOK_MS.later, () => this.look())
+    for (const why of awaitsWorker ? [] : unseen) {
+      this.#say('warn', 'unseen', `Some jobs of this process cannot be seen, so it cannot drain or go quiet. ${why}`)
+      this.#hasWarned = true
     }
+    if (this.#hasWarned && unseen.length === 0) this.#say('info', 'seen', 'Its jobs can be seen now.')
     for (const gap of gaps) this.#say('warn', 'missing', gap)
     for (const limit of limits) this.#say('info', 'missing', limit)
     if (unseen.join() === this.#unseen) return
@@ -36,7 +42,7 @@ export class Notices {
   }
 
   stop(): void {
-    clearInterval(this.#timer)
+    clearTimeout(this.#timer)
   }
 
   #say(level: Level, event: string, message: string): void {
