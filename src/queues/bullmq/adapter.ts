@@ -41,6 +41,7 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
   const interruptions = new Interruptions(worker, guard, () => fetching.isQuiet, stallsAllowed)
   /** The app calls `getNextJob`, and runs each job where we cannot see it. */
   const isManual = !worker.processFn && !worker.isRunning()
+  const returned = new WeakSet<Job>()
   let started = 0
   let hasRunOne = false
   let hasMissedOne = false
@@ -54,7 +55,7 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
   // A later release may keep the methods that we replace, and no longer call them.
   const checkArrival = (job: Job): void =>
     void after(ARRIVAL_MS, () => {
-      if (hasRunOne || fetching.isQuiet || (job.failedReason && job.finishedOn)) return
+      if (hasRunOne || returned.has(job) || (job.failedReason && job.finishedOn)) return
       hasMissedOne = true
       liftStallLimit(false)
     })
@@ -66,8 +67,9 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
     started++
     // Finishing a job fetches the next in the same call, so one can arrive just after we went quiet.
     if (fetching.isQuiet) {
-      const returned = uncountStart(worker, job).then(() => moveToHead(worker, job, token))
-      return processing.add(returned.then(ignore, (error) => guard.onError('return a job', error)))
+      returned.add(job)
+      const moved = uncountStart(worker, job).then(() => moveToHead(worker, job, token))
+      return processing.add(moved.then(ignore, (error) => guard.onError('return a job', error)))
     }
     // A worker with no guard may have run the stall check.
     if (countsKills && job.deferredFailure === STALLED_TOO_OFTEN) job.deferredFailure = ''
