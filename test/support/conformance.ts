@@ -1,21 +1,25 @@
 // The same stories for each real queue library.
 import { expect } from 'vitest'
+import { isRunning } from '../../src/platform/machine.js'
 import { BIN, BLOAT, LIMIT, test, until } from './world.js'
 
-export function conformance(guarded, { family, version }) {
+/** Under `heroku-jobs run`, a process is recycled where a dyno would be restarted. */
+export function conformance(guarded, { family, version, isManaged }) {
+  const restarts = (world) => (isManaged ? world.lines({ event: 'recycle' }) : world.calls()).length
+
   test('checks memory after a job, and drains before the restart', async ({ world }) => {
     const { queue, running, dyno } = await guarded(world, { ...LIMIT, JOBS_CHECK_INTERVAL: '1h' })
     const long = await running({ gate: 'long' })
     const large = await running(BLOAT)
-    await world.saw({ event: 'restart' })
+    await world.saw({ event: isManaged ? 'recycle' : 'restart' })
     const later = await queue.add({})
     expect(world.calls()).toEqual([])
     world.open('long')
-    await dyno.exited
-    expect((await world.saw({ app: 'finished', id: later })).pid).not.toBe(dyno.pid)
+    await (isManaged ? until(() => !isRunning(long.pid)) : dyno.exited)
+    expect((await world.saw({ app: 'finished', id: later })).pid).not.toBe(long.pid)
     for (const { id } of [long, large])
       expect([(await queue.look(id)).state, world.lines({ app: 'started', id }).length]).toEqual(['completed', 1])
-    expect([dyno.exit, world.calls().length]).toEqual([0, 1])
+    expect([dyno.exit, world.calls().length]).toEqual(isManaged ? [undefined, 0] : [0, 1])
   })
 
   test('takes no new job while quiet, busy or idle, and resumes', async ({ world }) => {
@@ -65,9 +69,9 @@ export function conformance(guarded, { family, version }) {
 
   test('hands back a job whose child dies just before SIGTERM comes, with no attempt used', async ({ world }) => {
     const { queue, running, completes, dyno } = await guarded(world)
-    const { id } = await running({ child: 'job', signalsParent: true })
+    const { id, pid } = await running({ child: 'job', signalsParent: true })
     process.kill((await world.saw({ app: 'child' })).child, 'SIGTERM')
-    await dyno.exited
+    await (isManaged ? world.saw({ event: 'respawn', child: pid }) : dyno.exited)
     expect(world.lines({ event: 'hand-back' })).toMatchObject([{ error: expect.stringContaining('Command failed') }])
     await world.saw({ app: 'started', id }, 2)
     expect((await queue.look(id)).attempts).toBe(0)
@@ -79,10 +83,10 @@ export function conformance(guarded, { family, version }) {
     const { running, completes } = await guarded(world, { ...LIMIT, JOBS_GRACE_TIME: '0', JOBS_SHUTDOWN_TIMEOUT: '0' })
     const { id } = await running({ ...BLOAT, gate: 'long' })
     expect((await world.saw({ event: 'put-off' })).msg).toContain('may not be cut again')
-    expect([world.lines({ app: 'started', id }).length, world.calls().length]).toEqual([2, 1])
+    expect([world.lines({ app: 'started', id }).length, restarts(world)]).toEqual([2, 1])
     world.open('long')
     await completes(id)
-    await until(() => world.calls().length === 2)
+    await until(() => restarts(world) === 2)
   })
 
   if (family === 'Bull' || family === 'Bee-Queue') {
@@ -130,6 +134,7 @@ export function conformance(guarded, { family, version }) {
       })
     }
 
+    if (isManaged) return
     test('fails no job when it is guarded only after its first fetch', async ({ world }) => {
       const { queue, running, dyno } = await guarded(world, { GUARD_LATE: '1', JOBS_SHUTDOWN_TIMEOUT: '0' })
       const { id } = await running({ gate: 'never' })
@@ -140,6 +145,7 @@ export function conformance(guarded, { family, version }) {
     })
   }
 
+  if (isManaged) return
   test('is found by heroku-jobs run', async ({ world }) => {
     const { running, completes } = await guarded(world, { ...LIMIT, NO_GUARD: '1' }, `${BIN} run`)
     await completes((await running(BLOAT)).id)

@@ -3,7 +3,7 @@ import { describe } from 'vitest'
 import { LIBRARIES } from '../fixtures/libraries.mjs'
 import { programs } from './optional.js'
 import { sharedPostgres } from './postgres.js'
-import { until } from './world.js'
+import { BIN, until } from './world.js'
 
 export const PINNED = [
   { title: 'BullMQ 6', family: 'BullMQ' },
@@ -22,14 +22,14 @@ export function forEachLibrary(releases, declare) {
   const newSchema = sharedPostgres()
 
   for (const release of releases) {
-    const { title, family, node = 'node' } = release
+    const { title, family, node = 'node', isManaged } = release
     const { isPostgres, needsOwnDatabase, open } = LIBRARIES[family]
 
-    async function guarded(world, { WITH_REDIS, ...config } = {}, words = '') {
+    async function guarded(world, { WITH_REDIS, ...config } = {}, words = isManaged ? `${BIN} run` : '') {
       await world.start({
         coolOffMs: 1,
         processes: { worker: `${node} ${words} test/fixtures/conformance.mjs` },
-        config: { ...variablesOf(release), ...config },
+        config: { ...variablesOf(release), NO_GUARD: isManaged && '1', ...config },
       })
       const [QUEUE_URL, SCHEMA] = isPostgres ? newSchema(needsOwnDatabase) : [world.server.url]
       Object.assign(world.heroku.config, { QUEUE_URL, SCHEMA })
