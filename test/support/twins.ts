@@ -50,12 +50,13 @@ export async function play(world, { library, url, event, isGuarded }) {
 
   const [end, errorsAtEnd] = [await look(), await errors()]
   const handedBack = world.lines({ event: 'hand-back' }).flatMap(({ jobs }) => jobs)
-  const queues = await forEach(stories, (queue, { isOrdered, times = 1 }) => {
+  const queues = await forEach(stories, (queue, { isOrdered, times = 1, mostAfterKill }) => {
     const started = world.lines({ app: 'started', queue })
     const reasons = world.lines({ app: 'threw', queue }).map(({ reason }) => reason)
     return {
       isOrdered,
       times,
+      mostTimes: event.isKill ? mostAfterKill : undefined,
       started: started.map(({ name }) => name),
       handBacks: handedBack.filter((job) => job.queue === queue).length,
       finished: end[queue].finished,
@@ -79,12 +80,12 @@ export function complaints(guarded, bare, { isKill = false } = {}) {
   return found
 }
 
-function* ofRuns({ started, finished, handBacks, times }, theirs) {
+function* ofRuns({ started, finished, handBacks, times, mostTimes = times }, theirs) {
   for (const name of new Set(theirs.finished))
     if (countOf(finished, name) < Math.min(times, countOf(theirs.finished, name))) yield `finished "${name}" less often`
   for (const name of new Set(started)) {
     const most =
-      Math.max(countOf(theirs.started, name), name === 'refused' ? 0 : times) + (name === 'held' && handBacks)
+      Math.max(countOf(theirs.started, name), name === 'refused' ? 0 : mostTimes) + (name === 'held' && handBacks)
     if (countOf(started, name) > most) yield `ran "${name}" ${countOf(started, name)} times`
   }
 }
