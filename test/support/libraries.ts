@@ -38,7 +38,9 @@ export function forEachLibrary(releases, declare) {
       world.cleanUps.push(queue.close)
       await world.heroku.scale('worker', 1)
       const running = async (data, options) => world.saw({ app: 'started', id: await queue.add(data, options) })
-      const completes = (id) => until(async () => (await queue.look(id)).state === 'completed')
+      // The queue's answer can overtake the dyno's log.
+      const completes = (id) =>
+        world.saw({ app: 'finished', id }).then(() => until(async () => (await queue.look(id)).state === 'completed'))
       return { queue, running, completes, dyno: world.heroku.dynos[0] }
     }
 

@@ -26,6 +26,7 @@ export function versions(guarded, release) {
       await queue.expire?.()
       return (await queue.look(id)).state.match(/failed|expired/) || started() > 3
     })
+    if (release.setsAside) await world.saw({ event: 'interrupted' })
     expect([started(), world.lines({ event: 'interrupted' }).length]).toEqual(release.setsAside ? [3, 1] : [runs, 0])
   })
 }
