@@ -2,11 +2,11 @@
 // A name is a folder of src/, a folder at the top, or a package.
 const MAY_IMPORT = {
   base: 'pino',
-  settings: '',
+  settings: 'fastest-levenshtein',
   memory: 'settings',
   leaks: 'memory',
   fleet: 'settings ioredis',
-  platform: 'settings heroku-client',
+  platform: 'settings heroku-client https-proxy-agent',
   queues: 'fleet bullmq ioredis',
   manager: 'settings memory platform',
 

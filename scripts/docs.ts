@@ -25,9 +25,13 @@ function settings(): string {
   return `${GENERATED}
 # Settings
 
-Each setting is a variable and an option of \`guard\`, and the option wins. KB, MB and GB are powers of 1024. A duration is seconds, or has a unit: \`500ms\`, \`2m\`, \`1h\`. Case, quotes and stray spaces do not matter.
+Each setting is a variable and an option of \`guard\`, and the option wins. A size is as in \`450MB\`, \`1,024MB\` or \`450 megabytes\`, in powers of 1024. A duration is seconds, or has units: \`500ms\`, \`2m\`, \`1h30m\`, \`1d\`. Case, quotes and stray spaces do not matter.
 
-A wrong option throws. A wrong variable logs one error, falls back to its default, and shows in \`jobs:ps\` and \`jobs:doctor\`. A \`MAX_RSS\` above the quota is reported the same way, but stays in force. Options that are functions or objects are in [the library](library.md).
+A wrong option throws. A wrong variable logs one error, falls back to its default, and shows in \`jobs:ps\` and \`jobs:doctor\`. A \`MAX_RSS\` above the quota is reported the same way, but stays in force.
+
+A value that was probably meant otherwise, such as \`JOBS_GRACE_TIME=120000\` or \`JOBS_QUARANTINE=Report,Import\`, stays in force and gets a warning in the same places. So does a name that is almost ours, such as \`JOBS_MAX_RSS\`. Other \`JOBS_\` variables are left to your app.
+
+Options that are functions or objects are in [the library](library.md).
 
 ${groups.join('\n\n')}
 `

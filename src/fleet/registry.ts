@@ -67,6 +67,8 @@ export interface ProcessRecord {
   quotaBytes?: number
   /** Wrong settings, each with its fix. */
   problems: string[]
+  /** Those of `problems` that may be as the user meant. */
+  doubts?: string[]
   /** What its queue libraries cannot do. */
   limits: string[]
   /** Those of `limits` that another release or set-up would lift. */

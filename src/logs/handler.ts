@@ -9,7 +9,7 @@ import { carriesSecret, looksSigned, SIGNATURE_MS, verifiedSignature } from './a
 import { alertsInDrain, GarbledBody } from './frames.js'
 import type { Alert } from './lines.js'
 import type { Rule } from './rule.js'
-import { alertsInWebhook } from './webhooks.js'
+import { alertsInWebhook, textOf } from './webhooks.js'
 
 const LARGEST_BODY_BYTES = MB
 const DISCARD_MS = 5000
@@ -33,7 +33,7 @@ export function handlerFor(rule: Rule, store: Store, secret: string): Handler {
 
     const count = request.headers['logplex-msg-count']
     const found =
-      route === 'drain' ? alertsInDrain(body, count ? Number(count) : undefined) : alertsInWebhook(body.toString())
+      route === 'drain' ? alertsInDrain(body, count ? Number(count) : undefined) : alertsInWebhook(textOf(body))
     const alerts = latest(found.filter((alert) => rule.matters(alert)))
     if (signature || alerts.length > 0) await store.connected()
     if (signature && !(await lock(store, 'nonce', signature, randomUUID()).take(2 * SIGNATURE_MS)))

@@ -40,7 +40,7 @@ export function logReceiver({ logger, ...options }: LogReceiverOptions = {}): Lo
     throw new Error('heroku-jobs: the log receiver needs REDIS_URL, to reach the dynos and to act only once.')
 
   const log = openLog(logger, settings.logFile)
-  for (const problem of problems) if (/^JOBS_(LOG|RESTART)_/.test(problem)) log.write('error', {}, problem)
+  for (const problem of problems) if (/\bJOBS_(LOG|RESTART)_/.test(problem)) log.write('error', {}, problem)
   const { store, release } = shareStore(address)
   const heroku = token && appName ? new HerokuApp({ apiUrl, token }, appName) : undefined
   const fleet = { store, heroku, variables: variables(), say: (message: string) => log.write('warn', {}, message) }

@@ -1,10 +1,10 @@
-// Alerts from log services. Logentries and Papertrail both send JSON, bare or in a form field named `payload`.
+// Alerts from log services. They send JSON, bare or in a form field named `payload`.
 import { parseObject } from '../base/text.js'
 import { GarbledBody } from './frames.js'
 import { type Alert, alertInLine, alertOf } from './lines.js'
 
 interface Payload {
-  /** Logentries. Its `context` holds neighbouring lines, which are not the alert. */
+  /** As Logentries sent it. Its `context` holds neighbouring lines, which are not the alert. */
   event?: { m?: unknown }
   /** Papertrail. */
   events?: ({ program?: unknown; message?: unknown; generated_at?: unknown; received_at?: unknown } | null)[]
@@ -15,13 +15,21 @@ interface Payload {
   at?: unknown
 }
 
+/** PowerShell and some editors start a text with a byte-order mark, and may write UTF-16. */
+export function textOf(body: Buffer): string {
+  const mark = body.subarray(0, 2).toString('hex')
+  if (mark === 'feff' && body.length % 2 === 0) return Buffer.from(body).swap16().toString('utf16le')
+  return body.toString(mark === 'fffe' ? 'utf16le' : 'utf8')
+}
+
+/** `trim` also drops a byte-order mark. */
 export function alertsInWebhook(body: string): Alert[] {
-  const outer = parseObject<Payload & { payload?: unknown }>(body) ?? {
-    payload: new URLSearchParams(body).get('payload'),
+  const outer = parseObject<Payload & { payload?: unknown }>(body.trim()) ?? {
+    payload: new URLSearchParams(body.trim()).get('payload'),
   }
-  const payload: Payload | undefined = typeof outer.payload === 'string' ? parseObject(outer.payload) : outer
+  const payload: Payload | undefined = typeof outer.payload === 'string' ? parseObject(outer.payload.trim()) : outer
   const line = payload?.event?.m ?? payload?.line
-  if (typeof line === 'string') return [alertInLine(line) ?? []].flat()
+  if (typeof line === 'string') return [alertInLine(line.trimStart()) ?? []].flat()
 
   if (Array.isArray(payload?.events)) {
     return payload.events.flatMap((event) => {
@@ -30,8 +38,16 @@ export function alertsInWebhook(body: string): Alert[] {
     })
   }
 
-  const isCode = payload?.code === 'R14' || payload?.code === 'R15'
-  const alert = isCode && alertOf(payload.dyno, payload.at ?? new Date().toISOString(), `Error ${payload.code} `)
+  const code = /^(?:error )?(r1[45])$/i
+    .exec(typeof payload?.code === 'string' ? payload.code.trim() : '')?.[1]
+    ?.toUpperCase()
+  const alert =
+    code &&
+    alertOf(
+      typeof payload?.dyno === 'string' && payload.dyno.trim(),
+      payload?.at ?? new Date().toISOString(),
+      `Error ${code} `,
+    )
   if (alert) return [alert]
-  throw new GarbledBody('it is not from Logentries or Papertrail, nor JSON such as {"dyno":"worker.1","code":"R14"}')
+  throw new GarbledBody('it is neither JSON such as {"dyno":"worker.1","code":"R14"} nor from Papertrail')
 }

@@ -38,7 +38,7 @@ export async function run(argv: string[]): Promise<number> {
     },
   })
   // Each child reports the other problems.
-  for (const problem of problems) if (/^(JOBS_PROCESSES|WEB_CONCURRENCY)/.test(problem)) say('error', problem)
+  for (const problem of problems) if (/^(JOBS_PROCESSES|WEB_CONCURRENCY)=/.test(problem)) say('error', problem)
   try {
     if (settings.pidfile) writePidfile(settings.pidfile)
   } catch (error) {

@@ -11,15 +11,31 @@ export function tidy(value: unknown): string {
 }
 
 const NUMBER_AND_UNIT = /^(\d+(?:\.\d+)?|\.\d+)\s*([a-z%]*)$/i
-const BYTES: Record<string, number> = { '': KB, b: 1, k: KB, m: MB, g: GB }
+const BYTES: [RegExp, number][] = [
+  [/^(b|bytes?)$/, 1],
+  [/^(ki?b?|(kilo|kibi|k)bytes?)$/, KB],
+  [/^(mi?b?|(mega|mebi|m)bytes?|megs?)$/, MB],
+  [/^(gi?b?|(giga|gibi|g)bytes?|gigs?)$/, GB],
+]
 const SMALLEST_LIMIT_BYTES = 10 * MB
 
 function split(value: unknown, example: string): [number, string] {
-  const text = tidy(value)
-  const match = NUMBER_AND_UNIT.exec(text)
+  const typed = tidy(value)
+  // 1,500GB and 1,500h are more likely one and a half, as much of the world writes it.
+  const mayBeDecimal = /^\d+,\d+\s*(g|h|d|%|m$|min)/i.test(typed)
+  const text = mayBeDecimal
+    ? typed
+    : typed.replace(/^[1-9]\d{0,2}([,_]\d{3})+(?![\d,])/, (digits) => digits.replace(/\D/g, ''))
+  const match = NUMBER_AND_UNIT.exec(text.replace(/per ?cent$/i, '%'))
   if (match) return [Number(match[1]), (match[2] ?? '').toLowerCase()]
-  if (/^\d+,\d{1,2}\s*[a-z%]*$/i.test(text)) throw new Error(`has a comma. Did you mean ${text.replace(',', '.')}?`)
+  if (/^\d+,\d+\s*[a-z%]*$/i.test(text)) throw new Error(`has a comma. Did you mean ${text.replace(',', '.')}?`)
   throw new Error(`is not ${example}.`)
+}
+
+function factorOf(units: [RegExp, number][], unit: string, example: string): number {
+  const factor = units.find(([name]) => name.test(unit))?.[1]
+  if (!factor) throw new Error(`is not ${example}.`)
+  return factor
 }
 
 function percent(amount: number): { percent: number } {
@@ -27,36 +43,56 @@ function percent(amount: number): { percent: number } {
   return { percent: amount }
 }
 
+const asPercent = (fraction: number): string => `${Number((fraction * 100).toFixed(2))}%`
+
 export function limit(value: string | number): Limit | undefined {
   if (/^(off|false|none)$/i.test(tidy(value))) return undefined
   const example = 'a size. Use one such as 450MB, 1.5GB or 85%'
   const [amount, unit] = split(value, example)
   if (amount === 0) return undefined
   if (unit === '%') return percent(amount)
-  const factor = Object.entries(BYTES).find(([name]) => name === unit.replace(/^([kmg])i?b?$/, '$1'))?.[1]
-  if (!factor) throw new Error(`is not ${example}.`)
-  const bytes = Math.round(amount * factor)
+  const bytes = Math.round(amount * factorOf(BYTES, unit || 'kb', example))
   if (bytes >= SMALLEST_LIMIT_BYTES) return { bytes }
-  const guess = amount < 10 ? `${amount}GB` : `${amount}MB`
+  const size = amount < 10 ? `${amount}GB` : `${amount}MB`
+  const guess =
+    unit || amount > 100 ? size : amount < 1 ? asPercent(amount) : amount < 10 ? size : `${amount}% or ${size}`
   throw new Error(
     `means ${unit ? formatBytes(bytes) : `${amount} KB`}, less than any Node process. Did you mean ${guess}?`,
   )
 }
 
+/** A bare number is MB, as Heroku sets it. */
+export function megabytes(value: string | number): number {
+  const example = 'a size. Use one such as 512, 512MB or 2.5GB'
+  const [amount, unit] = split(value, example)
+  const mb = Math.round((amount * factorOf(BYTES, unit || 'mb', example)) / MB)
+  if (mb < 1 || mb > 2 ** 30 || (!unit && !Number.isInteger(amount))) throw new Error(`is not ${example}.`)
+  return mb
+}
+
 const MILLISECONDS: [RegExp, number][] = [
-  [/^ms$/, 1],
-  [/^(s|secs?|seconds?|)$/, 1000],
+  [/^(ms|msecs?|millis|milliseconds?)$/, 1],
+  [/^(s|secs?|seconds?)$/, 1000],
   [/^(m|mins?|minutes?)$/, 60_000],
   [/^(h|hrs?|hours?)$/, 3_600_000],
+  [/^(d|days?)$/, 86_400_000],
+  [/^(w|weeks?)$/, 7 * 86_400_000],
 ]
 
-/** A bare number is seconds. */
+/** A bare number is seconds. Several parts, as in `1h30m`, each need a unit, the largest first. */
 export function duration(value: string | number): number {
-  const example = 'a duration. Use seconds, or a unit as in 500ms or 2m'
-  const [amount, unit] = split(value, example)
-  const factor = MILLISECONDS.find(([name]) => name.test(unit))?.[1]
-  if (!factor) throw new Error(`is not ${example}.`)
-  return Math.round(amount * factor)
+  const example = 'a duration. Use seconds, or units as in 500ms, 2m or 1h30m'
+  const parts = tidy(value).split(/(?<=[a-z]),?\s*(?:and\s+)?(?=\d)/i)
+  let larger = Number.POSITIVE_INFINITY
+  let ms = 0
+  for (const part of parts) {
+    const [amount, unit] = split(part, example)
+    const factor = factorOf(MILLISECONDS, unit || (parts.length === 1 ? 's' : ''), example)
+    if (factor >= larger) throw new Error(`is not ${example}.`)
+    larger = factor
+    ms += amount * factor
+  }
+  return Math.round(ms)
 }
 
 export function durationOrAuto(value: string | number): number | 'auto' {
@@ -86,6 +122,7 @@ export function share(value: string | number): Share {
   const example = 'a count or a share. Use one such as 2 or 25%'
   const [amount, unit] = split(value, example)
   if (unit === '%') return percent(amount)
+  if (!unit && amount > 0 && amount < 1) throw new Error(`is not a count. Did you mean ${asPercent(amount)}?`)
   if (unit || amount < 1 || !Number.isInteger(amount)) throw new Error(`is not ${example}.`)
   return { dynos: amount }
 }

@@ -1,4 +1,6 @@
 import { clip, plain } from '../base/text.js'
+import { doubtAbout } from './doubts.js'
+import { nearMisses } from './near-misses.js'
 import { tidy } from './parse.js'
 import { SECRETS, type SettingOptions, type Settings, TABLE } from './table.js'
 
@@ -6,8 +8,10 @@ export type Variables = Record<string, string | undefined>
 
 export interface ReadSettings {
   settings: Settings
-  /** One message for each wrong variable. */
+  /** One message for each wrong variable, and the doubts. */
   problems: string[]
+  /** Those of the problems that may be as the user meant. */
+  doubts: string[]
 }
 
 /** Heroku kills at 30 s, and handing jobs back needs the rest. */
@@ -17,18 +21,24 @@ const LONGEST_HEROKU_SHUTDOWN_MS = 27_000
 export function readSettings(options: SettingOptions = {}, variables: Variables = process.env): ReadSettings {
   rejectUnknown(options)
   const problems: string[] = []
+  const doubts = nearMisses(variables)
   const values: Record<string, unknown> = {}
   for (const [key, setting] of Object.entries(TABLE)) {
     const parse = setting.parse as (input: unknown) => unknown
+    const shown = (name: string, value: unknown): string =>
+      SECRETS.has(key) ? name : `${name}=${clip(plain(tidy(value)), 60)}`
     const fault = (name: string, value: unknown, error: unknown): string =>
-      `${name}${SECRETS.has(key) ? '' : `=${clip(plain(tidy(value)), 60)}`} ${(error as Error).message}`
+      `${shown(name, value)} ${(error as Error).message}`
     values[key] = setting.fallback === undefined ? undefined : parse(setting.fallback)
 
     const option = options[setting.option]
     const name = setting.variables.map((n) => provided(n, variables)).find((n) => tidy(variables[n] ?? '') !== '')
     try {
-      if (option !== undefined) values[key] = parse(option)
-      else if (name) values[key] = parse(variables[name])
+      const [source, given] = option !== undefined ? [setting.option, option] : [name, name && variables[name]]
+      if (!source) continue
+      values[key] = parse(given)
+      const doubt = doubtAbout(key as keyof Settings, given)
+      if (doubt) doubts.push(`${shown(source, given)} ${plain(doubt)}`)
     } catch (error) {
       if (option !== undefined) throw new TypeError(`heroku-jobs: the option ${fault(setting.option, option, error)}`)
       const instead = setting.fallback ? `Using ${setting.fallback}.` : 'It is ignored.'
@@ -48,7 +58,7 @@ export function readSettings(options: SettingOptions = {}, variables: Variables 
   if (!settings.redisUrl && variables.REDIS_PROVIDER && !variables[provided('REDIS_URL', variables)]) {
     problems.push('REDIS_PROVIDER names no variable that is set. It takes a name such as REDISCLOUD_URL, not a URL.')
   }
-  return { settings, problems }
+  return { settings, problems: [...problems, ...doubts], doubts }
 }
 
 function provided(name: string, variables: Variables): string {

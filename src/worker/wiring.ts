@@ -163,7 +163,7 @@ export function wire(onClosed: () => void): Parts {
   }
 
   function update(): void {
-    const { settings, problems } = config
+    const { settings, problems, doubts } = config
     const hasPort = settings.livenessPort !== undefined
     once('fleet', addressOf(settings), joinFleet)
     once('boot line', true, () =>
@@ -175,7 +175,8 @@ export function wire(onClosed: () => void): Parts {
         smallHeap: meter.smallHeap,
       }),
     )
-    for (const problem of problems) once(problem, true, () => log.say('error', problem, { event: 'setting' }))
+    for (const problem of problems)
+      once(problem, true, () => log.say(doubts.includes(problem) ? 'warn' : 'error', problem, { event: 'setting' }))
     once('watch on the parent process', process.send !== undefined, watchParent)
     notices ??= new Notices(log, workload, () => heartbeat?.refresh())
     notices.look()

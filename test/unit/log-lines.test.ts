@@ -4,7 +4,7 @@ import { asFrame } from '../../simulator/logplex.js'
 import { MB } from '../../src/base/text.js'
 import { alertsInDrain, eachFrame, GarbledBody } from '../../src/logs/frames.js'
 import { alertInLine } from '../../src/logs/lines.js'
-import { alertsInWebhook } from '../../src/logs/webhooks.js'
+import { alertsInWebhook, textOf } from '../../src/logs/webhooks.js'
 
 const TIME = '2026-01-05T10:00:03.978860+00:00'
 const R14 = 'Error R14 (Memory quota exceeded)'
@@ -77,7 +77,7 @@ test('any bytes give no alert, or are called garbled', () => {
       shapes.map((value) => JSON.stringify(value)),
     ),
     (input) => {
-      for (const parse of [alertsInDrain, (body) => alertsInWebhook(body.toString())]) {
+      for (const parse of [alertsInDrain, (body) => alertsInWebhook(textOf(body))]) {
         let result
         try {
           result = parse(Buffer.from(input))
@@ -88,4 +88,18 @@ test('any bytes give no alert, or are called garbled', () => {
       }
     },
   )
+})
+
+const BOM = '\ufeff'
+const plainForm = JSON.stringify({ dyno: 'worker.1', code: 'R14', at: TIME })
+
+test.each([
+  ['a byte-order mark', Buffer.from(BOM + plainForm)],
+  ['UTF-16', Buffer.from(BOM + plainForm, 'utf16le')],
+  ['big-endian UTF-16', Buffer.from(BOM + plainForm, 'utf16le').swap16()],
+  ['a mark before a form, and in its field', Buffer.from(`${BOM}payload=${encodeURIComponent(BOM + plainForm)}`)],
+  ['a mark in its line', Buffer.from(JSON.stringify({ line: `${BOM}${TIME} heroku[worker.1]: ${R14}` }))],
+  ['r14, and stray spaces', Buffer.from(JSON.stringify({ dyno: 'worker.1 ', code: ' r14', at: TIME }))],
+])('a webhook with %s is an alert', (_, body) => {
+  expect(alertsInWebhook(textOf(body))).toEqual([{ dyno: 'worker.1', code: 'R14', at: at.getTime() }])
 })

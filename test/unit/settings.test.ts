@@ -25,12 +25,31 @@ describe('a setting, as people type it', () => {
     '  450MB ',
     '450MB\r',
     '460800',
+    '460,800',
+    '450 megabytes',
+    '450 Megs',
+    '450\u00a0MB',
+    '460,800 kilobytes',
   ])('%j is 450 MB', (MAX_RSS) => {
     expect(read({ MAX_RSS })).toMatchObject({ settings: { maxRss: { bytes: 450 * MB } }, problems: [] })
   })
 
   test.each([
     ['MAX_RSS', '1.5g', { maxRss: { bytes: 1.5 * GB } }],
+    ['MAX_RSS', '1,024MB', { maxRss: { bytes: GB } }],
+    ['MAX_RSS', '1 gigabyte', { maxRss: { bytes: GB } }],
+    ['MAX_RSS', '85 percent', { maxRss: { percent: 85 } }],
+    ['MEMORY_AVAILABLE', '512', { quotaMb: 512 }],
+    ['MEMORY_AVAILABLE', '512MB', { quotaMb: 512 }],
+    ['MEMORY_AVAILABLE', '2.5 GB', { quotaMb: 2560 }],
+    ['MEMORY_AVAILABLE', '14,336', { quotaMb: 14_336 }],
+    ['JOBS_GRACE_TIME', '1h30m', { graceMs: 5_400_000 }],
+    ['JOBS_GRACE_TIME', '1 hour, 30 minutes and 5 s', { graceMs: 5_405_000 }],
+    ['JOBS_GRACE_TIME', '1,500ms', { graceMs: 1500 }],
+    ['JOBS_GRACE_TIME', '3600', { graceMs: 3_600_000 }],
+    ['JOBS_GRACE_TIME', '120000s', { graceMs: 120_000_000 }],
+    ['JOBS_MIN_UPTIME', '1d', { minUptimeMs: 86_400_000 }],
+    ['JOBS_QUARANTINE', 'Report, weekly;', { quarantine: ['Report, weekly'] }],
     ['MAX_RSS', '85 %', { maxRss: { percent: 85 } }],
     ['MAX_RSS', '0', { maxRss: undefined }],
     ['MAX_RSS', '', { maxRss: undefined }],
@@ -60,6 +79,14 @@ describe('a setting, as people type it', () => {
   test.each([
     ['MAX_RSS', '450', /Did you mean 450MB\? The memory limit is off/],
     ['MAX_RSS', '1,5GB', /Did you mean 1\.5GB\?/],
+    ['MAX_RSS', '1,500GB', /Did you mean 1\.500GB\?/],
+    ['MAX_RSS', '0.85', /Did you mean 85%\?/],
+    ['MAX_RSS', '.9', /Did you mean 90%\?/],
+    ['MAX_RSS', '85', /Did you mean 85% or 85MB\?/],
+    ['MEMORY_AVAILABLE', '50%', /not a size/],
+    ['JOBS_MAX_RESTARTING', '0.25', /Did you mean 25%\?/],
+    ['JOBS_GRACE_TIME', '1h30', /not a duration/],
+    ['JOBS_GRACE_TIME', '30m1h', /not a duration/],
     ['MAX_RSS', 'lots', /not a size/],
     ['MAX_RSS', '450constructor', /not a size/],
     ['MAX_RSS', '120%', /more than 100%/],
@@ -69,7 +96,53 @@ describe('a setting, as people type it', () => {
     ['REDIS_URL', 'http://:hunter2@host', /^REDIS_URL is not a Redis URL/],
     ['REDIS_PROVIDER', 'NOTHING', /names no variable/],
   ])('%s=%j gives one problem, and the default', (name, value, problem) => {
-    expect(read({ [name]: value })).toEqual({ settings: read({}).settings, problems: [expect.stringMatching(problem)] })
+    const { settings, problems } = read({ [name]: value })
+    expect([settings, problems]).toEqual([read({}).settings, [expect.stringMatching(problem)]])
+  })
+
+  test.each([
+    ['JOBS_GRACE_TIME', '120000', { graceMs: 120_000_000 }, /33 h\. Did you mean 120000ms\?/],
+    ['JOBS_SIGTERM_WAIT', '30000', { sigtermWaitMs: 30_000_000 }, /Did you mean 30000ms\?/],
+    ['JOBS_CHECK_INTERVAL', '250', { checkMs: 250_000 }, /Did you mean 250ms\?/],
+    ['JOBS_QUARANTINE', 'Report,Import', { quarantine: ['Report,Import'] }, /Did you mean "Report;Import"\?/],
+    ['JOBS_RESTART_UNGUARDED', 'web, clock', { restartUnguarded: ['web, clock'] }, /"web;clock"/],
+    ['JOBS_MAX_INTERRUPTIONS', '3,import=10', {}, /"3;import=10"/],
+    ['MEMORY_AVAILABLE', '536870912', { quotaMb: 536_870_912 }, /Give it a unit/],
+  ])('%s=%j stays in force, with a question', (name, value, settings, question) => {
+    const asked = [expect.stringMatching(question)]
+    expect(read({ [name]: value })).toMatchObject({ settings, problems: asked, doubts: asked })
+  })
+
+  test('gets the question as an option too, and does not throw', () => {
+    expect(read({}, { graceTime: 120_000, quarantine: ['a,b'] }).doubts).toEqual([
+      expect.stringMatching(/^graceTime=120000 .*120000ms/),
+    ])
+  })
+
+  test.each([
+    ['JOBS_MAX_RSS', '450MB', 'MAX_RSS'],
+    ['HEROKU_JOBS_MAX_RSS', '450MB', 'MAX_RSS'],
+    ['max_rss', '450MB', 'MAX_RSS'],
+    ['MAX_RSS_MB', '450', 'MAX_RSS'],
+    ['MAX_RRS', '85%', 'MAX_RSS'],
+    ['JOBS_GRACETIME', '5', 'JOBS_GRACE_TIME'],
+    ['JOB_GRACE_TIME', '5', 'JOBS_GRACE_TIME'],
+    ['JOBS_GRACE_PERIOD_MS', '5000', 'JOBS_GRACE_TIME'],
+    ['JOBS_GRAEC_TIME', '5', 'JOBS_GRACE_TIME'],
+    ['JOBS_QUARENTINE', 'import', 'JOBS_QUARANTINE'],
+    ['JOBS_DISABLE', 'true', 'JOBS_DISABLED'],
+    ['JOBS_REDIS_URI', 'redis://:hunter2@host', 'JOBS_REDIS_URL'],
+  ])('%s is taken for a slip', (name, value, meant) => {
+    expect(read({ [name]: value }).problems).toEqual([
+      `${name} is not a setting, and is ignored. Did you mean ${meant}?`,
+    ])
+  })
+
+  test("says nothing of the app's own variables, nor of those that our manager sets", () => {
+    const names = `JOBS_ENABLED JOBS_PORT JOBS_CONCURRENCY JOBS_QUEUE JOBS_TIMEOUT JOBS_LOG_LEVEL JOBS_API_TOKEN JOBS_REDIS_DB
+      JOBS_MAX_RETRIES JOBS_MAX_RPS JOBS_URL JOBS MAX_RPS DRY_RUN SHUTDOWN_TIMEOUT HEROKU_APP_ID JOBS_PROCESS_INDEX JOBS_LINEAGE`
+    for (const value of ['1', '20000', 'true'])
+      expect(read(Object.fromEntries(names.split(/\s+/).map((name) => [name, value]))).problems).toEqual([])
   })
 
   test('never throws as a variable', () => {

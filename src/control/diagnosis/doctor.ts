@@ -27,7 +27,7 @@ export async function diagnose(
   variables: Variables,
   connect: () => Promise<Fleet>,
 ): Promise<Check[]> {
-  const { settings, problems } = readSettings({}, variables)
+  const { settings, problems, doubts } = readSettings({}, variables)
   const checks = heroku
     ? await herokuChecks(heroku, settings.apiToken, variables).catch((error) => [
         fault('api', `${messageOf(error)}.`, 'Try again, or run heroku login.'),
@@ -43,7 +43,13 @@ export async function diagnose(
   }
 
   const wrong = new Set([...problems, ...(rows ?? []).flatMap((row) => row.problems)])
-  checks.push(...[...wrong].map((problem) => fault('settings', problem, 'Correct it with heroku config:set.')))
+  const doubted = new Set([...doubts, ...(rows ?? []).flatMap((row) => row.doubts ?? [])])
+  for (const problem of wrong)
+    checks.push(
+      doubted.has(problem)
+        ? warning('settings', problem)
+        : fault('settings', problem, 'Correct it with heroku config:set.'),
+    )
   if (settings.disabled) checks.push(warning('settings', 'JOBS_DISABLED is on, so nothing is guarded.', 'Unset it.'))
   if (settings.dryRun) checks.push(warning('settings', 'JOBS_DRY_RUN is on, so nothing restarts.', 'Unset it.'))
   return rows

@@ -24,6 +24,7 @@ export interface ProcessRow {
   guards: string[]
   jobs: RunningJob[]
   problems: string[]
+  doubts?: string[]
   limits: string[]
   gaps?: string[]
   /** Why it may have jobs that are not in this row. */
@@ -83,7 +84,7 @@ const EMPTY = {
 }
 
 function rowOf(process: ListedProcess): ProcessRow {
-  const { dyno, pid, busy, concurrency, guards, jobs, problems, limits, gaps, unseen } = process
+  const { dyno, pid, busy, concurrency, guards, jobs, problems, doubts, limits, gaps, unseen } = process
   const state = unseen && process.state === 'working' ? 'no guard' : process.state
   return {
     dyno,
@@ -100,6 +101,7 @@ function rowOf(process: ListedProcess): ProcessRow {
     guards,
     jobs,
     problems,
+    doubts,
     limits,
     gaps,
     unseen: unseen?.reasons,

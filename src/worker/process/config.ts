@@ -1,6 +1,6 @@
 // What this process is set to do, and who it is.
 import { type Limits, limitsOf } from '../../memory/limits.js'
-import { readSettings } from '../../settings/read.js'
+import { type ReadSettings, readSettings } from '../../settings/read.js'
 import type { SettingOptions, Settings } from '../../settings/table.js'
 import { type Identity, identityOf } from './identity.js'
 
@@ -33,16 +33,21 @@ export class Config {
     return this.#current.problems
   }
 
+  /** Those of the problems that may be as the user meant. */
+  get doubts(): string[] {
+    return this.#current.doubts
+  }
+
   get me(): Identity {
     this.#identity ??= identityOf(this.settings, this.managerBoot)
     return this.#identity
   }
 }
 
-function read(options: SettingOptions): { settings: Settings; limits: Limits; problems: string[] } {
-  const { settings, problems } = readSettings(options)
+function read(options: SettingOptions): ReadSettings & { limits: Limits } {
+  const { settings, problems, doubts } = readSettings(options)
   const limits = limitsOf(settings)
-  return { settings, limits, problems: limits.problem ? [...problems, limits.problem] : problems }
+  return { settings, limits, doubts, problems: limits.problem ? [...problems, limits.problem] : problems }
 }
 
 export function whyNoApi({ me, settings }: Config): string | undefined {

@@ -25,7 +25,7 @@ interface Needs {
 }
 
 export function recordOf({ config, state, jobs, workload, meter, orders }: Needs): ProcessRecord {
-  const { me, limits, problems } = config
+  const { me, limits, problems, doubts } = config
   const { unseen, gaps } = workload
   const isAtRest = (state.current !== 'working' || !workload.takesJobs) && workload.isAtRest
   return {
@@ -51,6 +51,7 @@ export function recordOf({ config, state, jobs, workload, meter, orders }: Needs
     limitBytes: limits.limitBytes,
     quotaBytes: limits.quotaBytes,
     problems,
+    doubts: doubts.length > 0 ? doubts : undefined,
     limits: [...gaps, ...workload.limits],
     gaps: gaps.length > 0 ? gaps : undefined,
   }
