@@ -1,11 +1,11 @@
 // The Platform API's transport: tokens, the rate limit, pages and injected faults. The routes are in routes.ts.
-import { randomUUID } from 'node:crypto'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
 import { text } from 'node:stream/consumers'
 import type { App } from './app.js'
 import { asText, type LogLine } from './logplex.js'
 import { listenOnLoopback } from './ports.js'
 import { ROUTES } from './routes.js'
+import { Tokens } from './tokens.js'
 
 export interface Fault {
   /** Tested against, say, `DELETE /apps/example/dynos/worker.1`. */
@@ -32,9 +32,9 @@ const PAGE = 1000
 
 export class PlatformApi {
   url = ''
+  readonly tokens = new Tokens()
   /** A login with every right. */
-  readonly token = `HRKU-${randomUUID()}`
-  readonly tokens = new Map([[this.token, { id: randomUUID() as string, scope: 'global' }]])
+  readonly token = this.tokens.make('global')
   readonly calls: Call[] = []
   readonly faults: Fault[] = []
   readonly sessions = new Set<ServerResponse>()
@@ -84,13 +84,13 @@ export class PlatformApi {
     if (typeof fault?.kind === 'number') return refuse(fault.kind, 'injected', 'An injected fault.')
 
     const [scheme, value = ''] = request.headers.authorization?.split(' ') ?? []
-    const scope = this.tokens.get(scheme === 'Basic' ? atob(value).replace(/^[^:]*:/, '') : value)?.scope
+    const scope = this.tokens.scopeOf(scheme === 'Basic' ? atob(value).replace(/^[^:]*:/, '') : value)
     if (!scope) return refuse(401, 'unauthorized', 'Invalid credentials provided.')
     this.#remaining = Math.min(BUDGET, this.#remaining + (Date.now() - this.#refilledAt) * REFILL_A_MS)
     this.#refilledAt = Date.now()
     if (this.#remaining < 1) return refuse(429, 'rate_limit', 'Your account reached the API rate limit.')
     this.#remaining--
-    if (scope !== 'global' && /config-vars|oauth/.test(call.request))
+    if (scope !== 'global' && this.tokens.refused.test(call.request))
       return refuse(403, 'forbidden', 'The scope of this token does not allow that.')
 
     for (const [route, handle] of Object.entries(this.routes)) {

@@ -15,7 +15,15 @@ export interface AppPlan {
   cwd?: string
   quotaMb?: number
   generation?: 'cedar' | 'fir'
+  /** As Heroku names it. It decides where R15 comes, and not the quota. */
+  size?: string
   features?: string[]
+  /** With the feature `preboot`, how long a restarted web dyno serves on. Heroku's own is about 3 min. */
+  prebootMs?: number
+  /** A replacement has the ids of the dyno before it. Whether Heroku's does is not confirmed. */
+  keepsIds?: boolean
+  /** From a restart to its replacement's start. */
+  bootMs?: number
   /** Heroku's own are 30 s, 20 min and about 20 s. */
   killMs?: number
   coolOffMs?: number
@@ -34,6 +42,9 @@ export abstract class App {
   release = 1
   /** The current boot of each place in the formation, such as `worker.1`. */
   readonly #current = new Map<string, Dyno>()
+  /** Under preboot, the old boots that still have the traffic, with their places. */
+  readonly #lingering = new Map<Dyno, string>()
+  readonly #oneOffs: Dyno[] = []
   readonly #crashes = new Map<string, number>()
   readonly #timers = new Set<NodeJS.Timeout>()
   #isClosed = false
@@ -50,7 +61,31 @@ export abstract class App {
   protected abstract get apiUrl(): string
 
   get dynos(): Dyno[] {
-    return [...this.#current.values()]
+    return [...this.#current.values(), ...this.#oneOffs.filter(({ isAlive }) => isAlive)]
+  }
+
+  /** Where the router sends requests. It does not notice that a lingering dyno has exited. */
+  get serving(): Dyno[] {
+    return [...this.#current].flatMap(([place, dyno]) => {
+      const old = [...this.#lingering].find(([, held]) => held === place)?.[0]
+      return old ?? (dyno.type === 'web' && dyno.state === 'up' && !dyno.isStopping ? dyno : [])
+    })
+  }
+
+  get generation(): string {
+    return this.plan.generation ?? 'cedar'
+  }
+
+  get size(): string {
+    return this.plan.size ?? 'standard-1X'
+  }
+
+  get isInSpace(): boolean {
+    return this.generation === 'fir' || /^(private|shield)/i.test(this.size)
+  }
+
+  lacks(feature: string): boolean {
+    return this.generation === 'fir' && feature === 'log-runtime-metrics'
   }
 
   dyno(nameOrId: string): Dyno | undefined {
@@ -68,7 +103,7 @@ export abstract class App {
     for (let n = before + 1; n <= quantity; n++) await this.#boot(type, n)
   }
 
-  /** The replacement starts as soon as the old dyno is signalled. */
+  /** The replacement starts as soon as the old dyno is signalled, or under preboot long before. */
   async restart(dyno: Dyno): Promise<void> {
     const place = [...this.#current].find(([, current]) => current === dyno)?.[0]
     if (!place) return
@@ -76,8 +111,29 @@ export abstract class App {
     if (this.#current.get(place) !== dyno) return
     this.#crashes.delete(place)
     this.logs.write('heroku', dyno.name, 'Restarting')
-    void dyno.stop(this.#killMs)
-    await this.#boot(dyno.type, Number(place.split('.').at(-1)), port)
+    if (dyno.type === 'web' && this.features.has('preboot')) {
+      this.#lingering.set(dyno, place)
+      this.later(this.plan.prebootMs ?? 180_000, () => this.endPreboot(dyno))
+    } else void dyno.stop(this.#killMs)
+    const boot = (): Promise<void> => this.#boot(dyno.type, Number(place.split('.').at(-1)), port)
+    if (this.plan.bootMs) this.later(this.plan.bootMs, () => this.#current.get(place) === dyno && void boot())
+    else await boot()
+  }
+
+  /** The traffic moves to the replacement, and the old dyno gets its SIGTERM. */
+  endPreboot(old: Dyno): void {
+    if (this.#lingering.delete(old)) void old.stop(this.#killMs)
+  }
+
+  /** A one-off dyno, which may have any type. Nothing starts it again. */
+  async run(name: string, command: string): Promise<Dyno> {
+    const dyno = this.#start(name, name.replace(/[.-][^.-]+$/, ''), command, await freePort())
+    this.#oneOffs.push(dyno)
+    return dyno
+  }
+
+  stopOneOff(nameOrId: string): boolean {
+    return this.#oneOffs.find((dyno) => dyno === this.dyno(nameOrId))?.stop(this.#killMs) !== undefined
   }
 
   /** A release restarts every dyno. */
@@ -103,6 +159,11 @@ export abstract class App {
     return this.plan.killMs ?? 30_000
   }
 
+  /** R15 comes at this many times the quota. */
+  get #killRatio(): number {
+    return this.isInSpace ? 1 : /^performance-(l-ram|2?xl)$/i.test(this.size) ? 1.2 : 2
+  }
+
   get quotaMb(): number {
     return this.plan.quotaMb ?? 512
   }
@@ -113,9 +174,27 @@ export abstract class App {
     const place = `${type}.${n}`
     const hex = randomBytes(8).toString('hex')
     const name = this.plan.generation === 'fir' ? `${type}-${hex.slice(0, 10)}-${hex.slice(10, 15)}` : place
+    const dyno = this.#start(name, type, this.processes[type] ?? 'false', port, this.#current.get(place))
+    this.#current.set(place, dyno)
+    void dyno.exited.then(() => {
+      if (dyno.isStopping || this.#isClosed || this.#current.get(place) !== dyno) return
+      // The first crash is restarted at once. Repeats cool off for longer and longer.
+      const crashes = this.#crashes.get(place) ?? 0
+      this.#crashes.set(place, crashes + 1)
+      this.logs.write('heroku', name, 'State changed from up to crashed')
+      const coolOffMs = ([0, 1, 2, 3, 9][crashes] ?? 16) * (this.plan.coolOffMs ?? 20 * 60_000)
+      this.later(
+        coolOffMs + (this.plan.bootMs ?? 0),
+        () => this.#current.get(place) === dyno && void this.#boot(type, n),
+      )
+    })
+  }
+
+  #start(name: string, type: string, command: string, port: number, previous?: Dyno): Dyno {
+    const sameAs = this.plan.keepsIds ? previous : undefined
     const metadata = {
       HEROKU_APP_NAME: this.name,
-      HEROKU_DYNO_ID: randomUUID(),
+      HEROKU_DYNO_ID: sameAs?.plan.env.HEROKU_DYNO_ID ?? randomUUID(),
       HEROKU_RELEASE_VERSION: `v${this.release}`,
     }
     const env = {
@@ -129,7 +208,6 @@ export abstract class App {
       ...this.config,
       HEROKU_HOST: this.apiUrl,
     }
-    const command = this.processes[type] ?? 'false'
     const cwd = this.plan.cwd ?? join(__dirname, '..')
     const dyno = new Dyno({
       name,
@@ -138,19 +216,11 @@ export abstract class App {
       cwd,
       env,
       port,
+      sameAs,
       log: (source, message) => this.logs.write(source, name, message),
     })
-    this.#current.set(place, dyno)
     this.boots.push(dyno)
-    void dyno.exited.then(() => {
-      if (dyno.isStopping || this.#isClosed) return
-      // The first crash is restarted at once. Repeats cool off for longer and longer.
-      const crashes = this.#crashes.get(place) ?? 0
-      this.#crashes.set(place, crashes + 1)
-      this.logs.write('heroku', name, 'State changed from up to crashed')
-      const coolOffMs = ([0, 1, 2, 3, 9][crashes] ?? 16) * (this.plan.coolOffMs ?? 20 * 60_000)
-      this.later(coolOffMs, () => this.#current.get(place) === dyno && void this.#boot(type, n))
-    })
+    return dyno
   }
 
   #watchMemory(): void {
@@ -159,15 +229,16 @@ export abstract class App {
     for (const dyno of this.boots.filter(({ isAlive }) => isAlive)) {
       const say = (message: string): void => this.logs.write('heroku', dyno.name, message)
       const mb = (memory.get(dyno.pid) ?? 0) / MB
-      if (this.features.has('log-runtime-metrics')) {
+      if (this.features.has('log-runtime-metrics') && !this.lacks('log-runtime-metrics')) {
         say(
           `source=${dyno.name} dyno=heroku.1.${dyno.id} sample#memory_total=${mb.toFixed(2)}MB sample#memory_rss=${mb.toFixed(2)}MB sample#memory_swap=0.00MB sample#memory_quota=${quotaMb}.00MB`,
         )
       }
       if (mb <= quotaMb) continue
       say(`Process running mem=${Math.round(mb)}M(${((100 * mb) / quotaMb).toFixed(1)}%)`)
-      say(mb > 2 * quotaMb ? 'Error R15 (Memory quota vastly exceeded)' : 'Error R14 (Memory quota exceeded)')
-      if (mb > 2 * quotaMb) dyno.signal('SIGKILL')
+      const isKilled = mb > this.#killRatio * quotaMb
+      say(isKilled ? 'Error R15 (Memory quota vastly exceeded)' : 'Error R14 (Memory quota exceeded)')
+      if (isKilled) dyno.signal('SIGKILL')
     }
   }
 }

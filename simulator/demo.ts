@@ -63,7 +63,9 @@ async function main(): Promise<void> {
     await Promise.all([heroku.scale('worker', 3), store.connected()])
     if (stays) {
       console.log('In another terminal, in this folder:\n')
-      console.log(`  export HEROKU_HOST=${heroku.api.url} HEROKU_API_KEY=${heroku.api.token} HEROKU_APP=demo`)
+      console.log(
+        `  export HEROKU_HOST=${heroku.api.url} HEROKU_API_KEY=${heroku.api.token} HEROKU_APP=demo NO_PROXY=127.0.0.1`,
+      )
       console.log('  node bin/heroku-jobs.js ps      # or quiet worker.1, memory, leaks --watch 20s, dashboard')
       console.log('  heroku plugins:link . --no-install && heroku jobs:ps\n\nCtrl-C here ends the demo.\n')
     }

@@ -14,13 +14,16 @@ export interface DynoPlan {
   cwd: string
   env: Record<string, string | undefined>
   port: number
+  /** The boot whose id and time of creation this one keeps. */
+  sameAs?: Dyno
   log(source: 'app' | 'heroku', message: string): void
 }
 
 export class Dyno {
   /** The API's id. HEROKU_DYNO_ID is another, as it may be on Heroku. */
-  readonly id = randomUUID()
-  readonly createdAt = new Date()
+  readonly id: string
+  readonly createdAt: Date
+  readonly startedAt = new Date()
   readonly name: string
   readonly type: string
   readonly exited: Promise<void>
@@ -31,6 +34,8 @@ export class Dyno {
   readonly #process: ChildProcess
 
   constructor(readonly plan: DynoPlan) {
+    this.id = plan.sameAs?.id ?? randomUUID()
+    this.createdAt = plan.sameAs?.createdAt ?? this.startedAt
     this.name = plan.name
     this.type = plan.type
     plan.log('heroku', `Starting process with command \`${plan.command}\``)

@@ -1,4 +1,4 @@
-// Heroku's router. It sends requests to each web dyno that is up, until that dyno is restarted.
+// Heroku's router. It sends requests to each web dyno that is up, until that dyno gets its SIGTERM.
 import { createServer, request as forward, type IncomingMessage, type ServerResponse } from 'node:http'
 import { buffer } from 'node:stream/consumers'
 import type { App } from './app.js'
@@ -22,7 +22,7 @@ export async function startRouter(heroku: App): Promise<Router> {
       if (response.headersSent) response.destroy()
       else response.writeHead(503).end(code)
     }
-    const up = heroku.dynos.filter(({ type, state, isStopping }) => type === 'web' && state === 'up' && !isStopping)
+    const up = heroku.serving
     const dyno = up[turn++ % up.length]
     if (!dyno) return fail('H10')
     const { method, url: path, headers } = request

@@ -2,13 +2,14 @@
 import { randomUUID } from 'node:crypto'
 import type { App } from './app.js'
 import type { Dyno } from './dyno.js'
+import type { Token, Tokens } from './tokens.js'
 
 interface Request {
   id: string
   // biome-ignore lint/suspicious/noExplicitAny: JSON from the client
   body: any
   delayMs?: number
-  api: { url: string; tokens: Map<string, { id: string; scope: string }> }
+  api: { url: string; tokens: Tokens }
 }
 
 /** Undefined is a 404. */
@@ -20,7 +21,7 @@ const iso = (at: Date): string => at.toISOString().replace(/\.\d+/, '')
 const stamps = (at = new Date()): object => ({ created_at: iso(at), updated_at: iso(at) })
 const appOf = ({ name }: App): object => ({ id: SOME_ID, name })
 
-function dynoJson(heroku: App, { id, name, type, state, plan, createdAt }: Dyno): object {
+function dynoJson(heroku: App, { id, name, type, state, plan, createdAt, startedAt }: Dyno): object {
   const release = { id: SOME_ID, version: heroku.release }
   return {
     id,
@@ -29,11 +30,23 @@ function dynoJson(heroku: App, { id, name, type, state, plan, createdAt }: Dyno)
     state,
     command: plan.command,
     attach_url: null,
-    size: 'standard-1X',
+    size: heroku.size,
     app: appOf(heroku),
     release,
     ...stamps(createdAt),
+    updated_at: iso(startedAt),
   }
+}
+
+function formationJson(heroku: App, type: string): object {
+  const size = { size: heroku.size, dyno_size: { id: SOME_ID, name: heroku.size } }
+  const quantity = heroku.quantities.get(type) ?? 0
+  return { id: SOME_ID, type, quantity, command: heroku.processes[type], app: appOf(heroku), ...size, ...stamps() }
+}
+
+function appJson(heroku: App): object {
+  const space = heroku.isInSpace ? { id: SOME_ID, name: 'space', shield: /^shield/i.test(heroku.size) } : null
+  return { ...appOf(heroku), generation: { id: SOME_ID, name: heroku.generation }, space, ...stamps() }
 }
 
 function featureJson(heroku: App, name: string): object {
@@ -50,12 +63,16 @@ const drainJson = (heroku: App, url: string): object => ({
   ...stamps(),
 })
 
-function authorizationJson(id: string, token: string, scope: string): object {
+function authorizationJson(token: string, { id, scope, expiresAt }: Token): object {
   const user = { id: SOME_ID, email: 'operator@example.com', full_name: null }
   return {
     id,
     scope: [scope],
-    access_token: { id, token, expires_in: null },
+    access_token: {
+      id,
+      token,
+      expires_in: expiresAt === undefined ? null : Math.floor((expiresAt - Date.now()) / 1000),
+    },
     client: null,
     grant: null,
     refresh_token: null,
@@ -64,7 +81,7 @@ function authorizationJson(id: string, token: string, scope: string): object {
   }
 }
 
-/** Heroku starts a stopped dyno of a scaled type again, so stopping is restarting. */
+/** Heroku starts a stopped dyno of a scaled type again, so stopping is restarting. For a one-off dyno it does nothing. */
 const replace: Route = async (heroku, { id, delayMs }) => {
   const dyno = heroku.dyno(id)
   if (!dyno) return undefined
@@ -76,21 +93,23 @@ const replace: Route = async (heroku, { id, delayMs }) => {
 }
 
 export const ROUTES: Record<string, Route> = {
+  'GET /apps/:app': (heroku) => [200, appJson(heroku)],
   'GET /apps/:app/dynos': (heroku) => [200, heroku.dynos.map((dyno) => dynoJson(heroku, dyno))],
   'GET /apps/:app/dynos/:id': (heroku, { id }) => {
     const dyno = heroku.dyno(id)
     return dyno && [200, dynoJson(heroku, dyno)]
   },
   'DELETE /apps/:app/dynos/:id': replace,
-  'POST /apps/:app/dynos/:id/actions/stop': replace,
+  'POST /apps/:app/dynos/:id/actions/stop': (heroku, request) =>
+    heroku.stopOneOff(request.id) ? [202, {}] : replace(heroku, request),
+  'GET /apps/:app/formation': (heroku) => [
+    200,
+    Object.keys(heroku.processes).map((type) => formationJson(heroku, type)),
+  ],
   'PATCH /apps/:app/formation/:id': async (heroku, { id: type, body: { quantity } }) => {
     if (!heroku.processes[type]) return undefined
     await heroku.scale(type, quantity)
-    const size = { size: 'standard-1X', dyno_size: { id: SOME_ID, name: 'standard-1X' } }
-    return [
-      200,
-      { id: SOME_ID, type, quantity, command: heroku.processes[type], app: appOf(heroku), ...size, ...stamps() },
-    ]
+    return [200, formationJson(heroku, type)]
   },
   'GET /dyno-sizes/:id': (heroku, { id: name }) => [200, { id: SOME_ID, name, memory: heroku.quotaMb / 1024 }],
   'GET /apps/:app/config-vars': (heroku) => [200, heroku.config],
@@ -98,13 +117,15 @@ export const ROUTES: Record<string, Route> = {
     await heroku.setConfig(body)
     return [200, heroku.config]
   },
-  'GET /apps/:app/features/:id': (heroku, { id }) => [200, featureJson(heroku, id)],
+  'GET /apps/:app/features/:id': (heroku, { id }) => (heroku.lacks(id) ? undefined : [200, featureJson(heroku, id)]),
   'PATCH /apps/:app/features/:id': (heroku, { id, body }) => {
+    if (heroku.lacks(id)) return undefined
     heroku.features[body.enabled ? 'add' : 'delete'](id)
     return [200, featureJson(heroku, id)]
   },
   'GET /apps/:app/log-drains': (heroku) => [200, heroku.logs.drains.map((url) => drainJson(heroku, url))],
   'POST /apps/:app/log-drains': (heroku, { body }) => {
+    if (heroku.generation === 'fir') return [422, { id: 'invalid_params', message: 'Use a telemetry drain.' }]
     heroku.logs.drains.push(body.url)
     return [201, drainJson(heroku, body.url)]
   },
@@ -112,13 +133,17 @@ export const ROUTES: Record<string, Route> = {
     201,
     { id: SOME_ID, logplex_url: `${api.url}/stream/${randomUUID()}`, ...stamps() },
   ],
+  // Heroku hides the middle of a token that it lists.
+  'GET /oauth/authorizations': (_, { api }) => [
+    200,
+    [...api.tokens].map(([token, made]) => authorizationJson(`${token.slice(0, 9)}**********${token.slice(-4)}`, made)),
+  ],
   'POST /oauth/authorizations': (_, { body, api }) => {
-    const [id, token, scope] = [randomUUID(), `HRKU-${randomUUID()}`, body.scope[0]]
-    api.tokens.set(token, { id, scope })
-    return [201, authorizationJson(id, token, scope)]
+    const token = api.tokens.make(body.scope[0])
+    return [201, authorizationJson(token, api.tokens.get(token) as Token)]
   },
   'DELETE /oauth/authorizations/:id': (_, { id, api }) => {
     const [token, made] = [...api.tokens].find(([, one]) => one.id === id) ?? []
-    return token && made && api.tokens.delete(token) ? [200, authorizationJson(id, token, made.scope)] : undefined
+    return token && made && api.tokens.delete(token) ? [200, authorizationJson(token, made)] : undefined
   },
 }

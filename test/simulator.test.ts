@@ -67,6 +67,22 @@ describe.concurrent('the simulator', () => {
     expect([world.heroku.boots[0].exit, world.lines(/^Error R15/).length > 0]).toEqual(['SIGKILL', true])
   })
 
+  for (const [plan, times, error] of [
+    [{ generation: 'fir' }, 1.1, 'R15'],
+    [{ size: 'private-S' }, 1.1, 'R15'],
+    [{ size: 'performance-XL' }, 1.1, 'R14'],
+    [{ size: 'performance-XL' }, 1.5, 'R15'],
+  ]) {
+    test(`on ${Object.values(plan)} gives ${error} at ${times} times the quota`, async ({ world }) => {
+      const hold = `kept = Buffer.alloc(${times * 150 * 2 ** 20} - process.memoryUsage.rss(), 1), setTimeout(() => {}, 6e5)`
+      await world.start({ processes: { worker: `node -e "${hold}"` }, quotaMb: 150, memoryLogMs: 200, ...plan })
+      await world.heroku.scale('worker', 1)
+      await world.saw(new RegExp(`^Error ${error}`), error === 'R14' ? 3 : 1)
+      if (error === 'R15') await world.heroku.boots[0].exited
+      expect(world.heroku.boots[0].exit).toBe(error === 'R15' ? 'SIGKILL' : undefined)
+    })
+  }
+
   test('restarts a first crash at once, and cools off after a second', async ({ world }) => {
     await world.start({ processes: { worker: 'false' } })
     await world.heroku.scale('worker', 1)
