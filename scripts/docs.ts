@@ -47,7 +47,7 @@ function section([id, command]: [string, Command.Class]): string {
     const value = flag.type === 'option' ? ` ${flag.helpValue ?? 'VALUE'}` : ''
     const fallback =
       typeof flag.default === 'number' ? ` (default: ${flag.default / (value === ' DURATION' ? 1000 : 1)})` : ''
-    return `- ${code(`--${flag.type === 'boolean' && flag.allowNo ? '[no-]' : ''}${word}${value}`)}: ${flag.description}${fallback}`
+    return `- ${code(`${flag.char ? `-${flag.char}, ` : ''}--${flag.type === 'boolean' && flag.allowNo ? '[no-]' : ''}${word}${value}`)}: ${flag.description}${fallback}`
   })
   const [summary = '', ...more] = (command.description ?? '').split('\n\n')
   const examples = command.examples.map((example) => String(example).replace(/^<%.*%>/, name))
@@ -67,6 +67,8 @@ function commands(): string {
 \`heroku jobs:quiet\` is also \`heroku-jobs quiet\`, and so for each command of the plugin. \`heroku jobs\` is \`heroku jobs:ps\`. All of them take \`-a/--app\` and \`-r/--remote\`. Results go to stdout and progress to stderr. Exit codes are 0 for done, 1 for failed or timed out, and 2 for wrong usage.
 
 The plugin uses your \`heroku login\`, and finds Redis in the app's config vars. So does the binary, unless \`REDIS_URL\` is set and no other app is named: then it uses its own variables, as in a one-off dyno or on another platform.
+
+Calls to Heroku, a worker's too, honour \`HTTPS_PROXY\`, \`HTTP_PROXY\` and \`NO_PROXY\` as the Heroku CLI does. Redis is reached directly.
 
 ${Object.entries(all).sort().map(section).join('\n\n')}
 `

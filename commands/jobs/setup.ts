@@ -2,12 +2,13 @@ import { Flags } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { confirm, dryRun, json, limit } from '../../src/cli/flags.js'
 import { planSetup } from '../../src/control/diagnosis/setup.js'
+import { expiryInWords } from '../../src/control/diagnosis/token.js'
 import { herokuOf } from '../../src/control/fleet.js'
 
 export default class Setup extends FleetCommand {
   static override description = `give the app what it needs to restart its own dynos
 
-It makes a token, turns on dyno metadata and sets config vars, after showing its plan. Setting config vars restarts the app.`
+It makes a token, turns on dyno metadata and sets config vars, after showing its plan. It refuses a token that would expire within 30 days. Setting config vars restarts the app.`
   static override examples = [
     '<%= config.bin %> <%= command.id %>',
     '<%= config.bin %> <%= command.id %> --max-rss 450MB --drain https://example.com/logs',
@@ -23,17 +24,20 @@ It makes a token, turns on dyno metadata and sets config vars, after showing its
   async run(): Promise<void> {
     const { flags } = await this.parse(Setup)
     const app = herokuOf(await this.target(flags))
-    const { steps, restartsApp, apply } = await planSetup(app, { maxRss: flags['max-rss']?.text, drain: flags.drain })
+    const plan = await planSetup(app, { maxRss: flags['max-rss']?.text, drain: flags.drain })
+    const { steps, restartsApp } = plan
     const isApplied = steps.length > 0 && !flags['dry-run']
     const warning = restartsApp ? `This restarts every dyno of ${app.name}.` : `This changes ${app.name}.`
     for (const step of steps) this.progress.say(`- ${step}`)
     if (steps.length > 0) this.progress.say(warning)
-    if (isApplied) await this.confirm(flags.confirm).then(apply)
+    const leftMs = isApplied ? await this.confirm(flags.confirm).then(plan.apply) : plan.tokenLeftMs
+    const expiry = leftMs === undefined ? [] : [`The app's token ${expiryInWords(leftMs)}.`]
+    const tokenExpiresAt = leftMs && (Number.isFinite(leftMs) ? new Date(Date.now() + leftMs) : null)
     const result = isApplied
-      ? 'Done. Once the dynos are up, check with jobs:doctor.'
+      ? 'Done. Once the dynos are up, check with jobs:doctor, then jobs:drill.'
       : steps.length > 0
         ? 'Nothing was changed.'
         : 'All is in place.'
-    this.print(flags.json, { steps, restartsApp, applied: isApplied }, () => [result])
+    this.print(flags.json, { steps, restartsApp, applied: isApplied, tokenExpiresAt }, () => [...expiry, result])
   }
 }

@@ -3,6 +3,7 @@ import type { Config } from '@oclif/core'
 import { UsageError } from '../base/usage.js'
 import type { Fleet } from '../control/fleet.js'
 import { Store } from '../fleet/store.js'
+import { ApiError } from '../platform/api.js'
 import { HerokuApp } from '../platform/app.js'
 import { variables as ownVariables } from '../settings/environment.js'
 import { readSettings, type Variables } from '../settings/read.js'
@@ -36,9 +37,8 @@ export async function findTarget(flags: { app?: string; remote?: string }, confi
   if (isInside || (!heroku && !isPlugin && redisUrl)) return { app, heroku, variables: own }
   if (!heroku) throw new Error('You are not logged in. Run heroku login, or set HEROKU_API_KEY.')
   const variables = await heroku.configVars().catch((error: Error) => {
-    throw new Error(
-      `Cannot read the config vars of ${app}: ${error.message}. Check the app's name, and run heroku login.`,
-    )
+    const fix = error instanceof ApiError && error.isTemporary ? '' : " Check the app's name, and run heroku login."
+    throw new Error(`Cannot read the config vars of ${app}: ${error.message}.${fix}`)
   })
   // Set on the laptop, these two reach a Redis behind a tunnel.
   const local = Object.entries(own).filter(([name]) => name === 'JOBS_REDIS_URL' || name === 'JOBS_REDIS_VERIFY')

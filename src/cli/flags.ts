@@ -20,6 +20,7 @@ export const limit = Flags.custom<{ text: string; limit: parse.Limit | undefined
 export const json = Flags.boolean({ description: 'print JSON' })
 export const dryRun = Flags.boolean({ description: 'show the plan, and do nothing' })
 export const confirm = Flags.string({
+  char: 'c',
   description: "the app's name, to go ahead without being asked",
   helpValue: 'APP',
 })

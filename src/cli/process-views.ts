@@ -1,6 +1,6 @@
 // How `jobs:ps`, `jobs:dump` and `jobs:doctor` look.
 import { clip, formatBytes, formatDuration, MB } from '../base/text.js'
-import type { Check } from '../control/diagnosis/doctor.js'
+import type { Check } from '../control/diagnosis/check.js'
 import type { DumpRow, ProcessRow } from '../control/dynos/ps.js'
 import { groupBy } from '../control/fleet.js'
 import type { RunningJob } from '../fleet/registry.js'

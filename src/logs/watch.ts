@@ -1,6 +1,5 @@
 // `jobs:watch`: the R14 rule, fed by a log session and by Sidekiq's heartbeats.
 import { createInterface } from 'node:readline'
-import { Readable } from 'node:stream'
 import { formatDuration, messageOf } from '../base/text.js'
 import { ignore, sleep } from '../base/time.js'
 import { type Fleet, herokuOf } from '../control/fleet.js'
@@ -44,7 +43,7 @@ async function tail(fleet: Fleet, apply: (alert: Alert) => Promise<unknown>, sig
   for (let delayMs = FIRST_DELAY_MS; ; delayMs = Math.min(LONGEST_DELAY_MS, delayMs * 2)) {
     let why = 'Heroku ended it'
     try {
-      const input = Readable.from(await app.tailLogs(signal))
+      const input = await app.tailLogs(signal)
       fleet.say(`Watching the logs of ${app.name}.`)
       const openedAt = Date.now()
       await new Promise((resolve, reject) => {

@@ -1,5 +1,6 @@
 import { clip, messageOf } from '../base/text.js'
 import { sleep, TIMED_OUT, within } from '../base/time.js'
+import { proxyTo, refusalOf, type Tunnel } from './proxy.js'
 
 export interface Credentials {
   apiUrl: string
@@ -45,13 +46,15 @@ export class Api {
   async request<Body>(method: string, path: string, body?: object, timeoutMs = REQUEST_TIMEOUT_MS): Promise<Body> {
     if (this.#inFlight >= MOST_IN_FLIGHT) await new Promise<void>((go) => this.#waiting.push(go))
     else this.#inFlight++
+    let proxy: Tunnel | undefined
     try {
       await this.#pace()
-      const reply = await within(timeoutMs, this.#send(method, path, body, timeoutMs))
+      proxy = await proxyTo(this.#credentials.apiUrl)
+      const reply = await within(timeoutMs, this.#send(method, path, body, timeoutMs, proxy))
       if (reply === TIMED_OUT) throw new Error(`no reply in ${timeoutMs / 1000} s`)
       return reply as Body
     } catch (error) {
-      throw this.#explain(error)
+      throw this.#explain(error, proxy)
     } finally {
       const next = this.#waiting.shift()
       if (next) next()
@@ -66,7 +69,13 @@ export class Api {
     await sleep(waitMs)
   }
 
-  async #send(method: string, path: string, body: object | undefined, timeout: number): Promise<unknown> {
+  async #send(
+    method: string,
+    path: string,
+    body: object | undefined,
+    timeout: number,
+    proxy?: Tunnel,
+  ): Promise<unknown> {
     const { default: Request } = await import('heroku-client/lib/request.js')
     const request = new Request({
       host: this.#credentials.apiUrl,
@@ -85,15 +94,17 @@ export class Api {
     })
     // heroku-client repeats a request after a network error, a DELETE too. This tells it that it already has.
     request.retries = 4
+    if (proxy) request.agent = proxy.agent
     return request.request()
   }
 
-  #explain(error: unknown): ApiError {
+  #explain(error: unknown, proxy: Tunnel | undefined): ApiError {
+    if (proxy?.refusal) return new ApiError(`Heroku's API is out of reach (${refusalOf(proxy)})`, undefined, false)
     const { statusCode, body, code } = error as { statusCode?: number; body?: { message?: string }; code?: string }
     const hide = (text: string): string => clip(messageOf(text.replaceAll(this.#credentials.token, '***')), 300)
     if (!statusCode) {
       return new ApiError(
-        `Heroku's API is out of reach (${hide(messageOf(error))})`,
+        `Heroku's API is out of reach${proxy ? ` through the proxy at ${proxy.host}` : ''} (${hide(messageOf(error))})`,
         undefined,
         !NEVER_SENT.test(code ?? ''),
       )

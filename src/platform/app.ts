@@ -1,16 +1,31 @@
 // The Platform API routes that we use.
+import type { Readable } from 'node:stream'
 import { isDynoName } from '../base/dyno-name.js'
 import { GB } from '../base/text.js'
-import { Api, type Credentials } from './api.js'
+import { Api, ApiError, type Credentials } from './api.js'
 
 export interface HerokuDyno {
   id: string
   name: string
   type: string
   size?: string
+  command?: string
+  /** Set for a one-off dyno that has a terminal. */
+  attach_url?: string | null
   state: 'crashed' | 'down' | 'idle' | 'starting' | 'up'
   created_at: string
   updated_at: string
+}
+
+export interface ProcessType {
+  type: string
+  quantity: number
+  command?: string
+}
+
+interface Authorization {
+  id: string
+  access_token: { token: string; expires_in?: number | null } | null
 }
 
 /** Loads the HTTP client ahead of a call that must be quick. */
@@ -32,8 +47,29 @@ export class HerokuApp {
     this.#path = `/apps/${encodeURIComponent(name)}`
   }
 
-  dynos(): Promise<HerokuDyno[]> {
-    return this.#api.request('GET', `${this.#path}/dynos`)
+  withToken(token: string): HerokuApp {
+    return new HerokuApp({ apiUrl: this.apiUrl, token }, this.name)
+  }
+
+  /** Neither, if the token may not read the app. */
+  async kind(): Promise<{ isFir: boolean; isInSpace: boolean }> {
+    type App = { generation?: string | { name?: string } | null; space?: object | null }
+    const { generation, space } = await this.#api.request<App>('GET', this.#path).catch((error): App => {
+      if (error instanceof ApiError && !error.isTemporary) return {}
+      throw error
+    })
+    return {
+      isFir: (typeof generation === 'string' ? generation : generation?.name) === 'fir',
+      isInSpace: Boolean(space),
+    }
+  }
+
+  formation(timeoutMs?: number): Promise<ProcessType[]> {
+    return this.#api.request('GET', `${this.#path}/formation`, undefined, timeoutMs)
+  }
+
+  dynos(timeoutMs?: number): Promise<HerokuDyno[]> {
+    return this.#api.request('GET', `${this.#path}/dynos`, undefined, timeoutMs)
   }
 
   async dyno(name: string, timeoutMs?: number): Promise<HerokuDyno> {
@@ -81,27 +117,32 @@ export class HerokuApp {
   }
 
   /** Heroku's own lines from now on, as they come. */
-  async tailLogs(signal: AbortSignal): Promise<AsyncIterable<Uint8Array>> {
+  async tailLogs(signal: AbortSignal): Promise<Readable> {
     const session = { source: 'heroku', tail: true, lines: 1 }
     const { logplex_url } = await this.#api.request<{ logplex_url: string }>(
       'POST',
       `${this.#path}/log-sessions`,
       session,
     )
-    const response = await fetch(logplex_url, { signal })
-    if (!response.ok || !response.body) throw new Error(`the log session answered ${response.status}`)
-    return response.body as unknown as AsyncIterable<Uint8Array>
+    return (await import('./log-stream.js')).openLogStream(logplex_url, signal)
   }
 
   /** `write` is the narrowest scope that can restart a dyno. It cannot read config vars. */
-  async createToken(): Promise<{ id: string; token: string }> {
+  async createToken(): Promise<{ id: string; token: string; leftMs: number }> {
     const request = { description: `heroku-jobs restarts dynos of ${this.name}`, scope: ['write'] }
-    const made = await this.#api.request<{ id: string; access_token: { token: string } }>(
-      'POST',
-      '/oauth/authorizations',
-      request,
-    )
-    return { id: made.id, token: made.access_token.token }
+    const made = await this.#api.request<Authorization>('POST', '/oauth/authorizations', request)
+    if (!made.access_token) throw new Error('Heroku made an authorization with no token')
+    return { id: made.id, token: made.access_token.token, leftMs: lifeLeft(made) }
+  }
+
+  /** Undefined for a token that is not this account's. Heroku may list a token with its middle hidden. */
+  async lifeLeftOf(token: string): Promise<number | undefined> {
+    const all = await this.#api.request<Authorization[]>('GET', '/oauth/authorizations')
+    const [own, another] = all.filter(({ access_token }) => {
+      const [start = '', end] = access_token?.token?.split(/\*+/) ?? []
+      return end === undefined ? start === token : token.startsWith(start) && token.endsWith(end)
+    })
+    return own && !another ? lifeLeft(own) : undefined
   }
 
   async revokeToken(id: string): Promise<void> {
@@ -113,4 +154,8 @@ export class HerokuApp {
     if (!isDynoName(name)) throw new Error(`"${name}" is not a dyno name, so no request was sent`)
     return `${this.#path}/dynos/${name}`
   }
+}
+
+function lifeLeft({ access_token }: Authorization): number {
+  return (access_token?.expires_in ?? Number.POSITIVE_INFINITY) * 1000
 }

@@ -1,5 +1,5 @@
 declare module 'heroku-client/lib/request.js' {
-  import type { IncomingMessage } from 'node:http'
+  import type { Agent, IncomingMessage } from 'node:http'
 
   class Request {
     constructor(options: {
@@ -13,6 +13,7 @@ declare module 'heroku-client/lib/request.js' {
       userAgent: string
       middleware(response: IncomingMessage, next: () => void): void
     })
+    agent: Agent
     retries: number
     request(): Promise<unknown>
   }

@@ -12,6 +12,29 @@ export function instanceName(): string {
   return process.env.HOSTNAME || hostname()
 }
 
+/** As the Heroku CLI chooses one. */
+export function proxyFor(target: URL, env: Variables = process.env): URL | undefined {
+  const read = (name: string): string => (env[name] || env[name.toLowerCase()] || '').trim()
+  const name = target.protocol === 'https:' && read('HTTPS_PROXY') ? 'HTTPS_PROXY' : 'HTTP_PROXY'
+  const isExempt = (entry: string): boolean =>
+    entry === '*' || [target.hostname, target.host].some((host) => host.endsWith(entry.replace(/^\*?\./, '')))
+  if (
+    !read(name) ||
+    read('NO_PROXY')
+      .toLowerCase()
+      .match(/[^\s,]+/g)
+      ?.some(isExempt)
+  )
+    return undefined
+  const text = read(name).includes('://') ? read(name) : `http://${read(name)}`
+  // The value may hold a password, so it is not shown.
+  if (!/^https?:/i.test(text) || !URL.canParse(text))
+    throw new Error(`${name} is not a URL that starts with http:// or https://`)
+  const proxy = new URL(text)
+  if (proxy.protocol === 'http:' && !/:\d+\/?$/.test(text)) proxy.port = '8080'
+  return proxy
+}
+
 export function nodeFlags(): string[] {
   return [...(process.env.NODE_OPTIONS ?? '').split(/\s+/), ...process.execArgv]
 }

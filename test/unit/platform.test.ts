@@ -1,7 +1,8 @@
 import nock from 'nock'
-import { afterAll, afterEach, beforeAll, expect, test } from 'vitest'
+import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest'
 import { HerokuApp } from '../../src/platform/app.js'
 import { callUntilAccepted } from '../../src/platform/call-until-accepted.js'
+import { proxyFor } from '../../src/settings/environment.js'
 
 const API = 'http://127.0.0.1:1'
 const PATH = '/apps/shop/dynos/worker.1'
@@ -9,9 +10,15 @@ const app = () => new HerokuApp({ apiUrl: API, token: 'the-token' }, 'shop')
 const boot = { dyno: 'worker.1', startedAt: Date.parse('2020-01-02'), apiId: 'old' }
 const dyno = (id) => ({ id, state: 'up', created_at: '2020-01-01T00:00:00Z', updated_at: '2020-01-01T00:00:00Z' })
 
-beforeAll(() => nock.disableNetConnect())
+beforeAll(() => {
+  vi.stubEnv('NO_PROXY', '*')
+  nock.disableNetConnect()
+})
 afterEach(() => nock.cleanAll())
-afterAll(() => nock.restore())
+afterAll(() => {
+  vi.unstubAllEnvs()
+  nock.restore()
+})
 
 test.each(['', '.', '..', 'a/b', ' ', undefined])(
   'the name %j never reaches a URL, where it could restart the whole app',
@@ -45,4 +52,16 @@ test('an error that quotes the token does not pass it on', async () => {
     .basicAuth({ user: '', pass: 'the-token' })
     .reply(401, { message: 'the-token has expired' })
   await expect(app().dynos()).rejects.toThrow("Heroku's API refused the token with 401 (*** has expired)")
+})
+
+test.each([
+  ['https://api.heroku.com', { HTTPS_PROXY: 'http://a:1', HTTP_PROXY: 'http://b:2' }, 'a:1'],
+  ['https://api.heroku.com', { http_proxy: 'b' }, 'b:8080'],
+  ['https://api.heroku.com', { HTTPS_PROXY: 'http://a:80', NO_PROXY: 'example.com,' }, 'a'],
+  ['https://api.heroku.com', { HTTPS_PROXY: 'http://a:1', no_proxy: 'localhost, .Heroku.com' }, undefined],
+  ['https://api.heroku.com', { HTTPS_PROXY: 'http://a:1', NO_PROXY: '*' }, undefined],
+  ['http://127.0.0.1:5', { HTTPS_PROXY: 'http://a:1' }, undefined],
+  ['http://127.0.0.1:5', { HTTP_PROXY: 'http://a:1', NO_PROXY: '127.0.0.1:5' }, undefined],
+])('the proxy for %s with %j is %s', (url, variables, host) => {
+  expect(proxyFor(new URL(url), variables)?.host).toBe(host)
 })

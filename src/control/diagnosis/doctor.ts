@@ -6,20 +6,8 @@ import type { HerokuApp } from '../../platform/app.js'
 import { readSettings, type Variables } from '../../settings/read.js'
 import { type ProcessRow, processRows } from '../dynos/ps.js'
 import { type Fleet, groupBy } from '../fleet.js'
-import { METADATA, tokenWorks } from './setup.js'
-
-export interface Check {
-  check: string
-  status: 'ok' | 'warning' | 'fault'
-  detail: string
-  fix?: string
-}
-
-const ok = (check: string, detail: string): Check => ({ check, status: 'ok', detail })
-const warning = (check: string, detail: string, fix?: string): Check => ({ check, status: 'warning', detail, fix })
-const fault = (check: string, detail: string, fix?: string): Check => ({ check, status: 'fault', detail, fix })
-
-const SETUP = 'Run heroku jobs:setup.'
+import { type Check, fault, ok, warning } from './check.js'
+import { herokuChecks } from './heroku-checks.js'
 
 /** Goes on past a fault, so that one run shows them all. */
 export async function diagnose(
@@ -29,7 +17,7 @@ export async function diagnose(
 ): Promise<Check[]> {
   const { settings, problems, doubts } = readSettings({}, variables)
   const checks = heroku
-    ? await herokuChecks(heroku, settings.apiToken, variables).catch((error) => [
+    ? await herokuChecks(heroku, settings, variables).catch((error) => [
         fault('api', `${messageOf(error)}.`, 'Try again, or run heroku login.'),
       ])
     : [warning('token', 'Not checked: no app is named, or you are not logged in.', 'On Heroku, pass --app.')]
@@ -61,27 +49,6 @@ export async function diagnose(
         ...heapChecks(rows),
       ]
     : checks
-}
-
-async function herokuChecks(app: HerokuApp, token: string | undefined, variables: Variables): Promise<Check[]> {
-  const hasMetadata = await app.hasFeature(METADATA)
-  const name = variables.HEROKU_APP_NAME ?? app.name
-  return [
-    !token
-      ? fault('token', 'HEROKU_API_TOKEN is not set, so dynos can restart only by exiting.', SETUP)
-      : (await tokenWorks(app, token))
-        ? ok('token', "Heroku accepts the app's token.")
-        : fault('token', "Heroku refuses the app's token. It may have expired.", SETUP),
-    name !== app.name
-      ? fault(
-          'metadata',
-          `HEROKU_APP_NAME is "${name}", so these dynos would restart that app's.`,
-          `Run heroku config:unset HEROKU_APP_NAME, then heroku jobs:setup.`,
-        )
-      : hasMetadata || variables.HEROKU_APP_NAME
-        ? ok('metadata', "Dynos know their app's name.")
-        : fault('metadata', `${METADATA} is off, so dynos do not know their app's name.`, SETUP),
-  ]
 }
 
 async function redisChecks({ store }: Fleet): Promise<Check[]> {

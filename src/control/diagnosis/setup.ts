@@ -3,36 +3,48 @@ import { randomBytes } from 'node:crypto'
 import { ignore } from '../../base/time.js'
 import { UsageError } from '../../base/usage.js'
 import { ApiError } from '../../platform/api.js'
-import { HerokuApp } from '../../platform/app.js'
+import type { HerokuApp } from '../../platform/app.js'
 import { readSettings } from '../../settings/read.js'
+import { examineToken, expiryInWords, SHORT_LIFE_MS } from './token.js'
 
 export const METADATA = 'runtime-dyno-metadata'
+export const ON_FIR = 'On Fir, MAX_RSS works as anywhere: use 85% or less, since a dyno is killed at 100% of its quota.'
 
 export interface SetupPlan {
   /** What will be done, a sentence each. Empty if all is in place. */
   steps: string[]
   restartsApp: boolean
-  apply(): Promise<void>
+  /** The time left to the token that stays, where there is one and Heroku tells. */
+  tokenLeftMs?: number
+  /** Resolves with the time left to the app's token. */
+  apply(): Promise<number | undefined>
 }
 
-/** False if Heroku refuses the token. Any other failure says nothing about it, and throws. */
-export async function tokenWorks(app: HerokuApp, token: string): Promise<boolean> {
-  try {
-    await new HerokuApp({ apiUrl: app.apiUrl, token }, app.name).dynos()
-    return true
-  } catch (error) {
-    if (error instanceof ApiError && !error.isTemporary) return false
+/** Undefined where Heroku has no such feature. */
+export function hasMetadata(app: HerokuApp): Promise<boolean | undefined> {
+  return app.hasFeature(METADATA).catch((error) => {
+    if (error instanceof ApiError && (error.status === 404 || error.status === 422)) return undefined
     throw error
-  }
+  })
 }
 
 export async function planSetup(app: HerokuApp, wanted: { maxRss?: string; drain?: string }): Promise<SetupPlan> {
-  const [variables, hasMetadata] = await Promise.all([app.configVars(), app.hasFeature(METADATA)])
+  const [variables, metadata, { isFir }] = await Promise.all([app.configVars(), hasMetadata(app), app.kind()])
+  if (isFir && wanted.drain !== undefined) {
+    throw new Error(
+      `${app.name} is a Fir app, and Fir has no HTTPS log drains. Nothing was changed. Run heroku jobs:setup with no --drain. ${ON_FIR} For alerts, have the service behind your telemetry drain call the receiver's /webhook.`,
+    )
+  }
   const { apiToken, logSecret } = readSettings({}, variables).settings
-  const needsToken = !apiToken || !(await tokenWorks(app, apiToken))
+  const old = apiToken ? await examineToken(app, apiToken) : undefined
+  const isExpiring = old?.leftMs !== undefined && old.leftMs <= SHORT_LIFE_MS
+  const needsToken = !old || old.standing === 'refused' || isExpiring
+  const tokenLeftMs = needsToken ? undefined : old.leftMs
   const values: Record<string, string> = {}
   const maxRss = wanted.maxRss ?? variables.MAX_RSS ?? '85%'
   if (maxRss !== variables.MAX_RSS) values.MAX_RSS = maxRss
+  // That Fir's metadata holds the name is not confirmed.
+  if ((isFir || metadata === undefined) && !variables.HEROKU_APP_NAME) values.HEROKU_APP_NAME = app.name
 
   const secret = logSecret ?? randomBytes(24).toString('base64url')
   const drain = wanted.drain === undefined ? undefined : drainUrl(wanted.drain, secret)
@@ -42,9 +54,10 @@ export async function planSetup(app: HerokuApp, wanted: { maxRss?: string; drain
   if (drain && !logSecret) values.JOBS_LOG_SECRET = secret
 
   const steps = [
-    !hasMetadata && `Turn on ${METADATA}, which tells each dyno its app and its boot from the next release on.`,
+    metadata === false && `Turn on ${METADATA}, which tells each dyno its app and its boot from the next release on.`,
     needsToken &&
-      'Make a token with the scope "write", and set HEROKU_API_TOKEN. It cannot read config vars, but it reaches every app of your account.',
+      `${isExpiring ? `The app's token ${expiryInWords(old.leftMs ?? 0)}. ` : ''}Make a token with the scope "write", and set HEROKU_API_TOKEN. It cannot read config vars, but it reaches every app of your account.`,
+    values.HEROKU_APP_NAME && `Set HEROKU_APP_NAME=${app.name}.`,
     values.MAX_RSS && `Set MAX_RSS=${values.MAX_RSS}.`,
     values.JOBS_LOG_SECRET && 'Make a secret, and set JOBS_LOG_SECRET.',
     needsDrain && `Add the log drain ${withoutSecret(drain)}, with the secret as its password.`,
@@ -52,12 +65,13 @@ export async function planSetup(app: HerokuApp, wanted: { maxRss?: string; drain
   return {
     steps: steps.filter((step) => typeof step === 'string'),
     restartsApp: needsToken || Object.keys(values).length > 0,
+    tokenLeftMs,
     async apply() {
-      // First, so that the release which the config vars make has the metadata.
-      if (!hasMetadata) await app.enableFeature(METADATA)
-      const made = needsToken ? await app.createToken() : undefined
+      const made = needsToken ? await lastingToken(app) : undefined
       if (made) values.HEROKU_API_TOKEN = made.token
       try {
+        // First, so that the release which the config vars make has the metadata.
+        if (metadata === false) await app.enableFeature(METADATA)
         if (Object.keys(values).length > 0) await app.setConfigVars(values)
       } catch (error) {
         // A token that was never stored must not stay valid. After a lost reply it may have been stored.
@@ -65,8 +79,18 @@ export async function planSetup(app: HerokuApp, wanted: { maxRss?: string; drain
         throw error
       }
       if (needsDrain) await app.addDrain(drain.href)
+      return made?.leftMs ?? tokenLeftMs
     },
   }
+}
+
+async function lastingToken(app: HerokuApp): ReturnType<HerokuApp['createToken']> {
+  const made = await app.createToken()
+  if (made.leftMs > SHORT_LIFE_MS) return made
+  await app.revokeToken(made.id).catch(ignore)
+  throw new Error(
+    `Heroku gave a token that ${expiryInWords(made.leftMs)}, as it does for some SSO logins. Restarts would fail from then on, so nothing was changed. Run this as an account that does not log in through SSO, or first set HEROKU_API_TOKEN to a token that lasts more than 30 days.`,
+  )
 }
 
 function drainUrl(base: string, secret: string): URL {
