@@ -16,7 +16,10 @@ Each worker that the script starts is guarded, and a process over MAX_RSS is rec
       char: 'n',
       description: 'children to run (default: JOBS_PROCESSES, WEB_CONCURRENCY or 1)',
     }),
-    preboot: Flags.string({ description: 'a module to run once, before any child', helpValue: 'FILE' }),
+    preboot: Flags.string({
+      description: "a module to run once, before any child (not Heroku's preboot feature)",
+      helpValue: 'FILE',
+    }),
   }
 
   // The flags above are for the help page. The manager reads its own, since it passes unknown ones to Node.

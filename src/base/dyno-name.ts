@@ -11,8 +11,16 @@ export function isRenamedOnRestart(dyno: string): boolean {
   return FIR_OR_POD.test(dyno)
 }
 
-export function isOneOff(dyno: string): boolean {
-  return ONE_OFF_TYPES.has(typeOf(dyno)) || /^(run|release|scheduler)-[a-z0-9]{5}$/.test(dyno)
+/** Undefined on Fir. */
+export function numberOf(dyno: string): number | undefined {
+  const digits = /\.(\d+)$/.exec(dyno)?.[1]
+  return digits === undefined ? undefined : Number(digits)
+}
+
+/** A guess from the name, for when Heroku cannot be asked. A one-off dyno can have any type, as in `import.4821`. */
+export function looksOneOff(dyno: string): boolean {
+  if (ONE_OFF_TYPES.has(typeOf(dyno)) || (numberOf(dyno) ?? 0) >= 1000) return true
+  return !isRenamedOnRestart(dyno) && /^[\w-]+-[a-z0-9]{5}$/.test(dyno)
 }
 
 export function isDynoName(text: unknown): text is string {

@@ -3,7 +3,7 @@ import type { Config } from '@oclif/core'
 import { UsageError } from '../base/usage.js'
 import type { Fleet } from '../control/fleet.js'
 import { Store } from '../fleet/store.js'
-import { ApiError } from '../platform/api.js'
+import { ApiError } from '../platform/api-error.js'
 import { HerokuApp } from '../platform/app.js'
 import { variables as ownVariables } from '../settings/environment.js'
 import { readSettings, type Variables } from '../settings/read.js'
@@ -58,6 +58,6 @@ export async function openFleet({ app, heroku, variables }: Target, say: Fleet['
   const store = new Store({ url: settings.redisUrl, verify: settings.redisVerify, app, onHeroku }, COMMAND_TIMEOUT_MS)
   if (await store.connected()) return { store, heroku, variables, say }
   store.close()
-  const hint = heroku ? ' In a Private Space, use: heroku run npx heroku-jobs COMMAND' : ' Check REDIS_URL.'
+  const hint = heroku ? ' In a Private Space, use: heroku run -- npx heroku-jobs COMMAND' : ' Check REDIS_URL.'
   throw new Error(`Cannot reach Redis at ${store.host} (${store.fault ?? 'no answer'}).${hint}`)
 }

@@ -45,6 +45,11 @@ export function hasGuard(dyno: Dyno): boolean {
   return dyno.processes.length + dyno.sidekiqs.length > 0
 }
 
+/** For a process whose boot is exact. Its origin counts too, since a replacement may have the same id. */
+export function isOfBoot({ boot, origin }: ListedProcess, dyno: Dyno): boolean {
+  return boot === dyno.boot && dyno.processes.some((one) => !origin || !one.origin || one.origin === origin)
+}
+
 export interface Sighting {
   processes: ListedProcess[]
   sidekiqs: SidekiqProcess[]
@@ -107,7 +112,10 @@ export function dynosOf({ processes, sidekiqs, listed }: Sighting): Dyno[] {
 function newestBoot(processes: ListedProcess[]): ListedProcess[] {
   const rank = (process: ListedProcess): number => (process.state === 'stopping' ? 0 : process.startedAt)
   const newest = processes.toSorted((a, b) => rank(b) - rank(a))[0]
-  return processes.filter((process) => process.boot === newest?.boot).sort((a, b) => a.startedAt - b.startedAt)
+  const isEarlier = ({ state, origin }: ListedProcess): boolean => state === 'stopping' && origin !== newest?.origin
+  return processes
+    .filter((one) => one.boot === newest?.boot && !isEarlier(one))
+    .sort((a, b) => a.startedAt - b.startedAt)
 }
 
 export function note(

@@ -26,6 +26,8 @@ export interface Order {
   kind: 'quiet' | 'resume' | 'drain' | 'restart' | 'exit'
   /** The processes that the sender saw. */
   targets: string[]
+  /** Their origins. Another process of one of these joins them. */
+  origins?: string[]
   cause?: Cause
   /** The process that leads a restart, for its siblings to take over from. */
   leaderPid?: number

@@ -30,6 +30,8 @@ export interface ProcessRecord {
   boot: string
   /** False where the boot is only a host name, which a replacement may share. */
   bootIsExact: boolean
+  /** The dyno's first process. It tells two boots apart even if Heroku gives both the same id. */
+  origin?: string
   onHeroku: boolean
   pid: number
   ppid: number
@@ -87,8 +89,8 @@ export interface ListedProcess extends ProcessRecord {
 
 type Named = Pick<ProcessRecord, 'id' | 'dyno' | 'type' | 'boot'>
 
-const BEAT = script<[number, string[], string[]]>(`
-local processes, beats, members, dynos, orders = unpack(KEYS)
+const BEAT = script<[number, string[], string[], string[]]>(`
+local processes, beats, members, dynos, orders, called = unpack(KEYS)
 local id, dyno, json, keptMs, liveMs = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5])
 local record = '{"beatAt":' .. string.format('%d', now) .. ',' .. string.sub(json, 2)
 redis.call('HSET', processes, id, record)
@@ -100,7 +102,7 @@ for _, old in ipairs(redis.call('ZRANGEBYSCORE', beats, 0, now - keptMs, 'LIMIT'
   redis.call('ZREM', beats, old)
   redis.call('HDEL', processes, old)
 end
-for _, key in ipairs(KEYS) do redis.call('PEXPIRE', key, keptMs) end
+for i = 1, 5 do redis.call('PEXPIRE', KEYS[i], keptMs) end
 for i = 6, #ARGV do redis.call('PUBLISH', ARGV[i], record) end
 local siblings = {}
 for _, member in ipairs(redis.call('SMEMBERS', members)) do
@@ -108,20 +110,29 @@ for _, member in ipairs(redis.call('SMEMBERS', members)) do
   if not sibling then redis.call('SREM', members, member)
   elseif member ~= id then table.insert(siblings, sibling) end
 end
-return { now, redis.call('HVALS', orders), siblings }
+return { now, redis.call('HVALS', orders), siblings, redis.call('ZRANGE', called, 0, -1) }
 `)
 
 export interface Beat {
   orders: LiveOrder[]
   siblings: ProcessRecord[]
+  /** The origins whose restart Heroku has accepted. */
+  called: string[]
 }
 
 /** Writes the record and reads what concerns this boot. `announce` also pushes it to whoever waits on it. */
 export async function beat(store: Store, record: ProcessRecord, announce: boolean): Promise<Beat> {
   const { keys } = store
-  const [now, orders, siblings] = await BEAT(
+  const [now, orders, siblings, called] = await BEAT(
     store,
-    [keys.processes, keys.beats, keys.members(record.boot), keys.dynos(record.type), keys.orders(record.boot)],
+    [
+      keys.processes,
+      keys.beats,
+      keys.members(record.boot),
+      keys.dynos(record.type),
+      keys.orders(record.boot),
+      keys.called(record.boot),
+    ],
     record.id,
     record.dyno,
     JSON.stringify(record),
@@ -134,6 +145,7 @@ export async function beat(store: Store, record: ProcessRecord, announce: boolea
       .flatMap((json) => parseObject<LiveOrder & { expiresAt?: number }>(json) ?? [])
       .map(({ expiresAt, ...order }) => ({ ...order, leftMs: expiresAt === undefined ? undefined : expiresAt - now })),
     siblings: siblings.flatMap((json) => parseObject<ProcessRecord>(json) ?? []),
+    called,
   }
 }
 

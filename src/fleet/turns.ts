@@ -56,11 +56,11 @@ export function turn(store: Store, { dyno, type, boot }: Holder): Turn {
 }
 
 const ARRIVE = script<null>(`
-local dyno, boot, exact, renamed = ARGV[1], ARGV[2], ARGV[3] == 'true', ARGV[4] == 'true'
+local dyno, boot, renamed = ARGV[1], ARGV[2], ARGV[3] == 'true'
 local own = redis.call('HGET', KEYS[1], dyno)
 if own then
   own = cjson.decode(own)
-  if own.boot ~= boot or (own.called and not exact) then redis.call('HDEL', KEYS[1], dyno) end
+  if own.boot ~= boot or own.called then redis.call('HDEL', KEYS[1], dyno) end
 elseif renamed and redis.call('SET', KEYS[3], 1, 'NX', 'PX', ${REPLACEMENT_MS}) then
   local turns = redis.call('HGETALL', KEYS[1])
   for i = 1, #turns, 2 do
@@ -73,7 +73,7 @@ end
 `)
 
 /** A new process reports in, which frees the turn of the dyno that it replaces. */
-export async function arrive(store: Store, me: Holder & Pick<ProcessRecord, 'bootIsExact'>): Promise<void> {
+export async function arrive(store: Store, me: Holder): Promise<void> {
   const keys = [store.keys.turns(me.type), store.keys.dynos(me.type), store.keys.lock('arrived', me.boot)]
-  await ARRIVE(store, keys, me.dyno, me.boot, String(me.bootIsExact), String(isRenamedOnRestart(me.dyno)))
+  await ARRIVE(store, keys, me.dyno, me.boot, String(isRenamedOnRestart(me.dyno)))
 }

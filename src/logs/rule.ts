@@ -1,15 +1,17 @@
 // The R14 rule: one episode on the current boot of a dyno gives one restart.
 import { randomUUID } from 'node:crypto'
-import { isOneOff, typeOf } from '../base/dyno-name.js'
+import { looksOneOff, typeOf } from '../base/dyno-name.js'
 import type { Level } from '../base/log.js'
 import { formatBytes, messageOf } from '../base/text.js'
 import { ignore } from '../base/time.js'
 import { restartUnguarded } from '../control/dynos/restart-unguarded.js'
 import { type Dyno, dynosOf, type Fleet, note } from '../control/fleet.js'
+import { callAgeMs, LINGERS_MS, originOf, originsOf } from '../fleet/calls.js'
 import { keepRenewing, lock } from '../fleet/locks.js'
 import { type Cause, newOrder, PICK_UP_MS, sendOrder } from '../fleet/orders.js'
 import { lastEnded, listProcesses } from '../fleet/registry.js'
 import { listSidekiqs } from '../fleet/sidekiq.js'
+import { isOneOff } from '../platform/formation.js'
 import type { Settings } from '../settings/table.js'
 import type { Alert } from './lines.js'
 
@@ -50,7 +52,8 @@ export class Rule {
     const cause = causeOf(alert)
     const record = (verdict: Verdict, why: string): Promise<Verdict> =>
       this.#record(alert, verdict, `${name} ${cause.text}. ${why}`)
-    if (isOneOff(name)) return record('ignored', 'A one-off dyno is never restarted.')
+    const leaveOneOff = (): Promise<Verdict> => record('ignored', 'A one-off dyno is never restarted.')
+    if (looksOneOff(name) && (await isOneOff(heroku, name))) return leaveOneOff()
 
     const onDyno = <One extends { dyno: string }>(all: One[]): One[] => all.filter((one) => one.dyno === name)
     const [processes, endedAt] = await Promise.all([listProcesses(store).then(onDyno), lastEnded(store, name)])
@@ -71,6 +74,9 @@ export class Rule {
       (processes.length > 0 && processes.every(({ state }) => state === 'stopping')) ||
       processes.some(({ boot, health }) => boot !== dyno?.boot && health !== 'disconnected')
     if (!dyno || isPast) return record('stale', 'That boot has ended, so there is nothing to restart.')
+    if (await this.#isBeingReplaced(dyno)) return record('repeat', 'Heroku has already accepted its restart.')
+    // A guarded dyno asks for itself.
+    if (dyno.processes.length === 0 && (await isOneOff(heroku, name))) return leaveOneOff()
     if (this.settings.dryRun) return record('dry run', 'It would restart now, but this is a dry run.')
     return dyno.processes.length > 0 ? this.#order(dyno, alert, cause) : this.#restart(dyno, alert, cause)
   }
@@ -85,9 +91,31 @@ export class Rule {
     await Promise.all(this.#restarts)
   }
 
+  /** Until its SIGTERM, the old boot logs under the same name as its replacement. */
+  async #isBeingReplaced({ name, type, boot, processes }: Dyno): Promise<boolean> {
+    const { store, heroku } = this.fleet
+    if (processes.length > 0) {
+      const living = processes.filter(({ health }) => health !== 'disconnected')
+      return (await Promise.all(living.map((one) => callAgeMs(store, boot, originOf(one))))).some(
+        (ms) => ms < LINGERS_MS,
+      )
+    }
+    const ageMs = await callAgeMs(store, name, name)
+    if (ageMs < OVERLAP_MS || ageMs >= LINGERS_MS || !heroku) return ageMs < OVERLAP_MS
+    // How late SIGTERM comes in a Private Space is not confirmed. In doubt, we wait.
+    const lingers = [heroku.kind().then(({ isInSpace }) => isInSpace), type === 'web' && heroku.hasFeature('preboot')]
+    return Promise.all(lingers).then(
+      (answers) => answers.includes(true),
+      () => true,
+    )
+  }
+
   async #order(dyno: Dyno, { code }: Alert, cause: Cause): Promise<Verdict> {
     const { store } = this.fleet
-    const subject = dyno.processes[0]?.bootIsExact ? dyno.boot : `${dyno.boot}/${dyno.startedAt}`
+    const origin = dyno.processes[0]?.origin
+    const subject = dyno.processes[0]?.bootIsExact
+      ? `${dyno.boot}${origin ? `/${origin}` : ''}`
+      : `${dyno.boot}/${dyno.startedAt}`
     if (!(await lock(store, 'episode', subject, randomUUID()).take(PICK_UP_MS))) return 'repeat'
     await sendOrder(
       store,
@@ -95,7 +123,7 @@ export class Rule {
       newOrder(
         'restart',
         dyno.processes.map(({ id }) => id),
-        { cause },
+        { cause, origins: originsOf(dyno.processes) },
       ),
       PICK_UP_MS,
     )

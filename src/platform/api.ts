@@ -1,5 +1,6 @@
 import { clip, messageOf } from '../base/text.js'
 import { sleep, TIMED_OUT, within } from '../base/time.js'
+import { ApiError } from './api-error.js'
 import { proxyTo, refusalOf, type Tunnel } from './proxy.js'
 
 export interface Credentials {
@@ -14,22 +15,6 @@ const RESERVE = 200
 const REFILL_MS = 850
 const MOST_IN_FLIGHT = 8
 const NEVER_SENT = /ECONNREFUSED|ENOTFOUND|EAI_AGAIN|ENETUNREACH|EHOSTUNREACH/
-
-export class ApiError extends Error {
-  constructor(
-    message: string,
-    /** Undefined when no reply came. */
-    readonly status: number | undefined,
-    /** Heroku may have carried out the request all the same. */
-    readonly mayHaveActed: boolean,
-  ) {
-    super(message)
-  }
-
-  get isTemporary(): boolean {
-    return this.status === undefined || this.status === 429 || this.status >= 500
-  }
-}
 
 /** One request is one attempt, with a timeout, paced to stay inside the account's rate limit. */
 export class Api {

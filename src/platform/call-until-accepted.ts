@@ -1,6 +1,6 @@
 import { isRenamedOnRestart } from '../base/dyno-name.js'
 import { sleep } from '../base/time.js'
-import { ApiError } from './api.js'
+import { ApiError } from './api-error.js'
 import type { HerokuApp } from './app.js'
 
 /** One boot of a dyno, as far as the caller knows it. */

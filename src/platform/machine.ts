@@ -20,6 +20,8 @@ export function isRunning(pid: number): boolean {
 
 export interface FileLock {
   take(): boolean
+  /** By any process, this one too. */
+  isTaken(): boolean
   free(): void
 }
 
@@ -37,12 +39,20 @@ export function fileLock(name: string, lastsMs: number): FileLock {
       return (error as NodeJS.ErrnoException).code !== 'EEXIST'
     }
   }
+  const isTaken = (): boolean => {
+    try {
+      const owner = Number(readFileSync(file, 'latin1'))
+      return Date.now() - statSync(file).mtimeMs < lastsMs && (!owner || isRunning(owner))
+    } catch {
+      return false
+    }
+  }
   return {
+    isTaken,
     take() {
       if (isOwn || create()) return true
+      if (isTaken()) return false
       try {
-        const owner = Number(readFileSync(file, 'latin1'))
-        if (Date.now() - statSync(file).mtimeMs < lastsMs && (!owner || isRunning(owner))) return false
         rmSync(file)
       } catch {
         // Its owner has just freed it.

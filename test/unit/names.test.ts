@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest'
-import { isOneOff, typeOf } from '../../src/base/dyno-name.js'
+import { looksOneOff, typeOf } from '../../src/base/dyno-name.js'
 import { messageOf, plain } from '../../src/base/text.js'
 import { matching } from '../../src/control/patterns.js'
 import { keysFor } from '../../src/fleet/keys.js'
@@ -33,7 +33,7 @@ test.each(['', 'work', '(', 'worker.1|worker.10'])('the pattern %j matches nothi
 })
 
 test('one-off dynos are known by name', () => {
-  expect(['run.1234', 'scheduler.5', 'release.1', 'runner.1', 'worker.1'].map(isOneOff)).toEqual([
+  expect(['run.1234', 'scheduler.5', 'release.1', 'runner.1', 'worker.1'].map(looksOneOff)).toEqual([
     true,
     true,
     true,

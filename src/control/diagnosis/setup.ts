@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto'
 import { ignore } from '../../base/time.js'
 import { UsageError } from '../../base/usage.js'
-import { ApiError } from '../../platform/api.js'
+import { ApiError } from '../../platform/api-error.js'
 import type { HerokuApp } from '../../platform/app.js'
 import { readSettings } from '../../settings/read.js'
 import { examineToken, expiryInWords, SHORT_LIFE_MS } from './token.js'

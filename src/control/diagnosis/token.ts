@@ -1,7 +1,7 @@
 // What can be learnt of the app's token without restarting a dyno.
 import { formatDuration } from '../../base/text.js'
 import { ignore } from '../../base/time.js'
-import { ApiError } from '../../platform/api.js'
+import { ApiError } from '../../platform/api-error.js'
 import type { HerokuApp } from '../../platform/app.js'
 
 /** Setup refuses a token with less time left, and the doctor warns of one. */

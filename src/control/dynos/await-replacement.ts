@@ -1,6 +1,6 @@
 import { isRenamedOnRestart, typeOf } from '../../base/dyno-name.js'
 import { until } from '../../base/time.js'
-import type { Dyno } from '../fleet.js'
+import { type Dyno, isOfBoot } from '../fleet.js'
 import type { Waiting } from './drain.js'
 import type { Roster } from './roster.js'
 
@@ -20,7 +20,7 @@ export function awaitReplacement(
       const candidates = isRenamed ? [...roster.processes].filter(({ type }) => type === old.type) : roster.on(old.name)
       return candidates
         .filter((one) => one.ready && one.state !== 'stopping' && one.health === 'ok' && one.startedAt > old.startedAt)
-        .filter((one) => (one.bootIsExact ? one.boot !== old.boot : !old.processes.some(({ id }) => id === one.id)))
+        .filter((one) => (one.bootIsExact ? !isOfBoot(one, old) : !old.processes.some(({ id }) => id === one.id)))
         .map((one) => one.dyno)
     }
     if (old.sidekiqs.length > 0) {

@@ -1,11 +1,12 @@
 // Quiets one dyno, guarded or Sidekiq, and watches it until it is idle.
 import { count } from '../../base/text.js'
 import { ignore, until } from '../../base/time.js'
+import { originsOf } from '../../fleet/calls.js'
 import { keepRenewing, LEASE_MS } from '../../fleet/locks.js'
 import { newOrder, type Order, sendOrder, withdrawOrder } from '../../fleet/orders.js'
 import { hasDrained, type ListedProcess } from '../../fleet/registry.js'
 import { type SidekiqProcess, signalSidekiq } from '../../fleet/sidekiq.js'
-import type { Dyno } from '../fleet.js'
+import { type Dyno, isOfBoot } from '../fleet.js'
 import { whyUnseen } from './outcome.js'
 import type { Roster } from './roster.js'
 
@@ -38,6 +39,7 @@ export class Drain {
     this.order = newOrder(
       kind,
       dyno.processes.map(({ id }) => id),
+      { origins: originsOf(dyno.processes) },
     )
   }
 
@@ -55,7 +57,7 @@ export class Drain {
   get processes(): ListedProcess[] {
     const { id, targets } = this.order
     const isOfThisBoot = (one: ListedProcess): boolean =>
-      one.bootIsExact || targets.includes(one.id) || one.obeys.includes(id)
+      (one.bootIsExact && isOfBoot(one, this.dyno)) || targets.includes(one.id) || one.obeys.includes(id)
     return this.roster.on(this.dyno.name).filter((one) => one.boot === this.dyno.boot && isOfThisBoot(one))
   }
 

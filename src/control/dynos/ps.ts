@@ -151,7 +151,7 @@ export async function dumpRows(fleet: Fleet, patterns: string[]): Promise<DumpRo
       })),
       ...sidekiqs.map(async ({ identity, pid }) => {
         await signalSidekiq(fleet.store, identity, 'TTIN')
-        const note = `Sidekiq writes its stacks to its own log, within a heartbeat: heroku logs --dyno ${dyno}`
+        const note = `Sidekiq writes its stacks to its own log, within a heartbeat: heroku logs --dyno-name ${dyno}`
         return { dyno, pid, jobs: await sidekiqJobs(fleet.store, identity), note }
       }),
     ]

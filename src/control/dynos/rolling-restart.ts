@@ -1,6 +1,6 @@
 // `jobs:restart`
-import { isOneOff } from '../../base/dyno-name.js'
 import { formatDuration } from '../../base/text.js'
+import { isOneOff } from '../../platform/formation.js'
 import { type Dyno, dynosOf, type Fleet, herokuOf, look } from '../fleet.js'
 import { matching } from '../patterns.js'
 import { awaitReplacement } from './await-replacement.js'
@@ -17,7 +17,8 @@ export async function rollingRestart(
 ): Promise<Outcome[]> {
   const all = dynosOf(await look(fleet))
   const matched = matching(all, patterns)
-  const isKept = (dyno: Dyno): boolean => needsApi(dyno) && isOneOff(dyno.name)
+  const kept = await Promise.all(matched.map((dyno) => needsApi(dyno) && isOneOff(fleet.heroku, dyno.name)))
+  const isKept = (dyno: Dyno): boolean => kept[matched.indexOf(dyno)] === true
   const dynos = matched.filter((dyno) => !isKept(dyno))
   const oneOffs = matched.filter(isKept).map((dyno) => done(dyno, 'skipped', 'A one-off dyno is never restarted.'))
   if (dynos.some(needsApi)) herokuOf(fleet)
@@ -63,6 +64,6 @@ async function restartOne(roster: Roster, dyno: Dyno, taken: Set<string>, option
   return failed(
     dyno,
     'no replacement',
-    `None reported in within ${formatDuration(options.timeoutMs)}. See heroku logs --dyno ${dyno.name}.`,
+    `None reported in within ${formatDuration(options.timeoutMs)}. See heroku logs --dyno-name ${dyno.name}.`,
   )
 }

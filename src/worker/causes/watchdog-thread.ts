@@ -2,13 +2,13 @@
 import { type Debugger, Session } from 'node:inspector'
 import { promisify } from 'node:util'
 import { workerData } from 'node:worker_threads'
-import { isOneOff } from '../../base/dyno-name.js'
 import { type Level, type Log, openLog } from '../../base/log.js'
 import { formatDuration, messageOf, parseObject } from '../../base/text.js'
 import { coalesce, ignore, sleep, stayAlive, tryWithin, until } from '../../base/time.js'
 import { recordEvent } from '../../fleet/events.js'
 import { answerQuestions, type Dump } from '../../fleet/questions.js'
 import { addressOf, Store } from '../../fleet/store.js'
+import { appOf, isBeingReplaced, isOnOneOff, noteOwnCall } from '../process/heroku.js'
 import type { Peek, WatchdogData } from './watchdog.js'
 
 const { pulse, pulseMs, settings, me, isManaged } = workerData as WatchdogData
@@ -79,29 +79,33 @@ async function attend(blockedAt: number, isBlocked: () => boolean): Promise<void
       `The event loop of ${me.dyno} has been blocked for ${formatDuration(blockedMs())}${where}.`
     await report('error', 'blocked', say(), { job: seen.current, stack: seen.stack, blockedMs: blockedMs() })
 
-    const mayReplace = settings.watchdogLimitMs > 0 && !settings.dryRun && !(me.onHeroku && isOneOff(me.dyno))
+    const mayReplace = settings.watchdogLimitMs > 0 && !settings.dryRun
     const timeoutMs = mayReplace ? settings.watchdogLimitMs - blockedMs() : undefined
     if (await until(() => !isBlocked(), { timeoutMs, everyMs: pulseMs })) return
+    if (await isOnOneOff({ settings, me })) return void (await until(() => !isBlocked(), { everyMs: pulseMs }))
+    if (!isBlocked()) return
     await report('error', 'restart', `${say()} That is over JOBS_WATCHDOG_LIMIT, so the process is replaced.`, {
       cause: 'blocked',
     })
     // Heroku's SIGTERM cannot be handled, so its SIGKILL ends us. Unlike an exit, that brings no crash cool-off.
-    if (await askHeroku().catch((error) => report('error', 'restart-failed', `${messageOf(error)}.`, {})))
-      await sleep(settings.sigtermWaitMs)
+    const isAccepted = await askHeroku(store).catch((error) =>
+      report('error', 'restart-failed', `${messageOf(error)}.`, {}),
+    )
+    if (isAccepted && (await until(() => !isBlocked(), { timeoutMs: settings.sigtermWaitMs, everyMs: pulseMs }))) return
     process.kill(process.pid, 'SIGKILL')
   } finally {
     store?.close()
   }
 }
 
-async function askHeroku(): Promise<boolean> {
-  const { apiUrl, apiToken: token, appName, apiRetryMs } = settings
-  if (!me.onHeroku || isManaged || !token || !appName) return false
-  const [{ HerokuApp }, { callUntilAccepted }] = await Promise.all([
-    import('../../platform/app.js'),
-    import('../../platform/call-until-accepted.js'),
-  ])
-  await callUntilAccepted(new HerokuApp({ apiUrl, token }, appName), me, { retryMs: apiRetryMs })
+async function askHeroku(store: Store | undefined): Promise<boolean> {
+  const own = { settings, me }
+  const app = me.onHeroku && !isManaged && (await appOf(own))
+  if (!app) return false
+  if (await isBeingReplaced(own, store)) return true
+  const { callUntilAccepted } = await import('../../platform/call-until-accepted.js')
+  await callUntilAccepted(app, me, { retryMs: settings.apiRetryMs })
+  await noteOwnCall(own, store, [])
   return true
 }
 

@@ -46,17 +46,17 @@ export class Orders {
     }
   }
 
-  #isForUs({ kind, targets, leftMs = 1, leaderPid }: LiveOrder): boolean {
-    const { id, bootIsExact } = this.needs.config.me
+  #isForUs({ kind, targets, origins, leftMs = 1, leaderPid }: LiveOrder): boolean {
+    const { id, bootIsExact, origin = id } = this.needs.config.me
     if (leftMs <= 0 || leaderPid === process.pid) return false
     if (targets.includes(id)) return true
     // A manager's child may have inherited a quiet that was undone while it booted.
     if (kind === 'resume') return this.needs.state.life.quiet.includes('operator')
     // A process that starts later joins its dyno's quiet. It must not exit in its predecessor's place.
     if (kind === 'exit') return false
-    // Where a host name stands for the boot, it is the same boot only while one of the targets lives.
+    // Where its replacement may have the same boot's name, a dyno is the same only while one of the targets lives.
     return (
-      bootIsExact ||
+      (bootIsExact && origins?.includes(origin) !== false) ||
       this.needs.siblings().some((sibling) => targets.includes(sibling.id) && sibling.state !== 'stopping')
     )
   }

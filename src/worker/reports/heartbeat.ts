@@ -1,6 +1,7 @@
 // This process's place in the fleet: its heartbeat, its siblings on the dyno, and the orders for their boot.
 import { parseObject } from '../../base/text.js'
 import { after, coalesce, every, ignore, tryWithin } from '../../base/time.js'
+import { originOf } from '../../fleet/calls.js'
 import type { LiveOrder } from '../../fleet/orders.js'
 import { type Answerers, answerQuestions } from '../../fleet/questions.js'
 import { registerQueues } from '../../fleet/queues.js'
@@ -29,6 +30,7 @@ interface Needs {
 
 export class Heartbeat {
   #siblings = new Map<string, ProcessRecord>()
+  #called: string[] = []
   #announced = ''
   #hasArrived = false
   #hasLeft = false
@@ -59,7 +61,16 @@ export class Heartbeat {
 
   /** The dyno's other guarded processes. They share our machine, so we can see which have died. */
   get siblings(): ProcessRecord[] {
-    return [...this.#siblings.values()].filter((sibling) => isRunning(sibling.pid))
+    return [...this.#siblings.values()].filter((one) => this.#isOfOurDyno(one) && isRunning(one.pid))
+  }
+
+  #wasCalled(process: Pick<ProcessRecord, 'id' | 'origin'>): boolean {
+    return this.#called.includes(originOf(process))
+  }
+
+  /** A dyno and its replacement may have the same id, but Heroku has been called for only one of them. */
+  #isOfOurDyno(other: ProcessRecord): boolean {
+    return this.#wasCalled(other) === this.#wasCalled(this.needs.config.me)
   }
 
   /** Beats at once if something that others wait on has changed, and keeps looking while that is likely. */
@@ -98,14 +109,16 @@ export class Heartbeat {
     const record = this.needs.record()
     const isNews = summaryOf(record) !== this.#announced
     this.#announced = summaryOf(record)
-    const { orders, siblings } = await beat(store, record, isNews)
+    const { orders, siblings, called } = await beat(store, record, isNews)
     if (this.#hasLeft) return
     this.#siblings = new Map(siblings.map((sibling) => [sibling.id, sibling]))
-    for (const dead of siblings.filter((sibling) => !isRunning(sibling.pid))) leave(store, dead).catch(ignore)
+    this.#called = called
+    for (const dead of siblings.filter((one) => this.#isOfOurDyno(one) && !isRunning(one.pid)))
+      leave(store, dead).catch(ignore)
     this.needs.obey(orders)
     this.refresh()
     log.sendEvents()
-    if (record.ready && !this.#hasArrived) {
+    if (record.ready && !this.#hasArrived && !this.#wasCalled(record)) {
       await arrive(store, record)
       this.#hasArrived = true
     }

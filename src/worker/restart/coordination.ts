@@ -1,6 +1,7 @@
 // What a restart agrees with others: the dyno's mutex, the fleet's turn, the siblings' quiet.
 // Redis only ever makes a restart more polite. When it does not answer, the restart goes on.
 import { ignore, tryWithin, until } from '../../base/time.js'
+import { originsOf } from '../../fleet/calls.js'
 import { keepRenewing, LEASE_MS, type Lock, lock } from '../../fleet/locks.js'
 import { isForMemory, newOrder, type Order, PICK_UP_MS, sendOrder, withdrawOrder } from '../../fleet/orders.js'
 import { countRestart, quickRestarts } from '../../fleet/quick-restarts.js'
@@ -9,6 +10,7 @@ import type { Store } from '../../fleet/store.js'
 import { turn } from '../../fleet/turns.js'
 import { type FileLock, fileLock } from '../../platform/machine.js'
 import { graceMsOf } from '../../settings/table.js'
+import { isBeingReplaced } from '../process/heroku.js'
 import type { Attempt } from './attempt.js'
 
 const REDIS_PATIENCE_MS = 1000
@@ -71,6 +73,7 @@ export class Coordination {
     if (!this.#takesSiblings) return
     const send = (store: Store): Promise<void> => {
       this.#order.targets = [config.me.id, ...siblings().map((sibling) => sibling.id)]
+      this.#order.origins = originsOf([config.me, ...siblings()])
       return sendOrder(store, config.me.boot, this.#order, LEASE_MS)
     }
     this.#held.set('order', send)
@@ -107,7 +110,8 @@ export class Coordination {
   async commit(wasQuick: boolean): Promise<void> {
     const { config, signal } = this.attempt
     const take = (store: Store): Promise<boolean> => this.#lock(store, 'call').take()
-    const isOurs = async (): Promise<boolean> => (await this.#redis(take)) !== false && this.#callFile.take()
+    const isOurs = async (): Promise<boolean> =>
+      ((await this.#redis(take)) !== false && this.#callFile.take()) || isBeingReplaced(config, this.attempt.store())
     const timeoutMs = config.settings.apiRetryMs + config.settings.sigtermWaitMs
     if (config.me.onHeroku) {
       await until(isOurs, { timeoutMs, everyMs: POLL_MS, signal })
@@ -131,7 +135,7 @@ export class Coordination {
   }
 
   /** After a failed attempt the mutex stays ours for `keepMutexMs`, so that no sibling repeats it at once. */
-  async release({ keepMutexMs }: { keepMutexMs: number }): Promise<void> {
+  async release({ keepMutexMs, wasCalled }: { keepMutexMs: number; wasCalled: boolean }): Promise<void> {
     const { config, state } = this.attempt
     const isLeaving = state.life.stopping
     this.#stopRenewing()
@@ -147,7 +151,7 @@ export class Coordination {
           ? sendOrder(store, config.me.boot, { ...this.#order, cause: undefined }, LEASE_MS)
           : this.#held.has('order') && withdrawOrder(store, config.me.boot, this.#order),
         !isLeaving && this.#lock(store, 'call').free(),
-        !isLeaving && this.#hasTurn && turn(store, config.me).free(),
+        !isLeaving && !wasCalled && this.#hasTurn && turn(store, config.me).free(),
       ])
     })
   }

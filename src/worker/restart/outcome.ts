@@ -15,6 +15,7 @@ export type Outcome =
   | 'put off'
   // It stays, and asking again has to wait.
   | 'one-off'
+  | 'called' // Heroku has accepted a restart, and its SIGTERM is still to come
   | 'vetoed'
   | 'dry run'
   | 'cannot restart'
@@ -24,6 +25,7 @@ const MINUTE_MS = 60_000
 
 const PAUSES_MS: Partial<Record<Outcome, number>> = {
   'one-off': 60 * MINUTE_MS,
+  called: 5 * MINUTE_MS,
   vetoed: MINUTE_MS / 2,
   'dry run': 5 * MINUTE_MS,
   'cannot restart': 5 * MINUTE_MS,
@@ -34,5 +36,6 @@ const PAUSES_MS: Partial<Record<Outcome, number>> = {
 export function pauseMsAfter(outcome: Outcome, { minUptimeMs }: Settings): number {
   const pauseMs = PAUSES_MS[outcome] ?? 0
   // A process that is old enough restarts by exiting.
-  return outcome === 'cannot restart' ? Math.min(pauseMs, minUptimeMs - uptimeMs()) : pauseMs
+  const youngMs = minUptimeMs - uptimeMs()
+  return outcome === 'cannot restart' || (outcome === 'called' && youngMs > 0) ? Math.min(pauseMs, youngMs) : pauseMs
 }

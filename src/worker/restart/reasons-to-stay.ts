@@ -1,9 +1,10 @@
 // Reasons not to restart, or not yet. Each is reported here.
-import { isOneOff } from '../../base/dyno-name.js'
+import { looksOneOff } from '../../base/dyno-name.js'
 import { formatDuration } from '../../base/text.js'
 import { until, uptimeMs } from '../../base/time.js'
 import { backoffMs } from '../../fleet/quick-restarts.js'
 import type { Config } from '../process/config.js'
+import { isOnOneOff } from '../process/heroku.js'
 import { type Attempt, factsOf } from './attempt.js'
 import { pauseMsAfter } from './outcome.js'
 
@@ -14,10 +15,7 @@ export async function reasonToStay(attempt: Attempt): Promise<'one-off' | 'vetoe
   const facts = factsOf(attempt)
   const report = (kind: string, why: string): void =>
     log.report('warn', kind, `${config.me.dyno} ${cause.text}. ${why}`, facts)
-  if (config.me.onHeroku && isOneOff(config.me.dyno)) {
-    report('one-off', 'A one-off dyno is never restarted.')
-    return 'one-off'
-  }
+  if (looksOneOff(config.me.dyno) && (await isOnOneOff(config))) return stayAsOneOff(attempt)
   const answers = await hooks.call('shouldRestart', VETO_MS, facts)
   if (answers.some((answer) => 'result' in answer && answer.result === false)) {
     const pause = formatDuration(pauseMsAfter('vetoed', config.settings))
@@ -28,6 +26,20 @@ export async function reasonToStay(attempt: Attempt): Promise<'one-off' | 'vetoe
   hooks.emit('restart', facts)
   report('dry-run', 'It would restart now, but this is a dry run (JOBS_DRY_RUN).')
   return 'dry run'
+}
+
+export function stayAsOneOff(attempt: Attempt): 'one-off' {
+  const { config, log, cause } = attempt
+  log.report('warn', 'one-off', `${config.me.dyno} ${cause.text}. A one-off dyno is never restarted.`, factsOf(attempt))
+  return 'one-off'
+}
+
+export function stayForSigterm({ config, log, cause }: Attempt, failure?: string): 'called' {
+  const { dyno } = config.me
+  const message = `${dyno} ${cause.text}. ${failure ?? 'Heroku is already replacing it'}. A second call could restart its replacement, so it keeps working. If it is still here in a few minutes, run heroku jobs:restart ${dyno}.`
+  const fields = { bytes: cause.bytes, limitBytes: cause.limitBytes }
+  log.report(failure ? 'error' : 'warn', failure ? 'restart-failed' : 'being-replaced', message, fields)
+  return 'called'
 }
 
 /** Works on for a while if restarts keep coming soon after boot. */

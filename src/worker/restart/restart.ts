@@ -1,13 +1,14 @@
 // A restart, from top to bottom. Once the process is stopping, as on Heroku's SIGTERM, whichever step is waiting throws.
 import { uptimeMs } from '../../base/time.js'
 import { whyNoApi } from '../process/config.js'
-import { askHeroku } from './ask-heroku.js'
+import { isBeingReplaced, isOnOneOff } from '../process/heroku.js'
+import { askHeroku, awaitSigterm, servesRequests } from './ask-heroku.js'
 import type { Attempt } from './attempt.js'
 import { Coordination } from './coordination.js'
 import { drain } from './drain.js'
 import { jobsNotToCut, jobsNotToDrain } from './long-jobs.js'
 import { type Outcome, pauseMsAfter } from './outcome.js'
-import { backOff, giveUp, isTooYoungToExit, reasonToStay } from './reasons-to-stay.js'
+import { backOff, giveUp, isTooYoungToExit, reasonToStay, stayAsOneOff, stayForSigterm } from './reasons-to-stay.js'
 import { recycle } from './recycle.js'
 
 export async function restart(attempt: Attempt): Promise<Outcome> {
@@ -26,13 +27,17 @@ export async function restart(attempt: Attempt): Promise<Outcome> {
   const noApi = whyNoApi(config)
   if (noApi && isTooYoungToExit(config)) return giveUp(attempt, noApi)
 
+  const mayExit = !isTooYoungToExit(config) && !servesRequests(attempt)
+  if (!mayExit && (await isBeingReplaced(config, attempt.store()))) return stayForSigterm(attempt)
+
   const dyno = new Coordination(attempt)
   let outcome: Outcome | undefined
   try {
     outcome = await restartDyno(attempt, dyno, wasQuick)
     return outcome
   } finally {
-    await dyno.release({ keepMutexMs: outcome ? pauseMsAfter(outcome, config.settings) : 0 })
+    const wasCalled = outcome === 'called'
+    await dyno.release({ keepMutexMs: outcome && !wasCalled ? pauseMsAfter(outcome, config.settings) : 0, wasCalled })
   }
 }
 
@@ -47,19 +52,26 @@ async function restartDyno(attempt: Attempt, dyno: Coordination, wasQuick: boole
   const long = jobsNotToDrain(attempt, dyno.siblings)
   if (long) return attempt.putOff(long)
   dyno.quiet()
+  // Its name does not suggest it, so the drain does not wait for the answer.
+  const isOneOff = isOnOneOff(config).catch(() => false)
   if ((await drain(attempt, 'restart', () => dyno.isIdle)) === 'grace over') {
     await dyno.hearFromSiblings()
     const left = await jobsNotToCut(attempt, dyno.siblings)
     if (left) return attempt.putOff(left)
   }
+  if (await isOneOff) return stayAsOneOff(attempt)
   if (state.life.quiet.includes('operator') && !attempt.stands()) return 'left quiet'
   await dyno.commit(wasQuick)
 
   if (config.me.onHeroku) {
-    // When it works, SIGTERM comes and the attempt ends here.
     const failure = await askHeroku(attempt)
-    if (isTooYoungToExit(config)) return giveUp(attempt, failure)
-    log.report('error', 'exit', `${failure}. ${config.me.dyno} exits, for Heroku to start it again.`)
+    // When it works, SIGTERM comes and the attempt ends here.
+    const why = failure
+      ? `${failure.text}${whyNoApi(config) ? '' : '. Check with heroku jobs:doctor'}`
+      : await awaitSigterm(attempt, dyno)
+    if (!failure && servesRequests(attempt)) return 'called'
+    if (isTooYoungToExit(config)) return failure ? giveUp(attempt, why) : stayForSigterm(attempt, why)
+    log.report('error', 'exit', `${why}. ${config.me.dyno} exits, for Heroku to start it again.`)
   }
   await dyno.tellSiblingsToExit()
   attempt.exit('dyno')

@@ -1,0 +1,15 @@
+export class ApiError extends Error {
+  constructor(
+    message: string,
+    /** Undefined when no reply came. */
+    readonly status: number | undefined,
+    /** Heroku may have carried out the request all the same. */
+    readonly mayHaveActed: boolean,
+  ) {
+    super(message)
+  }
+
+  get isTemporary(): boolean {
+    return this.status === undefined || this.status === 429 || this.status >= 500
+  }
+}

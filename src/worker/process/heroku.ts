@@ -1,0 +1,64 @@
+// What this process asks of Heroku about its own dyno. The watchdog's thread asks here too.
+import { looksOneOff } from '../../base/dyno-name.js'
+import { tryWithin } from '../../base/time.js'
+import { callAgeMs, noteCall, originOf, originsOf } from '../../fleet/calls.js'
+import { listProcesses, type ProcessRecord } from '../../fleet/registry.js'
+import type { Store } from '../../fleet/store.js'
+import type { HerokuApp } from '../../platform/app.js'
+import { type FileLock, fileLock } from '../../platform/machine.js'
+import type { Config } from './config.js'
+
+type Own = Pick<Config, 'settings' | 'me'>
+
+const REDIS_PATIENCE_MS = 1000
+
+let wasCalledHere = false
+
+export async function appOf({ settings }: Own): Promise<HerokuApp | undefined> {
+  const { apiUrl, apiToken: token, appName } = settings
+  return token && appName
+    ? new (await import('../../platform/app.js')).HerokuApp({ apiUrl, token }, appName)
+    : undefined
+}
+
+export async function isOnOneOff(own: Own): Promise<boolean> {
+  if (!own.me.onHeroku) return false
+  const app = await appOf(own)
+  return app ? (await import('../../platform/formation.js')).isOneOff(app, own.me.dyno) : looksOneOff(own.me.dyno)
+}
+
+/** Tells siblings where there is no Redis. */
+function calledFile({ settings, me }: Own): FileLock {
+  return fileLock(`called ${settings.appName} ${settings.apiUrl} ${me.boot} ${me.origin}`, Number.POSITIVE_INFINITY)
+}
+
+export async function noteOwnCall(own: Own, store: Store | undefined, siblings: ProcessRecord[]): Promise<void> {
+  wasCalledHere = true
+  const file = calledFile(own)
+  if (file.take()) process.once('exit', file.free)
+  if (store) await tryWithin(REDIS_PATIENCE_MS, () => noteCall(store, own.me.boot, originsOf([own.me, ...siblings])))
+}
+
+/** Heroku has accepted a restart of this boot, whoever asked, or has already started the next. */
+export async function isBeingReplaced(own: Own, store: Store | undefined): Promise<boolean> {
+  if (!own.me.onHeroku) return false
+  if (wasCalledHere || calledFile(own).isTaken()) return true
+  if (!store?.isUp) return false
+  const [ageMs, isReplaced] = await Promise.all([
+    tryWithin(REDIS_PATIENCE_MS, () => callAgeMs(store, own.me.boot, originOf(own.me))),
+    hasReplacement(own, store),
+  ])
+  return Number.isFinite(ageMs) || isReplaced
+}
+
+/** A later boot has reported in under our name, as in a deploy with preboot. */
+export async function hasReplacement({ settings, me }: Own, store: Store | undefined): Promise<boolean> {
+  // With no dyno id each manager names a boot of its own, and one dyno can have two.
+  const isOtherBoot = (one: ProcessRecord): boolean =>
+    one.boot !== me.boot && (settings.dynoId !== undefined || !(me.bootIsExact || one.bootIsExact))
+  const all = store && (await tryWithin(REDIS_PATIENCE_MS, () => listProcesses(store)))
+  return (all ?? []).some(
+    (one) =>
+      one.dyno === me.dyno && one.onHeroku && one.health === 'ok' && one.startedAt > me.startedAt && isOtherBoot(one),
+  )
+}
