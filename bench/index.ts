@@ -1,6 +1,7 @@
 // `npm run bench [NAME…]`. docs/benchmarks.md gives each method, and the current figures.
 import { stayAlive } from '../src/base/time.js'
 import { children } from './children.js'
+import { kills } from './kills.js'
 import { latency } from './latency.js'
 import { leaksInBuffers, leaksInObjects, leaksMore, noLeak, redisSpace } from './leaks.js'
 import { logLines } from './log-lines.js'
@@ -13,6 +14,7 @@ const BENCHMARKS: Record<string, () => Promise<void>> = {
   overhead,
   children,
   latency,
+  kills,
   logs: logLines,
   scale,
   space: redisSpace,

@@ -136,6 +136,17 @@ describe.concurrent('a memory restart', () => {
     expect(world.calls()).toEqual(['DELETE /apps/example/dynos/worker.2'])
   })
 
+  test('waits for no turn when, at its rate of growth, it would be at the quota before it has drained', async ({
+    world,
+  }) => {
+    await world.withWorkers(2, { ...LIMIT, QUEUE: 'own' }, { quotaMb: 300 })
+    await world.running({ ...BLOAT, gate: 'never' }, { queue: world.queueNamed('worker.1') })
+    await world.inState('worker.1', 'draining')
+    await world.queueNamed('worker.2').add('job', { growMb: 270 })
+    await until(() => world.calls().length > 0)
+    expect(world.calls()).toEqual(['DELETE /apps/example/dynos/worker.2'])
+  })
+
   for (const [why, config, line] of [
     ['in a dry run', { JOBS_DRY_RUN: 'true' }, /would restart now, but this is a dry run/],
     ['after a veto', { HOOKS: 'veto' }, /shouldRestart hook said no/],

@@ -9,6 +9,8 @@ export interface Usage {
   bytes: number
   bootBytes: number
   others: Others
+  /** What the dyno will add, at its rate of growth, before it could be drained. */
+  aheadBytes?: number
 }
 
 export interface Excess {
@@ -27,6 +29,10 @@ export function isCloseToQuota(dynoBytes: number, { quotaBytes }: Pick<Limits, '
   return quotaBytes !== undefined && dynoBytes >= quotaBytes * CLOSE_TO_QUOTA
 }
 
+export function nearsQuota(usage: Usage, limits: Pick<Limits, 'quotaBytes'>): boolean {
+  return isCloseToQuota(dynoBytesOf(usage) + (usage.aheadBytes ?? 0), limits)
+}
+
 /** What MAX_RSS is held against. */
 export function limitedBytesOf({ bytes, others }: Usage, { isShared }: Limits): number {
   if (isShared) return bytes + others.bytes
@@ -40,7 +46,7 @@ export function excessOf(usage: Usage, limits: Limits): Excess | undefined {
   const dynoBootBytes = usage.bootBytes + usage.others.bootBytes
   const bootBytes = isShared ? dynoBootBytes : usage.bootBytes
   // Even with a limit that is too low, a restart helps a process that has grown all the way to the quota.
-  const grewToQuota = isCloseToQuota(dynoBytesOf(usage), limits) && dynoBootBytes < quotaBytes * 0.8
+  const grewToQuota = nearsQuota(usage, limits) && dynoBootBytes < quotaBytes * 0.8
   return {
     kind: 'memory',
     bytes,

@@ -70,7 +70,13 @@ export function wire(onClosed: () => void): Parts {
   const log = new ProcessLog(config, store)
   const hooks = new AppHooks(log.onError)
   const state = new ProcessState(onChange)
-  const meter = new MemoryMeter({ config, manager, siblings, runningNames: () => jobs.names() })
+  const meter = new MemoryMeter({
+    config,
+    manager,
+    siblings,
+    runningNames: () => jobs.names(),
+    jobsSince: () => jobs.since,
+  })
   const orders = new Orders({
     config,
     log,

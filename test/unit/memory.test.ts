@@ -6,6 +6,7 @@ import { seeded } from '../../bench/support.js'
 import { KB, MB } from '../../src/base/text.js'
 import { findSuspects } from '../../src/leaks/suspects.js'
 import { fromChunk, OTHER_JOBS, Tally, toChunk } from '../../src/leaks/windows.js'
+import { Growth } from '../../src/memory/growth.js'
 import { HeapWatch } from '../../src/memory/heap.js'
 import { childBytesFromPs, parseStatus } from '../../src/memory/processes.js'
 import { TimelineRecorder } from '../../src/memory/timeline.js'
@@ -206,4 +207,23 @@ test.each([
 ])("V8's limit under %s is %i MB", (flags, mb) => {
   const script = "require('./dist/src/memory/heap-limit.js').heapLimitBytes()"
   expect(Number(execFileSync(process.execPath, [...flags.split(' '), '-p', script], { env: {} }))).toBe(mb * MB)
+})
+
+describe('the growth ahead of a drain', () => {
+  function aheadMb(seconds, mbAt, drainMs = 3000) {
+    const growth = new Growth()
+    for (let s = 0; s <= seconds; s++) growth.note(s * 1000, () => ({ bytes: mbAt(s) * MB, drainMs }))
+    return Math.round(growth.aheadBytes / MB)
+  }
+
+  test.each([
+    ['a fast leak, with short jobs', 80, [4, (s) => 10 * s]],
+    ['a slow leak, with long jobs', 60, [60, (s) => s / 2, 115_000]],
+    ['a burst of 3 s, which is not trusted for minutes', 120, [60, (s) => Math.max(0, s - 57) * 10, 115_000]],
+    ['one step', 0, [60, (s) => (s < 59 ? 100 : 400)]],
+    ['garbage that comes and goes', 0, [60, (s) => 100 + (s % 2) * 50]],
+    ['a cache that has levelled off', 0, [60, (s) => Math.min(s, 20) * 10]],
+  ])('%s: %d MB', (_, mb, history) => {
+    expect(aheadMb(...history)).toBe(mb)
+  })
 })

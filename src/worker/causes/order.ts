@@ -15,8 +15,9 @@ export function watch({
   orders.onRestart((cause) => {
     // An R14 may come with no figure, and means that there is no room.
     dynoBytes = cause.bytes ?? Number.POSITIVE_INFINITY
-    // Heroku only reports a dyno that is past its quota already, so such a restart takes its turn like any other.
-    void restarts.request({ cause, stands: () => true, isUrgent: () => false, hasRoom, followMs: PICK_UP_MS })
+    // An R14 comes only where a dyno swaps past its quota, so such a restart takes its turn like any other.
+    const isUrgent = (): boolean => cause.bytes !== undefined && meter.isUrgent
+    void restarts.request({ cause, stands: () => true, isUrgent, hasRoom, followMs: PICK_UP_MS })
   })
   return {}
 }

@@ -3,17 +3,21 @@ import { ignore } from '../../base/time.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
 import { Uncounted } from '../../memory/cgroup.js'
 import { Gauge, type Reading } from '../../memory/gauge.js'
+import { Growth, type GrowthSample } from '../../memory/growth.js'
 import { HeapWatch, heapPageBytes } from '../../memory/heap.js'
 import { fittingHeapBytes, heapLimitBytes } from '../../memory/heap-limit.js'
 import { type Others, othersAmong, type Share, type Sibling } from '../../memory/others.js'
 import { TimelineRecorder } from '../../memory/timeline.js'
-import { dynoBytesOf, isCloseToQuota, type Usage } from '../../memory/verdict.js'
+import { nearsQuota, type Usage } from '../../memory/verdict.js'
+import { graceMsOf } from '../../settings/table.js'
 import type { Config } from './config.js'
 
 interface Needs {
   config: Config
   manager: ManagerLink | undefined
-  siblings(): Sibling[]
+  siblings(): (Sibling & { jobs: { ageMs: number; isRequest?: boolean }[] })[]
+  /** When the oldest running job started, or else now. */
+  jobsSince(): number
   runningNames(): string[]
 }
 
@@ -21,6 +25,7 @@ export class MemoryMeter {
   readonly timeline = new TimelineRecorder()
   readonly heap = new HeapWatch(heapLimitBytes())
   readonly #gauge = new Gauge()
+  readonly #growth = new Growth()
   #uncounted: Uncounted | undefined
   #reading = this.#gauge.read()
   #boot = this.#reading
@@ -52,12 +57,17 @@ export class MemoryMeter {
   }
 
   get usage(): Usage {
-    return { bytes: this.#reading.bytes, bootBytes: this.#boot.bytes, others: this.#others }
+    return {
+      bytes: this.#reading.bytes,
+      bootBytes: this.#boot.bytes,
+      others: this.#others,
+      aheadBytes: this.#growth.aheadBytes,
+    }
   }
 
   /** Close to the quota, or to V8's limit. */
   get isUrgent(): boolean {
-    return this.heap.isUrgent || isCloseToQuota(dynoBytesOf(this.usage), this.needs.config.limits)
+    return this.heap.isUrgent || nearsQuota(this.usage, this.needs.config.limits)
   }
 
   /** Set where V8's limit comes before MAX_RSS. */
@@ -78,7 +88,18 @@ export class MemoryMeter {
     const { heapBytes } = this.#reading
     // Pages are read only once they may matter.
     this.heap.note(heapBytes > this.heap.limitBytes / 3 ? heapPageBytes() : heapBytes)
+    if (!this.#isBooting) this.#growth.note(performance.now(), this.#sample)
     return this.#reading
+  }
+
+  readonly #sample = (): GrowthSample => {
+    const { config, siblings, jobsSince } = this.needs
+    const others = siblings().flatMap(({ jobs }) => jobs.flatMap((job) => (job.isRequest ? [] : job.ageMs)))
+    const oldestMs = Math.max(Date.now() - jobsSince(), ...others)
+    const graceMs = graceMsOf(config.settings)
+    const drainMs = oldestMs < graceMs ? oldestMs : graceMs + config.settings.shutdownMs
+    // A manager's child that is leaving comes and goes, and is no growth.
+    return { bytes: this.#reading.bytes + this.#others.bytes, drainMs }
   }
 
   /** As fresh as a small share of the time allows. */
