@@ -1,5 +1,6 @@
 // `npm run bench [NAME…]`. docs/benchmarks.md gives each method, and the current figures.
 import { stayAlive } from '../src/base/time.js'
+import { budget } from './budget.js'
 import { children } from './children.js'
 import { kills } from './kills.js'
 import { latency } from './latency.js'
@@ -18,6 +19,7 @@ const BENCHMARKS: Record<string, () => Promise<void>> = {
   logs: logLines,
   scale,
   space: redisSpace,
+  budget,
   dead: deadSet,
   million: millionJobs,
   pm2,

@@ -21,6 +21,8 @@ export interface MovableAddress {
   port: number
   /** New connections go there. Open ones stay where they are, as after a failover. */
   moveTo(port: number): void
+  /** The open connections carry nothing any more, and do not close. */
+  freeze(): void
   close(): void
 }
 
@@ -32,6 +34,9 @@ export async function startMovableAddress(firstPort: number): Promise<MovableAdd
     port: await listenOnLoopback(server),
     moveTo(port) {
       target = port
+    },
+    freeze() {
+      for (const socket of open) socket.unpipe()
     },
     close() {
       server.close()

@@ -1,4 +1,5 @@
 import { execFileSync } from 'node:child_process'
+import { Redis } from 'ioredis'
 import { describe, expect } from 'vitest'
 import { programs } from './support/optional.js'
 import { BLOAT, LIMIT, test, until, WORKER } from './support/world.js'
@@ -149,6 +150,16 @@ describe.concurrent.skipIf(!programs.OpenSSL)('a Redis with a certificate of its
     world.heroku.config.QUEUE_URL = world.server.url
     await world.heroku.scale('worker', 1)
     await until(async () => (await world.cli('ps --json')).json[0].state === 'working')
+  })
+
+  test('at maxclients, where it can only hang up, is named as perhaps full', async ({ world }) => {
+    const REDIS_URL = await tlsUrl(world)
+    await world.start({ config: { REDIS_URL } })
+    const holder = new Redis(REDIS_URL, { tls: { rejectUnauthorized: false } })
+    world.cleanUps.push(() => holder.disconnect())
+    await holder.config('SET', 'maxclients', 1)
+    const { stderr } = await world.cli('ps')
+    expect([stderr, stderr.includes('Private Space')]).toEqual([expect.stringMatching(/maxclients/), false])
   })
 
   test('is refused elsewhere, unless asked for', async ({ world }) => {

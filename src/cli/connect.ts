@@ -2,6 +2,7 @@
 import type { Config } from '@oclif/core'
 import { UsageError } from '../base/usage.js'
 import type { Fleet } from '../control/fleet.js'
+import { isOutOfReach } from '../fleet/faults.js'
 import { Store } from '../fleet/store.js'
 import { ApiError } from '../platform/api-error.js'
 import { HerokuApp } from '../platform/app.js'
@@ -58,6 +59,7 @@ export async function openFleet({ app, heroku, variables }: Target, say: Fleet['
   const store = new Store({ url: settings.redisUrl, verify: settings.redisVerify, app, onHeroku }, COMMAND_TIMEOUT_MS)
   if (await store.connected()) return { store, heroku, variables, say }
   store.close()
-  const hint = heroku ? ' In a Private Space, use: heroku run -- npx heroku-jobs COMMAND' : ' Check REDIS_URL.'
+  const route = heroku ? ' In a Private Space, use: heroku run -- npx heroku-jobs COMMAND' : ' Check REDIS_URL.'
+  const hint = isOutOfReach(store.fault) ? route : ''
   throw new Error(`Cannot reach Redis at ${store.host} (${store.fault ?? 'no answer'}).${hint}`)
 }

@@ -1,6 +1,5 @@
 // Restarts that Heroku has accepted. The old boot may live on for minutes under its replacement's name, as with
 // preboot, and a second call would then restart the replacement.
-import type { ProcessRecord } from './registry.js'
 import { script } from './script.js'
 import type { Store } from './store.js'
 
@@ -8,24 +7,29 @@ import type { Store } from './store.js'
 export const LINGERS_MS = 360_000
 const KEPT_MS = 3_600_000
 
+interface Started {
+  id: string
+  origin?: string
+}
+
 /** A process of an older release stands for itself. */
-export function originOf({ origin, id }: Pick<ProcessRecord, 'origin' | 'id'>): string {
+export function originOf({ origin, id }: Started): string {
   return origin ?? id
 }
 
-export function originsOf(processes: Pick<ProcessRecord, 'origin' | 'id'>[]): string[] {
+export function originsOf(processes: Started[]): string[] {
   return [...new Set(processes.map(originOf))]
 }
 
 const NOTE = script<null>(`
-redis.call('ZREMRANGEBYSCORE', KEYS[1], 0, now - ARGV[1])
-for i = 2, #ARGV do redis.call('ZADD', KEYS[1], now, ARGV[i]) end
-redis.call('PEXPIRE', KEYS[1], ARGV[1])
+redis.call('ZREMRANGEBYSCORE', KEYS[1], 0, now - ${KEPT_MS})
+for _, origin in ipairs(ARGV) do redis.call('ZADD', KEYS[1], now, origin) end
+redis.call('PEXPIRE', KEYS[1], ${LINGERS_MS})
 `)
 
-/** A dyno with no guard has only its name, which is then both its boot and its origin. */
+/** The boot's heartbeats keep it. A dyno with no guard has only its name, which is then both its boot and its origin. */
 export async function noteCall(store: Store, boot: string, origins: string[]): Promise<void> {
-  await NOTE(store, [store.keys.called(boot)], KEPT_MS, ...origins)
+  await NOTE(store, [store.keys.called(boot)], ...origins)
 }
 
 const AGE = script<number | null>(`

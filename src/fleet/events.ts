@@ -1,4 +1,5 @@
 import { clip, parseObject } from '../base/text.js'
+import { spend } from './budget.js'
 import type { Store } from './store.js'
 
 export interface FleetEvent {
@@ -15,12 +16,14 @@ const KEPT_MS = 30 * 86_400_000
 
 export async function recordEvent(store: Store, event: FleetEvent): Promise<void> {
   const key = store.keys.events
+  const json = JSON.stringify({ ...event, message: clip(event.message, 1000) })
   await store.redis
     .multi()
-    .lpush(key, JSON.stringify({ ...event, message: clip(event.message, 1000) }))
+    .lpush(key, json)
     .ltrim(key, 0, KEPT_EVENTS - 1)
     .pexpire(key, KEPT_MS)
     .exec()
+  await spend(store, Buffer.byteLength(json))
 }
 
 /** Newest first. */

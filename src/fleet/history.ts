@@ -1,6 +1,7 @@
 // Each process's memory history. It outlives the process. The content belongs to `memory/`; here it is only bounded.
 import { deflateSync, inflateSync } from 'node:zlib'
 import { parseObject } from '../base/text.js'
+import { spend } from './budget.js'
 import { script } from './script.js'
 import type { Store } from './store.js'
 
@@ -53,9 +54,14 @@ return dropped
 export async function saveHistory(store: Store, owner: HistoryOwner, timeline: object, chunk?: object): Promise<void> {
   const { keys } = store
   const names = [keys.histories, keys.timeline(owner.id), keys.windows(owner.id)]
-  const dropped = await SAVE(store, names, JSON.stringify(owner), pack(timeline), chunk ? pack(chunk) : '')
+  const values = [JSON.stringify(owner), pack(timeline), chunk ? pack(chunk) : '']
+  const dropped = await SAVE(store, names, ...values)
   const ids = dropped.flatMap((json) => parseObject<HistoryOwner>(json)?.id ?? [])
   if (ids.length > 0) await store.redis.del(ids.flatMap((id) => [keys.timeline(id), keys.windows(id)]))
+  await spend(
+    store,
+    values.reduce((sum, { length }) => sum + length, 0),
+  )
 }
 
 /** The most recently written first. */

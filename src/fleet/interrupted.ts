@@ -1,12 +1,17 @@
 // An index of the jobs that were set aside. The job itself stays in its queue's failed set. The index holds a copy,
-// because another job's `removeOnFail` may trim that set.
+// because another job's `removeOnFail` may trim that set. A job whose copy the budget has no room for is listed bare.
 import { parseObject } from '../base/text.js'
+import { spend } from './budget.js'
 import type { QueueAddress } from './queues.js'
 import { redisNow, script } from './script.js'
+import { budgetBytesOf, SIZE_OF } from './space.js'
 import type { Store } from './store.js'
 
 const KEPT_INTERRUPTED = 10_000
 export const KEPT_INTERRUPTED_MS = 90 * 86_400_000
+
+/** Shares of the budget. No copy is dropped for a later one: it may be all that is left of its job. */
+const SHARE = { copy: 0.5, bare: 0.6 }
 
 export const LOST_LOCK_FIX = 'A job that blocks the event loop needs a longer lockDuration, or a sandboxed processor.'
 
@@ -37,32 +42,55 @@ export interface InterruptedJob {
   createdAt: number
   setAsideAt: number
   runs: InterruptedRun[]
+  /** It has no `data` and no `options`. Earlier releases do not see it, since they would retry it without them. */
+  isBare?: boolean
 }
 
 function fieldOf({ queue, id }: Pick<InterruptedJob, 'queue' | 'id'>): string {
   return JSON.stringify([queue.prefix, queue.name, id])
 }
 
-const ADD = script<null>(`
-redis.call('ZADD', KEYS[1], now, ARGV[1])
-redis.call('HSET', KEYS[2], ARGV[1], ARGV[2])
-local old = math.max(redis.call('ZCOUNT', KEYS[1], 0, now - ${KEPT_INTERRUPTED_MS}), redis.call('ZCARD', KEYS[1]) - ${KEPT_INTERRUPTED})
-if old > 0 then
-  for _, field in ipairs(redis.call('ZRANGE', KEYS[1], 0, math.min(old, 100) - 1)) do
-    redis.call('ZREM', KEYS[1], field)
-    redis.call('HDEL', KEYS[2], field)
-  end
-end
+export type Kept = 'copy' | 'bare' | 'nothing'
+
+const ADD = script<Kept>(`${SIZE_OF}
+local index, copies, bare = unpack(KEYS)
+local old = math.max(redis.call('ZCOUNT', index, 0, now - ${KEPT_INTERRUPTED_MS}), redis.call('ZCARD', index) + 1 - ${KEPT_INTERRUPTED})
+local gone = old > 0 and redis.call('ZRANGE', index, 0, math.min(old, 100) - 1) or {}
+table.insert(gone, ARGV[1])
+redis.call('ZREM', index, unpack(gone))
+redis.call('HDEL', copies, unpack(gone))
+redis.call('HDEL', bare, unpack(gone))
+local budget = tonumber(ARGV[4])
+local used = budget > 0 and sizeOf(index) + sizeOf(copies) + sizeOf(bare) or 0
+-- The allocator rounds a size up by as much as a quarter.
+local function fits(json, share) return budget == 0 or used + #json * 1.25 <= budget * share end
+local kept = ARGV[2] ~= '' and fits(ARGV[2], ${SHARE.copy}) and 'copy' or fits(ARGV[3], ${SHARE.bare}) and 'bare' or 'nothing'
+if kept == 'nothing' then return kept end
+redis.call('ZADD', index, now, ARGV[1])
+if kept == 'copy' then redis.call('HSET', copies, ARGV[1], ARGV[2]) else redis.call('HSET', bare, ARGV[1], ARGV[3]) end
 for _, key in ipairs(KEYS) do redis.call('PEXPIRE', key, ${KEPT_INTERRUPTED_MS}) end
+return kept
 `)
 
-export async function addInterrupted(store: Store, job: InterruptedJob): Promise<void> {
-  await ADD(store, [store.keys.interrupted, store.keys.interruptedJobs], fieldOf(job), JSON.stringify(job))
+const hashesOf = ({ keys }: Store): string[] => [keys.interruptedJobs, keys.interruptedBare]
+
+export async function addInterrupted(store: Store, job: InterruptedJob): Promise<Kept> {
+  const budgetBytes = (await budgetBytesOf(store)) ?? 0
+  const whole = JSON.stringify(job)
+  const bare = JSON.stringify({ ...job, data: undefined, options: {}, isBare: true })
+  // What cannot fit is not even sent.
+  const isTooLarge = budgetBytes > 0 && whole.length > budgetBytes * SHARE.copy
+  const names = [store.keys.interrupted, ...hashesOf(store)]
+  const kept = await ADD(store, names, fieldOf(job), isTooLarge ? '' : whole, bare, budgetBytes)
+  await spend(store, Buffer.byteLength(kept === 'copy' ? whole : bare))
+  return kept
 }
 
 export async function removeInterrupted(store: Store, job: Pick<InterruptedJob, 'queue' | 'id'>): Promise<void> {
   const field = fieldOf(job)
-  await store.redis.multi().zrem(store.keys.interrupted, field).hdel(store.keys.interruptedJobs, field).exec()
+  const changes = store.redis.multi().zrem(store.keys.interrupted, field)
+  for (const hash of hashesOf(store)) changes.hdel(hash, field)
+  await changes.exec()
 }
 
 /** A blocked process can tell that it was not killed only when it wakes, which may be after the job is set aside. */
@@ -71,11 +99,13 @@ export async function noteLostLock(
   named: Pick<InterruptedJob, 'queue' | 'id'>,
   stall: number,
 ): Promise<void> {
-  const job = parseObject<InterruptedJob>(await store.redis.hget(store.keys.interruptedJobs, fieldOf(named)))
-  const run = job?.runs.find((one) => one.stall === stall && one.ended === 'killed')
-  if (!run) return
-  run.ended = 'lost lock'
-  await store.redis.hset(store.keys.interruptedJobs, fieldOf(named), JSON.stringify(job))
+  for (const hash of hashesOf(store)) {
+    const job = parseObject<InterruptedJob>(await store.redis.hget(hash, fieldOf(named)))
+    const run = job?.runs.find((one) => one.stall === stall && one.ended === 'killed')
+    if (!run) continue
+    run.ended = 'lost lock'
+    await store.redis.hset(hash, fieldOf(named), JSON.stringify(job))
+  }
 }
 
 /** Newest first. */
@@ -84,8 +114,9 @@ export async function listInterrupted(store: Store): Promise<InterruptedJob[]> {
   const fields = await store.redis.zrevrangebyscore(store.keys.interrupted, '+inf', oldest)
   const jobs: InterruptedJob[] = []
   while (fields.length > 0) {
-    const page = await store.redis.hmget(store.keys.interruptedJobs, ...fields.splice(0, 200))
-    jobs.push(...page.flatMap((json) => parseObject<InterruptedJob>(json) ?? []))
+    const page = fields.splice(0, 200)
+    const [copies = [], bare = []] = await Promise.all(hashesOf(store).map((hash) => store.redis.hmget(hash, ...page)))
+    jobs.push(...copies.flatMap((json, index) => parseObject<InterruptedJob>(json ?? bare[index]) ?? []))
   }
   return jobs
 }

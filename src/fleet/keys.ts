@@ -23,6 +23,8 @@ export function keysFor(app: string | undefined) {
     queues: key('queues'),
     interrupted: key('interrupted'),
     interruptedJobs: key('interrupted', 'jobs'),
+    interruptedBare: key('interrupted', 'bare'),
+    budget: key('budget'),
     histories: key('histories'),
     timeline: (process: string) => key('timeline', process),
     windows: (process: string) => key('windows', process),

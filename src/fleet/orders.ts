@@ -60,7 +60,7 @@ for i = 1, #stored, 2 do
   if expiresAt and tonumber(expiresAt) < now - 60000 then redis.call('HDEL', KEYS[1], stored[i]) end
 end
 redis.call('HSET', KEYS[1], ARGV[1], order)
-redis.call('PEXPIRE', KEYS[1], ARGV[4])
+if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[4]) then redis.call('PEXPIRE', KEYS[1], ARGV[4]) end
 redis.call('PUBLISH', ARGV[5], '')
 `)
 
@@ -73,7 +73,7 @@ export async function sendOrder(store: Store, boot: string, order: Order, lastsM
     slotOf(order),
     JSON.stringify(order),
     lastsMs,
-    KEPT_MS,
+    lastsMs ? lastsMs + PICK_UP_MS : KEPT_MS,
     keys.channels.orders(boot),
   )
 }

@@ -64,6 +64,8 @@ export async function ask<Topic extends keyof Answers>(
       .exec()
   const timer = repeatMs ? every(repeatMs, () => send().catch(ignore)) : undefined
   try {
+    if (store.deafness)
+      throw new Error(`Redis has no RESP3, and refuses the second connection that this needs: ${store.deafness}.`)
     await send()
     await until(() => replies.size >= ids.length, { timeoutMs, signal, everyMs: 5 })
     return replies

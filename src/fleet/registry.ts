@@ -48,6 +48,8 @@ export interface ProcessRecord {
   obeys: string[]
   busy: number
   concurrency: number
+  /** How many its manager runs. */
+  processes?: number
   /** The oldest few. */
   jobs: RunningJob[]
   /** When its oldest job started, or else when this was written, by its machine's clock. */
@@ -102,7 +104,7 @@ for _, old in ipairs(redis.call('ZRANGEBYSCORE', beats, 0, now - keptMs, 'LIMIT'
   redis.call('ZREM', beats, old)
   redis.call('HDEL', processes, old)
 end
-for i = 1, 5 do redis.call('PEXPIRE', KEYS[i], keptMs) end
+for _, key in ipairs(KEYS) do redis.call('PEXPIRE', key, keptMs) end
 for i = 6, #ARGV do redis.call('PUBLISH', ARGV[i], record) end
 local siblings = {}
 for _, member in ipairs(redis.call('SMEMBERS', members)) do
@@ -150,19 +152,28 @@ export async function beat(store: Store, record: ProcessRecord, announce: boolea
 }
 
 const LEAVE = script<null>(`
-local processes, beats, members, ended = unpack(KEYS)
+local processes, beats, members, ended, orders, called = unpack(KEYS)
 redis.call('HDEL', processes, ARGV[1])
 redis.call('ZREM', beats, ARGV[1])
 redis.call('SREM', members, ARGV[1])
-if ARGV[3] == 'last' and redis.call('SCARD', members) == 0 then redis.call('SET', ended, now, 'PX', ARGV[4]) end
+if ARGV[3] ~= '' and redis.call('SCARD', members) == 0 then
+  redis.call('SET', ended, now, 'PX', ARGV[4])
+  if ARGV[3] == 'for good' then
+    redis.call('DEL', called)
+    if redis.call('HEXISTS', orders, 'quiet') == 0 then redis.call('DEL', orders) end
+  end
+end
 redis.call('PUBLISH', ARGV[2], cjson.encode({ left = ARGV[1] }))
 `)
 
-/** `noteEnd` keeps the time at which the boot's last process left, to tell its log lines from its replacement's. */
-export async function leave(store: Store, { id, boot, dyno }: Named, noteEnd = false): Promise<void> {
+/**
+ * A process that leaves by itself says `how`. If it is its boot's last, the time is kept, to tell its log lines from its
+ * replacement's. `for good` also drops what only a next process of the same boot would need.
+ */
+export async function leave(store: Store, { id, boot, dyno }: Named, how?: 'for now' | 'for good'): Promise<void> {
   const { keys } = store
-  const names = [keys.processes, keys.beats, keys.members(boot), keys.ended(dyno)]
-  await LEAVE(store, names, id, keys.channels.changes, noteEnd ? 'last' : '', KEPT_MS)
+  const names = [keys.processes, keys.beats, keys.members(boot), keys.ended(dyno), keys.orders(boot), keys.called(boot)]
+  await LEAVE(store, names, id, keys.channels.changes, how ?? '', KEPT_MS)
 }
 
 export async function lastEnded(store: Store, dyno: string): Promise<number> {

@@ -6,6 +6,7 @@ export interface ServerFacts {
   clients: number
   /** NaN where the server does not say. */
   mostClients: number
+  isReadOnly: boolean
 }
 
 export async function serverFacts(store: Store): Promise<ServerFacts> {
@@ -15,6 +16,13 @@ export async function serverFacts(store: Store): Promise<ServerFacts> {
     version: field('redis_version'),
     policy: field('maxmemory_policy'),
     clients: Number(field('connected_clients')),
-    mostClients: Number(field('maxclients')),
+    mostClients: Number(field('maxclients') ?? (await configured(store, 'maxclients'))),
+    isReadOnly: field('slave_read_only') === '1',
   }
+}
+
+/** For what Redis 6.0 leaves out of INFO. A hosted Redis may refuse it. */
+async function configured({ redis }: Store, name: string): Promise<unknown> {
+  const reply = await redis.config('GET', name).catch(() => [])
+  return Object.values(reply as object).at(-1)
 }

@@ -1,100 +1,60 @@
-import type { Redis, RedisOptions } from 'ioredis'
-import { messageOf } from '../base/text.js'
-import { after, ignore, until } from '../base/time.js'
-import type { Settings } from '../settings/table.js'
+import type { Redis } from 'ioredis'
+import { every, ignore } from '../base/time.js'
+import type { Address } from './address.js'
+import { Connection } from './connection.js'
 import { type Keys, keysFor } from './keys.js'
-
-export interface Address {
-  url: string
-  /** Undefined leaves the choice to `tlsFor`. */
-  verify?: boolean
-  app: string | undefined
-  onHeroku: boolean
-}
 
 type Listener = (message: string) => void
 
 const COMMAND_TIMEOUT_MS = 2000
-const CONNECT_TIMEOUT_MS = 5000
-const LONGEST_RECONNECT_MS = 2000
+/** With a reconnect, this finds a failover within 10 s. */
+const CHECK_MS = 4000
 
-/**
- * Heroku Key-Value Store signs its own certificate. It lives on EC2 host names and its passwords start with `p`.
- * For a Heroku app, loopback counts too: that is a tunnel to it, or a simulator.
- */
-function isHerokuRedis({ url, onHeroku }: Address): boolean {
-  const { hostname, password } = new URL(url)
-  if (/^ec2-[\d-]+\.[a-z0-9.-]+\.amazonaws\.com$/.test(hostname)) return onHeroku || password.startsWith('p')
-  return onHeroku && ['127.0.0.1', 'localhost', '[::1]'].includes(hostname)
-}
-
-export function tlsFor(address: Address): Pick<RedisOptions, 'tls'> {
-  if (!/^rediss:/i.test(address.url)) return {}
-  const { hostname } = new URL(address.url)
-  const servername = /^[\d.]+$|:/.test(hostname) ? undefined : hostname
-  return { tls: { servername, rejectUnauthorized: address.verify ?? !isHerokuRedis(address) } }
-}
-
-export function addressOf({ redisUrl, redisVerify, appName, dyno }: Settings): Address | undefined {
-  return redisUrl ? { url: redisUrl, verify: redisVerify, app: appName, onHeroku: dyno !== undefined } : undefined
-}
-
-/**
- * One connection that both subscribes and runs commands (RESP3). It reconnects for ever, fails commands at once
- * while it is down, and never keeps the process alive.
- */
+/** Runs commands and subscribes on one connection (RESP3), or on two where the server has only RESP2. */
 export class Store {
   readonly redis: Redis
   readonly keys: Keys
-  /** Why the last connection failed, with the fix where we know one. */
-  fault: string | undefined
+  readonly #main: Connection
+  #subscriber: Connection | undefined
   readonly #listeners = new Map<string, Set<Listener>>()
-  #reconnect: NodeJS.Timeout | undefined
-  #failures = 0
-  #closed = false
+  readonly #readyListeners = new Set<() => void>()
+  readonly #timer = every(CHECK_MS, () => {
+    void this.#main.checkRole()
+    void this.#subscriber?.checkAlive()
+  })
 
   constructor(
     readonly address: Address,
-    commandTimeoutMs = COMMAND_TIMEOUT_MS,
+    private readonly commandTimeoutMs = COMMAND_TIMEOUT_MS,
   ) {
-    // Loaded here, so that an app with no Redis does not pay for it.
-    const { Redis: Client } = require('ioredis') as typeof import('ioredis')
     this.keys = keysFor(address.app)
-    this.redis = new Client(address.url, {
-      ...tlsFor(address),
-      connectionName: 'heroku-jobs',
-      enableOfflineQueue: false,
-      autoResubscribe: false,
-      autoResendUnfulfilledCommands: false,
-      commandTimeout: commandTimeoutMs,
-      connectTimeout: CONNECT_TIMEOUT_MS,
-      disconnectTimeout: 0,
-      keepAlive: 30_000,
-      // ioredis would reconnect on a timer that keeps the process alive.
-      retryStrategy: () => null,
+    this.#main = this.#connect(() => {
+      // The subscriber may be on a server that the address has left.
+      if (this.#subscriber?.isUp) this.#subscriber.reset()
+      if (this.#listeners.size > 0 && this.#subscribing !== this.#main) return
+      void this.#subscribeAll(this.#main)
+      for (const listener of this.#readyListeners) listener()
     })
-    this.redis.setMaxListeners(0)
-    this.redis.on('error', (error: Error) => {
-      this.fault = explain(error)
-    })
-    this.redis.on('connect', () => this.redis.stream.unref())
-    this.redis.on('ready', () => {
-      this.#failures = 0
-      this.fault = undefined
-      if (this.#listeners.size > 0) this.redis.subscribe(...this.#listeners.keys()).catch(ignore)
-    })
-    this.redis.on('end', () => {
-      if (this.#closed) return
-      const delayMs = Math.min(LONGEST_RECONNECT_MS, 50 * 2 ** this.#failures++)
-      this.#reconnect = after(delayMs, () => this.redis.connect().catch(ignore))
-    })
-    this.redis.on('message', (channel: string, message: string) => {
-      for (const listener of this.#listeners.get(channel) ?? []) listener(message)
-    })
+    this.redis = this.#main.redis
   }
 
   get isUp(): boolean {
-    return this.redis.status === 'ready'
+    return this.#main.isUp
+  }
+
+  /** Why the last connection failed, with the fix where we know one. */
+  get fault(): string | undefined {
+    return this.#main.fault
+  }
+
+  /** Why nothing can be heard, though commands work. */
+  get deafness(): string | undefined {
+    return this.#subscriber?.isUp === false ? this.#subscriber.fault : undefined
+  }
+
+  /** How many a process that listens takes. */
+  get connections(): number {
+    return this.#main.hasResp3 ? 1 : 2
   }
 
   /** Where it is, with no password. */
@@ -103,15 +63,25 @@ export class Store {
   }
 
   /** Waits for the first connection only: once one has failed, it answers at once. */
-  async connected(timeoutMs = CONNECT_TIMEOUT_MS + 500): Promise<boolean> {
-    await until(() => this.isUp || this.#failures > 0, { timeoutMs, everyMs: 2 })
+  async connected(timeoutMs?: number): Promise<boolean> {
+    await this.#main.connected(timeoutMs)
+    await this.#subscriber?.connected(timeoutMs)
     return this.isUp
+  }
+
+  /** After each connect, when no announcement can be missed any more. Returns the way to stop. */
+  onReady(listener: () => void): () => void {
+    this.#readyListeners.add(listener)
+    return () => this.#readyListeners.delete(listener)
   }
 
   /** The subscription outlives reconnects. */
   async listen(channel: string, listener: Listener): Promise<void> {
     this.#listeners.set(channel, (this.#listeners.get(channel) ?? new Set()).add(listener))
-    if (this.isUp) await this.redis.subscribe(channel).catch(ignore)
+    if (!this.isUp) return
+    const connection = this.#subscribing
+    if (!connection.isUp) await connection.connected()
+    await connection.redis.subscribe(channel).catch(ignore)
   }
 
   /** Removes one listener, or all of the channel's. */
@@ -119,24 +89,43 @@ export class Store {
     const listeners = this.#listeners.get(channel)
     if (listener && listeners?.delete(listener) && listeners.size > 0) return
     this.#listeners.delete(channel)
-    if (this.isUp) this.redis.unsubscribe(channel).catch(ignore)
+    const { isUp, redis } = this.#subscriber ?? this.#main
+    if (isUp) redis.unsubscribe(channel).catch(ignore)
   }
 
   /** Drops a connection that has stopped answering, so that a new one is made. */
   reset(): void {
-    this.redis.stream?.destroy()
+    this.#main.reset()
   }
 
   close(): void {
-    this.#closed = true
-    clearTimeout(this.#reconnect)
-    this.redis.disconnect()
+    clearInterval(this.#timer)
+    this.#main.close()
+    this.#subscriber?.close()
   }
-}
 
-function explain(error: Error): string {
-  const message = messageOf(error)
-  return /certificate/i.test(message) ? `${message}; if you trust this server, set JOBS_REDIS_VERIFY=false` : message
+  /** The second connection is made when it is first needed. */
+  get #subscribing(): Connection {
+    if (this.#main.hasResp3 && !this.#subscriber) return this.#main
+    this.#subscriber ??= this.#connect(async (subscriber) => {
+      await this.#subscribeAll(subscriber)
+      if (this.isUp) for (const listener of this.#readyListeners) listener()
+    })
+    return this.#subscriber
+  }
+
+  #connect(onReady: (connection: Connection) => unknown): Connection {
+    const connection = new Connection(this.address, this.commandTimeoutMs)
+    connection.redis.on('ready', () => onReady(connection))
+    connection.redis.on('message', (channel: string, message: string) => {
+      for (const listener of this.#listeners.get(channel) ?? []) listener(message)
+    })
+    return connection
+  }
+
+  async #subscribeAll({ redis }: Connection): Promise<void> {
+    if (this.#listeners.size > 0) await redis.subscribe(...this.#listeners.keys()).catch(ignore)
+  }
 }
 
 const shared = new Map<string, { store: Store; users: number }>()

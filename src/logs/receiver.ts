@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { type Logger, openLog } from '../base/log.js'
-import { addressOf, shareStore } from '../fleet/store.js'
+import { addressOf } from '../fleet/address.js'
+import { shareStore } from '../fleet/store.js'
 import { HerokuApp } from '../platform/app.js'
 import { variables } from '../settings/environment.js'
 import { readSettings } from '../settings/read.js'

@@ -22,6 +22,7 @@ export interface ProcessType {
   type: string
   quantity: number
   command?: string
+  size?: string
 }
 
 interface Authorization {

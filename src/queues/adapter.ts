@@ -93,6 +93,8 @@ export interface Attachment {
   probe?(prefix: string, instance: string): Promise<void>
   /** @internal Why it cannot take a job, if it has been so for `patienceMs`. */
   diagnose?(patienceMs: number): Promise<string | undefined>
+  /** @internal Why its connection cannot write to Redis, where a new one can. */
+  stuckClient?(patienceMs: number): Promise<string | undefined>
 }
 
 /** @internal What the guard offers its own adapters. */

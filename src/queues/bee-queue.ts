@@ -1,8 +1,10 @@
 // Bee-Queue 1 and 2. It can close but not pause, so a gate holds the fetch.
+
 import { messageOf } from '../base/text.js'
 import { every, ignore } from '../base/time.js'
 import { type GuardedJob, hasMethods, type QueueAdapter } from './adapter.js'
 import { Gate, InFlight } from './gate.js'
+import { NO_KEY, stuckClientCheck } from './stuck-client.js'
 import { traceOf, wasCutForMemory } from './traces.js'
 import { leftToLibrary, notUnderstood, Strangers } from './unseen.js'
 
@@ -20,7 +22,10 @@ interface Queue {
   activeJobs: Set<Promise<unknown>>
   handler(job: Job): Promise<unknown>
   settings: { stallInterval: number }
-  client: { eval(all: unknown[], done: (error: Error | null, result: unknown) => void): void }
+  client: {
+    eval(all: unknown[], done: (error: Error | null, result: unknown) => void): void
+    del(key: string, done: (error: Error | null) => void): void
+  }
   toKey(name: string): string
   _getNextJob(): Promise<Job | null>
   _runJob(job: Job): Promise<unknown>
@@ -142,6 +147,14 @@ export const beeQueue: QueueAdapter<Queue> = {
       // It reports a timeout for a job that we could not hand back.
       close: (force) => queue.close(force ? 1 : 1000).catch(() => {}),
       leaveOpen: ignore,
+      stuckClient: stuckClientCheck(
+        queue.name,
+        async () => queue.client,
+        (client) =>
+          new Promise<void>((resolve, reject) =>
+            client.del(queue.toKey(NO_KEY), (error) => (error ? reject(error) : resolve())),
+          ),
+      ),
       address: async () => ({ library: 'Bee-Queue', name: queue.name }),
       limits: ['Bee-Queue jobs have no names, no abort signal, and no interrupted, retry or dead set.'],
     }

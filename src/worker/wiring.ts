@@ -1,8 +1,9 @@
 // Makes the parts of a guard, gives each what it needs, and starts and stops them. No part is connected anywhere else.
 import type { State } from '../base/state.js'
 import { stayAlive, tryWithin } from '../base/time.js'
+import { type Address, addressOf } from '../fleet/address.js'
 import type { ProcessRecord } from '../fleet/registry.js'
-import { type Address, addressOf, type Store, shareStore } from '../fleet/store.js'
+import { type Store, shareStore } from '../fleet/store.js'
 import type { Briefing } from '../manager/channel/channel.js'
 import type { ManagerLink } from '../manager/channel/link.js'
 import type { Subject } from '../platform/liveness-server.js'
@@ -214,12 +215,14 @@ export function wire(onClosed: () => void): Parts {
 
   function joinFleet(address: Address): void {
     const shared = shareStore(address)
-    const record = (): ProcessRecord => recordOf({ config, state, jobs, workload, meter, orders })
+    const record = (): ProcessRecord =>
+      recordOf({ config, state, jobs, workload, meter, orders, processes: briefing?.processes })
     sharedStore = shared.store
     heartbeat = new Heartbeat(shared.store, {
       config,
       log,
       workload,
+      isManaged: manager !== undefined,
       record,
       obey: (stored) => orders.follow(stored),
       answerers: answerersOf({ jobs, meter, history, record }),

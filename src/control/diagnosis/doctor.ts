@@ -1,6 +1,5 @@
 // `jobs:doctor`
 import { count, formatBytes, MB, messageOf } from '../../base/text.js'
-import { serverFacts } from '../../fleet/server-facts.js'
 import { heapComesFirst } from '../../memory/heap-limit.js'
 import type { HerokuApp } from '../../platform/app.js'
 import { readSettings, type Variables } from '../../settings/read.js'
@@ -8,6 +7,7 @@ import { type ProcessRow, processRows } from '../dynos/ps.js'
 import { type Fleet, groupBy } from '../fleet.js'
 import { type Check, fault, ok, warning } from './check.js'
 import { herokuChecks } from './heroku-checks.js'
+import { redisChecks } from './redis-checks.js'
 
 /** Goes on past a fault, so that one run shows them all. */
 export async function diagnose(
@@ -49,30 +49,6 @@ export async function diagnose(
         ...heapChecks(rows),
       ]
     : checks
-}
-
-async function redisChecks({ store }: Fleet): Promise<Check[]> {
-  const { version, policy, clients, mostClients } = await serverFacts(store)
-  const checks = [ok('redis', `Redis ${version} answers at ${store.host}.`)]
-  if (policy && policy !== 'noeviction') {
-    checks.push(
-      warning(
-        'redis',
-        `When full it evicts keys (${policy}), and jobs among them.`,
-        'Run heroku redis:maxmemory --policy noeviction.',
-      ),
-    )
-  }
-  if (clients > mostClients * 0.8) {
-    checks.push(
-      warning(
-        'redis',
-        `${clients} of ${mostClients} connections are in use. Each guarded process needs one.`,
-        'Choose a larger plan.',
-      ),
-    )
-  }
-  return checks
 }
 
 const namesOf = (rows: ProcessRow[]): string => [...new Set(rows.map(({ dyno }) => dyno))].slice(0, 10).join(', ')

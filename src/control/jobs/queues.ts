@@ -1,9 +1,8 @@
 // Opens the BullMQ queues that workers have registered.
 import { Redis } from 'ioredis'
-import { messageOf } from '../../base/text.js'
-import { ignore } from '../../base/time.js'
+import { tlsFor } from '../../fleet/address.js'
+import { explainFailure } from '../../fleet/faults.js'
 import { listQueues, type QueueAddress } from '../../fleet/queues.js'
-import { tlsFor } from '../../fleet/store.js'
 import { QueueSets } from '../../queues/bullmq/sets.js'
 import type { Fleet } from '../fleet.js'
 
@@ -70,10 +69,12 @@ export class Queues {
     const url = this.#urlOf(address)
     const connect = async (): Promise<Redis> => {
       const tls = tlsFor({ ...this.fleet.store.address, url })
-      const redis = new Redis(url, { ...tls, lazyConnect: true, retryStrategy: () => null }).on('error', ignore)
-      await redis.connect().catch((error) => {
+      const errors: Error[] = []
+      const redis = new Redis(url, { ...tls, lazyConnect: true, retryStrategy: () => null })
+      redis.on('error', (error: Error) => errors.push(error))
+      await redis.connect().catch(async (error) => {
         throw new Error(
-          `Cannot reach the Redis of the queue "${address.name}" at ${new URL(url).host} (${messageOf(error)}).`,
+          `Cannot reach the Redis of the queue "${address.name}" at ${new URL(url).host} (${await explainFailure(errors[0] ?? error, url)}).`,
         )
       })
       return redis

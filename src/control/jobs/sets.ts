@@ -139,7 +139,8 @@ function failedEntry(sets: QueueSets, job: Job): Entry {
 }
 
 function interruptedEntry({ store }: Fleet, sets: QueueSets, job: InterruptedJob, original: Job | 'trimmed'): Entry {
-  const { id, name, data, setAsideAt, runs } = job
+  const { id, name, isBare, setAsideAt, runs } = job
+  const { data } = isBare && original !== 'trimmed' ? original : job
   const queue = job.queue.name
   return {
     queue,
@@ -147,6 +148,8 @@ function interruptedEntry({ store }: Fleet, sets: QueueSets, job: InterruptedJob
     name,
     describe: async () => ({ queue, id, name, data, setAsideAt, runs }),
     async retry() {
+      if (isBare && original === 'trimmed')
+        throw new Error('Its queue has removed it, and Redis had no room for a copy of its data.')
       await (original === 'trimmed' ? sets.addAgain(job) : sets.retry(original))
       await removeInterrupted(store, job)
     },

@@ -1,9 +1,11 @@
 // Bull 3.7 to 4. Its own local pause drops the blocking connection, which can strand a job, so a gate holds the fetch.
+
 import type { EventEmitter } from 'node:events'
 import { messageOf } from '../../base/text.js'
 import { ignore, until } from '../../base/time.js'
 import { type GuardedJob, hasMethods, type JobRunner, type QueueAdapter } from '../adapter.js'
 import { Gate, InFlight } from '../gate.js'
+import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
 import { traceOf, wasCutForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood, Strangers } from '../unseen.js'
 import { HAS_SUCCESSOR, type Keyed, moveToHead } from './move-to-head.js'
@@ -115,6 +117,11 @@ export const bull: QueueAdapter<Queue> = {
         return queue.close(force)
       },
       leaveOpen: endSandboxes,
+      stuckClient: stuckClientCheck(
+        queue.name,
+        async () => queue.client,
+        (client) => client.del(queue.toKey(NO_KEY)),
+      ),
       address: async () => ({ library: 'Bull', name: queue.name }),
       limits: ['Bull jobs get no abort signal, and no interrupted, retry or dead set.'],
     }

@@ -5,7 +5,10 @@ export const HAS_SUCCESSOR = 'heroku-jobs:v1:has-successor'
 
 export interface Keyed {
   token: string
-  client: { eval(script: string, keys: number, ...all: (string | number)[]): Promise<unknown> }
+  client: {
+    eval(script: string, keys: number, ...all: (string | number)[]): Promise<unknown>
+    del(key: string): Promise<unknown>
+  }
   toKey(name: string): string
 }
 

@@ -1,6 +1,7 @@
 import { after, ignore } from '../../base/time.js'
 import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
 import { InFlight } from '../gate.js'
+import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
 import { leftToLibrary, notUnderstood } from '../unseen.js'
 import { type Abilities, abilitiesOf } from './abilities.js'
 import { countEarlierJobs } from './earlier-jobs.js'
@@ -135,6 +136,11 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
       }
     },
     probe: isOnRedis ? (prefix, instance) => probe(worker, prefix, instance) : undefined,
+    stuckClient: stuckClientCheck(
+      worker.name,
+      () => clientOf(worker),
+      (client) => client.del(worker.toKey(NO_KEY)),
+    ),
     async diagnose(patienceMs) {
       const hasEnded = fetching.hasStarted && !fetching.isQuiet && !worker.paused && !worker.isRunning()
       return hasEnded ? `the worker for "${worker.name}" has stopped` : isStuck(patienceMs)

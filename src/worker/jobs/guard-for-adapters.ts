@@ -13,6 +13,13 @@ import { rememberingCuts } from './cut-once.js'
 import type { RunningJobs } from './running-jobs.js'
 import type { Workload } from './workload.js'
 
+const WHERE = {
+  copy: 'See heroku jobs:interrupted.',
+  bare: 'Our share of Redis has no room for a copy of its data, so retry it before its queue trims its failed jobs. See heroku jobs:interrupted.',
+  nothing:
+    'Our share of Redis has no room to list it, so it is only among the failed jobs of its queue. See heroku jobs:dead.',
+}
+
 interface Needs {
   config: Config
   log: ProcessLog
@@ -49,9 +56,9 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
     async onSetAside(job) {
       const store = needs.store()
       // A job can come up for this in the first moments after boot.
-      if (store) await tryWithin(3000, () => store.connected().then(() => addInterrupted(store, job)))
+      const kept = store && (await tryWithin(3000, () => store.connected().then(() => addInterrupted(store, job))))
       const facts = { queue: job.queue.name, id: job.id, name: job.name, runs: job.runs.length }
-      const message = `The job "${job.name}" (${job.id}) is set aside after ${count(facts.runs, 'interrupted run')}. See heroku jobs:interrupted.`
+      const message = `The job "${job.name}" (${job.id}) is set aside after ${count(facts.runs, 'interrupted run')}. ${WHERE[kept ?? 'copy']}`
       log.report('error', 'interrupted', message, { job: facts })
       hooks.emit('interrupted', facts)
     },

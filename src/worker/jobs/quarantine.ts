@@ -1,7 +1,8 @@
 import { coalesce, every, ignore, tryWithin } from '../../base/time.js'
+import { addressOf } from '../../fleet/address.js'
 import { readQuarantine } from '../../fleet/quarantine.js'
 import { registerQueues } from '../../fleet/queues.js'
-import { addressOf, shareStore } from '../../fleet/store.js'
+import { shareStore } from '../../fleet/store.js'
 import { hasMethods } from '../../queues/adapter.js'
 import { addressOf as queueAddressOf } from '../../queues/bullmq/notes.js'
 import { routeByName } from '../../queues/bullmq/quarantine.js'
@@ -41,7 +42,7 @@ export function quarantine<Queue extends object>(
   const reread = (): void => void read().catch(ignore)
   void store.listen(store.keys.channels.quarantine, reread)
   const timer = every(REREAD_MS, reread)
-  store.redis.on('ready', reread)
+  const stopHearingReady = store.onReady(reread)
   const firstRead = tryWithin(FIRST_READ_MS, () => store.connected().then(read))
   firstRead.then(async () => registerQueues(store, [await queueAddressOf(queue as never)])).catch(ignore)
   routeByName(
@@ -50,7 +51,7 @@ export function quarantine<Queue extends object>(
     () => {
       if (!routed.delete(queue)) return
       clearInterval(timer)
-      store.redis.off('ready', reread)
+      stopHearingReady()
       store.unlisten(store.keys.channels.quarantine, reread)
       release()
     },

@@ -22,6 +22,7 @@ interface Needs {
   config: Config
   log: ProcessLog
   workload: Pick<Workload, 'queues'>
+  isManaged: boolean
   record(): ProcessRecord
   /** Gets the orders that each beat reads. */
   obey(orders: LiveOrder[]): void
@@ -39,6 +40,7 @@ export class Heartbeat {
   #beatAt = 0
   #watch: NodeJS.Timeout | undefined
   readonly #timer: NodeJS.Timeout
+  readonly #stopHearingReady: () => void
 
   constructor(
     private readonly store: Store,
@@ -52,7 +54,7 @@ export class Heartbeat {
       const sibling = parseObject<ProcessRecord>(json)
       if (sibling && sibling.id !== id) this.#siblings.set(sibling.id, sibling)
     })
-    store.redis.on('ready', this.beat)
+    this.#stopHearingReady = store.onReady(this.beat)
     this.#timer = every(SHARED_BEAT_MS, () => {
       if (config.limits.isShared || this.#isFailing || Date.now() - this.#beatAt >= BEAT_MS - 100) void this.beat()
     })
@@ -137,9 +139,9 @@ export class Heartbeat {
     clearInterval(this.#timer)
     const { channels } = this.store.keys
     const { boot, id } = this.needs.config.me
-    this.store.redis.off('ready', this.beat)
+    this.#stopHearingReady()
     this.needs.log.sendEvents()
-    await tryWithin(500, () => leave(this.store, this.needs.config.me, true))
+    await tryWithin(500, () => leave(this.store, this.needs.config.me, this.needs.isManaged ? 'for now' : 'for good'))
     for (const channel of [channels.orders(boot), channels.siblings(boot), channels.process(id)])
       this.store.unlisten(channel)
   }

@@ -47,15 +47,25 @@ export class Liveness {
   async health(): Promise<Health> {
     const { state, workload } = this.needs
     const notReady = state.current !== 'working' ? state.current : workload.isReady ? undefined : 'starting'
-    return { fault: (await this.#ownFault()) ?? this.#lackOfProof(), notReady }
+    const [fault, stuck] = await Promise.all([this.#ownFault(), this.#stuckClient()])
+    return { fault: fault ?? stuck ?? this.#lackOfProof(), notReady }
   }
 
   /** When Redis is out, every dyno fails at once, no restart helps, and there are no turns. So we wait for it. */
   async faultThatARestartCures(): Promise<string | undefined> {
     const store = this.needs.store()
-    const isRedisOut =
-      this.#probeFault !== undefined || (store !== undefined && !(await tryWithin(CHECK_MS, () => store.redis.ping())))
-    return isRedisOut ? undefined : this.#ownFault()
+    if (store && !(await tryWithin(CHECK_MS, () => store.redis.ping()))) return undefined
+    // A probe may share the worker's connection, so its failure alone does not say which of the two is at fault.
+    return (await this.#stuckClient()) ?? (this.#probeFault === undefined ? this.#ownFault() : undefined)
+  }
+
+  async #stuckClient(): Promise<string | undefined> {
+    const { config, state, workload } = this.needs
+    if (state.current === 'stopping') return undefined
+    const checks = workload.queues.map((queue) =>
+      tryWithin(CHECK_MS, () => queue.stuckClient?.(config.settings.proofMs)),
+    )
+    return (await Promise.all(checks)).find(Boolean)
   }
 
   /** A process that is quiet or full takes no job, and owes no proof. */

@@ -22,9 +22,11 @@ interface Needs {
   >
   meter: Pick<MemoryMeter, 'read' | 'boot' | 'usage' | 'sharedBytes' | 'smallHeap'>
   orders: Pick<Orders, 'obeys'>
+  /** Set under `heroku-jobs run`. */
+  processes: number | undefined
 }
 
-export function recordOf({ config, state, jobs, workload, meter, orders }: Needs): ProcessRecord {
+export function recordOf({ config, state, jobs, workload, meter, orders, processes }: Needs): ProcessRecord {
   const { me, limits, problems, doubts } = config
   const { unseen, gaps } = workload
   const isAtRest = (state.current !== 'working' || !workload.takesJobs) && workload.isAtRest
@@ -37,6 +39,7 @@ export function recordOf({ config, state, jobs, workload, meter, orders }: Needs
     obeys: orders.obeys,
     busy: jobs.busy,
     concurrency: workload.concurrency,
+    processes,
     jobs: jobs.list(LISTED_JOBS),
     jobsSince: jobs.since,
     hasJobThatMustFinish: jobs.hasOneThatMustFinish,

@@ -1,0 +1,59 @@
+// What `jobs:doctor` asks Redis.
+import { count, formatBytes } from '../../base/text.js'
+import { FEWER_CONNECTIONS } from '../../fleet/faults.js'
+import { type ServerFacts, serverFacts } from '../../fleet/server-facts.js'
+import { budgetBytesOf, measureSpace } from '../../fleet/space.js'
+import type { Fleet } from '../fleet.js'
+import { type Check, fault, ok, warning } from './check.js'
+import { connectionsNeeded } from './connections.js'
+
+export async function redisChecks(fleet: Fleet): Promise<Check[]> {
+  const { store } = fleet
+  const facts = await serverFacts(store)
+  const { version, policy, isReadOnly } = facts
+  if (isReadOnly) {
+    const fix = 'After a failover, wait for the address to move. Otherwise use the URL of the primary.'
+    return [fault('redis', `Redis at ${store.host} is a read-only replica.`, fix)]
+  }
+  const protocol = store.connections > 1 ? ' It has no RESP3, so each guard takes a second connection.' : ''
+  const checks = [ok('redis', `Redis ${version} answers at ${store.host}.${protocol}`)]
+  if (policy && policy !== 'noeviction') {
+    const detail = `When full it evicts keys (${policy}), and jobs among them.`
+    checks.push(warning('redis', detail, 'Run heroku redis:maxmemory --policy noeviction.'))
+  }
+  return [...checks, await connectionsCheck(fleet, facts), await spaceCheck(fleet)]
+}
+
+async function connectionsCheck(fleet: Fleet, { clients, mostClients }: ServerFacts): Promise<Check> {
+  if (!mostClients)
+    return ok(
+      'redis',
+      `${count(clients, 'connection is', 'connections are')} in use. It does not say its cap: compare with your plan's.`,
+    )
+  const inUse = `${clients} of ${mostClients} connections (maxclients) are in use.`
+  const { processes, ofProcesses, others } = await connectionsNeeded(fleet, clients)
+  const need = `${inUse} ${count(processes, 'guarded process needs', 'guarded processes need')} about ${ofProcesses}`
+  const fix = `To stay under the cap, ${FEWER_CONNECTIONS}.`
+  if (ofProcesses + others > mostClients) return fault('redis', `${need}.`, fix)
+  if (2 * ofProcesses + others > mostClients)
+    return warning('redis', `${need}, and twice that while a deploy runs old and new dynos side by side.`, fix)
+  return clients > mostClients * 0.8 ? warning('redis', inUse, fix) : ok('redis', inUse)
+}
+
+async function spaceCheck({ store }: Fleet): Promise<Check> {
+  const [{ bytes, interruptedBytes }, budgetBytes] = await Promise.all([measureSpace(store), budgetBytesOf(store)])
+  const ours = `Our keys take ${formatBytes(bytes)}`
+  if (!budgetBytes) return ok('redis', `${ours}. It reports no maxmemory, so they are bounded by count and age alone.`)
+  const share = `${ours} of their budget of ${formatBytes(budgetBytes)}, a tenth of maxmemory.`
+  if (interruptedBytes > budgetBytes * 0.4) {
+    const detail = `${share} Interrupted jobs take ${formatBytes(interruptedBytes)}, and get no copy beyond half of it.`
+    return warning('redis', detail, 'Retry or delete some: see heroku jobs:interrupted.')
+  }
+  return bytes > budgetBytes
+    ? warning(
+        'redis',
+        share,
+        'Workers of this release trim them within a minute. If it stays so, choose a larger plan.',
+      )
+    : ok('redis', share)
+}

@@ -1,0 +1,43 @@
+// Why a connection to Redis failed, in words that name the fix.
+import { connect } from 'node:net'
+import { messageOf } from '../base/text.js'
+import { ignore, tryWithin } from '../base/time.js'
+
+export const IS_REPLICA = /\b(READONLY|MASTERDOWN)\b/
+export const ON_REPLICA = 'it is a replica, as after a failover'
+export const FEWER_CONNECTIONS = 'run fewer processes (JOBS_PROCESSES, else WEB_CONCURRENCY), or choose a larger plan'
+
+const IS_FULL = /max number of clients/i
+const WAS_DROPPED = /EPIPE|ECONNRESET|connection is closed|socket disconnected|isn't writeable/i
+const GREETING_MS = 500
+
+export function explain(error: Error): string {
+  // Redis quotes the arguments of a command that it does not know, and those of HELLO hold the password.
+  const message = messageOf(error).replace(/,? with args beginning with.*/s, '')
+  if (IS_FULL.test(message)) return `it has reached maxclients, its cap on connections; ${FEWER_CONNECTIONS}`
+  return /certificate/i.test(message) ? `${message}; if you trust this server, set JOBS_REDIS_VERIFY=false` : message
+}
+
+/** For a connection that was never ready. A full server says so and hangs up, and a client that writes first misses that. */
+export async function explainFailure(error: Error, url: string): Promise<string> {
+  const message = explain(error)
+  if (!WAS_DROPPED.test(message)) return message
+  const greeting = await greetingOf(new URL(url))
+  if (IS_FULL.test(greeting)) return explain(new Error(greeting))
+  // Over TLS it cannot say why.
+  const other = /^rediss:/i.test(url) ? '' : ', or when it needs TLS (rediss://)'
+  return `it hung up at once, as it does at maxclients, its cap on connections${other}; if it is full, ${FEWER_CONNECTIONS}`
+}
+
+/** No server answered at all. */
+export function isOutOfReach(fault: string | undefined): boolean {
+  return fault === undefined || /ETIMEDOUT|ECONNREFUSED|ENOTFOUND|EAI_AGAIN|E\w+UNREACH/.test(fault)
+}
+
+async function greetingOf({ hostname, port }: URL): Promise<string> {
+  const socket = connect(Number(port || 6379), hostname.replace(/^\[|\]$/g, ''))
+    .unref()
+    .on('error', ignore)
+  const heard = new Promise((resolve) => socket.once('data', resolve).once('close', () => resolve('')))
+  return String((await tryWithin(GREETING_MS, () => heard).finally(() => socket.destroy())) ?? '')
+}
