@@ -9,7 +9,7 @@ const DYNOS = 8
 const RUN_MS = 90_000
 
 export async function kills(): Promise<void> {
-  for (const leakMb of [8, 20]) for (const how of ['guard', 'bare']) await trial(how, leakMb)
+  for (const leakMb of [8, 16]) for (const how of ['guard', 'bare']) await trial(how, leakMb)
 }
 
 function trial(how: string, leakMb: number): Promise<void> {

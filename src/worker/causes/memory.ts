@@ -14,8 +14,9 @@ const SHARE_MS = 25
 const REFRESH_MS = 1000
 const REFRESH_WITH_CHILDREN_MS = 100
 /** For MAX_RSS we collect garbage at most once a second, and for at most a twentieth of the time. */
-const COLLECT_GAP_MS = 1000
-const COLLECT_DUTY = 20
+const COLLECT = { gapMs: 1000, duty: 20 }
+/** Close to the quota, a process that a collection has just taken under its limit could be killed in that time. */
+const COLLECT_URGENTLY = { gapMs: 250, duty: 2 }
 const LONGEST_COLLECTION_MS = 5000
 /** The longest that a finished job waits while we decide whether its worker takes another. */
 const HOLD_MS = { collection: 1000, decision: 250, nearHeapLimit: 2000 }
@@ -29,7 +30,7 @@ export function watch(needs: Needs): Watch {
 class MemoryCheck implements Watch {
   #readAt = 0
   #refreshAt = 0
-  #collectAt = 0
+  #collected = { at: 0, tookMs: 0 }
   #isCollecting = false
   #hasSaidOverFromBoot = false
   #held: Promise<unknown> | undefined
@@ -86,7 +87,8 @@ class MemoryCheck implements Watch {
     if (!excess && this.#hasSaidOverFromBoot) meter.takeReadingAsBoot()
     this.#hasSaidOverFromBoot &&= excess !== undefined
     const now = Date.now()
-    const mayCollect = now >= this.#collectAt
+    const { gapMs, duty } = excess && meter.isUrgent ? COLLECT_URGENTLY : COLLECT
+    const mayCollect = now >= this.#collected.at + Math.max(gapMs, this.#collected.tookMs * duty)
     const mayRestart = excess && !(excess.bootBytes && this.#hasSaidOverFromBoot) && restarts.isOpenFor(excess.kind)
     // The heap is followed during a restart too, which waits for nothing once that is urgent.
     if (!(mayRestart && mayCollect) && !meter.heap.needsCollection(now, mayCollect)) return undefined
@@ -115,7 +117,7 @@ class MemoryCheck implements Watch {
       if (this.#excess() && outsideJavaScript(meter.reading) > outsideJavaScript(meter.boot)) await sleep(10)
     } finally {
       this.#isCollecting = false
-      this.#collectAt = Date.now() + Math.max(COLLECT_GAP_MS, (Date.now() - startedAt) * COLLECT_DUTY)
+      this.#collected = { at: Date.now(), tookMs: Date.now() - startedAt }
     }
     meter.read()
     meter.notePoint()
