@@ -19,6 +19,7 @@ export function keysFor(app: string | undefined) {
     quick: (slot: string) => key('quick', slot),
     called: (boot: string) => key('called', boot),
     ended: (dyno: string) => key('ended', dyno),
+    drill: (id: string) => key('drill', id),
     events: key('events'),
     queues: key('queues'),
     interrupted: key('interrupted'),

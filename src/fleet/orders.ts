@@ -21,9 +21,9 @@ export interface Order {
   id: string
   /**
    * `quiet` lasts until `resume`. `drain` lasts while its sender renews it. `restart` starts the usual restart.
-   * `exit` drains and exits.
+   * `exit` drains and exits. `drill` is a restart by one process, which goes on while its sender renews it.
    */
-  kind: 'quiet' | 'resume' | 'drain' | 'restart' | 'exit'
+  kind: 'quiet' | 'resume' | 'drain' | 'restart' | 'exit' | 'drill'
   /** The processes that the sender saw. */
   targets: string[]
   /** Their origins. Another process of one of these joins them. */

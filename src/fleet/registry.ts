@@ -57,6 +57,8 @@ export interface ProcessRecord {
   hasJobThatMustFinish?: boolean
   /** What is guarded, such as `bullmq:mail` or `http`. */
   guards: string[]
+  /** It knows the order `drill`. */
+  canDrill?: boolean
   takesJobs: boolean
   servesRequests: boolean
   rssBytes: number

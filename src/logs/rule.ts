@@ -4,6 +4,7 @@ import { looksOneOff, typeOf } from '../base/dyno-name.js'
 import type { Level } from '../base/log.js'
 import { formatBytes, messageOf } from '../base/text.js'
 import { ignore } from '../base/time.js'
+import { mayLinger } from '../control/dynos/lingering.js'
 import { restartUnguarded } from '../control/dynos/restart-unguarded.js'
 import { type Dyno, dynosOf, type Fleet, note } from '../control/fleet.js'
 import { callAgeMs, LINGERS_MS, originOf, originsOf } from '../fleet/calls.js'
@@ -101,13 +102,7 @@ export class Rule {
       )
     }
     const ageMs = await callAgeMs(store, name, name)
-    if (ageMs < OVERLAP_MS || ageMs >= LINGERS_MS || !heroku) return ageMs < OVERLAP_MS
-    // How late SIGTERM comes in a Private Space is not confirmed. In doubt, we wait.
-    const lingers = [heroku.kind().then(({ isInSpace }) => isInSpace), type === 'web' && heroku.hasFeature('preboot')]
-    return Promise.all(lingers).then(
-      (answers) => answers.includes(true),
-      () => true,
-    )
+    return ageMs < OVERLAP_MS || (ageMs < LINGERS_MS && mayLinger(heroku, type))
   }
 
   async #order(dyno: Dyno, { code }: Alert, cause: Cause): Promise<Verdict> {

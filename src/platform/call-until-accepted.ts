@@ -1,5 +1,5 @@
 import { isRenamedOnRestart } from '../base/dyno-name.js'
-import { sleep } from '../base/time.js'
+import { until } from '../base/time.js'
 import { ApiError } from './api-error.js'
 import type { HerokuApp } from './app.js'
 
@@ -15,6 +15,8 @@ export interface Attempts {
   action?: 'restart' | 'stop'
   retryMs: number
   signal?: AbortSignal
+  /** False ends the retries. */
+  isWanted?(): boolean
   onRetry?(error: ApiError, delayMs: number): void
 }
 
@@ -28,7 +30,7 @@ const LONGEST_DELAY_MS = 15_000
 export async function callUntilAccepted(
   app: HerokuApp,
   boot: Boot,
-  { action, retryMs, signal, onRetry }: Attempts,
+  { action, retryMs, signal, isWanted, onRetry }: Attempts,
 ): Promise<void> {
   const firstCallAt = Date.now()
   const timeoutMs = Math.min(10_000, Math.max(1000, retryMs / 3))
@@ -45,7 +47,8 @@ export async function callUntilAccepted(
       const delayMs = Math.min(LONGEST_DELAY_MS, FIRST_DELAY_MS * 2 ** attempt) * (1 + Math.random() / 4)
       if (Date.now() + delayMs > firstCallAt + retryMs) throw error
       onRetry?.(error, delayMs)
-      await sleep(delayMs, signal)
+      const isCalledOff = (): boolean => isWanted?.() === false
+      if (await until(isCalledOff, { timeoutMs: delayMs, everyMs: 250, signal })) throw error
     }
   }
 }

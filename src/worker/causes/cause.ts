@@ -1,4 +1,5 @@
 // What a cause of a restart is. Each file in this folder is one, and exports `watch`.
+import type { Store } from '../../fleet/store.js'
 import type { Briefing } from '../../manager/channel/channel.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
 import type { Config } from '../process/config.js'
@@ -12,10 +13,11 @@ import type { RestartRequests } from '../restart/requests.js'
 export interface ForCauses {
   config: Config
   log: ProcessLog
-  restarts: Pick<RestartRequests, 'isOpenFor' | 'request'>
+  restarts: Pick<RestartRequests, 'isOpenFor' | 'isUnderWay' | 'request'>
   jobs: Pick<RunningJobs, 'list' | 'current' | 'trackCurrent'>
   meter: MemoryMeter
-  orders: Pick<Orders, 'onRestart'>
+  orders: Pick<Orders, 'onRestart' | 'onDrill' | 'isInForce'>
+  store(): Store | undefined
   liveness(): Liveness
   /** Set under `heroku-jobs run`. */
   briefing: Briefing | undefined

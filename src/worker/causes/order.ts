@@ -1,14 +1,11 @@
-// An order to restart, which follows an R14, or a sibling's restart that it did not live to finish.
+// An order to restart, which follows an R14, a sibling's restart that it did not live to finish, or `jobs:drill`.
 import { PICK_UP_MS } from '../../fleet/orders.js'
 import { isCloseToQuota } from '../../memory/verdict.js'
 import type { ForCauses, Watch } from './cause.js'
 
-export function watch({
-  config,
-  meter,
-  orders,
-  restarts,
-}: Pick<ForCauses, 'config' | 'meter' | 'orders' | 'restarts'>): Watch {
+export function watch(needs: Pick<ForCauses, 'config' | 'log' | 'meter' | 'orders' | 'restarts' | 'store'>): Watch {
+  const { config, meter, orders, restarts } = needs
+  orders.onDrill((id) => (require('./drill.js') as typeof import('./drill.js')).startDrill(needs, id))
   // As the last order has it, so that an R14 ends a wait which a threshold's alert began.
   let dynoBytes = 0
   const hasRoom = (): boolean => !isCloseToQuota(dynoBytes, config.limits) && !meter.isUrgent

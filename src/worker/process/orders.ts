@@ -20,12 +20,22 @@ export class Orders {
   #obeyed = new Map<string, LiveOrder>()
   #takenOver = new Set<string>()
   readonly #restartListeners = new Set<(cause: Cause) => void>()
+  #onDrill: ((id: string) => void) | undefined
 
   constructor(private readonly needs: Needs) {}
 
   /** For an order to restart, and for a restart whose leader has died. */
   onRestart(listener: (cause: Cause) => void): void {
     this.#restartListeners.add(listener)
+  }
+
+  onDrill(listener: (id: string) => void): void {
+    this.#onDrill = listener
+  }
+
+  /** As of the last beat. */
+  isInForce(id: string): boolean {
+    return (this.#obeyed.get(id)?.leftMs ?? 0) > 0
   }
 
   get obeys(): string[] {
@@ -53,7 +63,7 @@ export class Orders {
     // A manager's child may have inherited a quiet that was undone while it booted.
     if (kind === 'resume') return this.needs.state.life.quiet.includes('operator')
     // A process that starts later joins its dyno's quiet. It must not exit in its predecessor's place.
-    if (kind === 'exit') return false
+    if (kind === 'exit' || kind === 'drill') return false
     // Where its replacement may have the same boot's name, a dyno is the same only while one of the targets lives.
     return (
       (bootIsExact && origins?.includes(origin) !== false) ||
@@ -61,12 +71,13 @@ export class Orders {
     )
   }
 
-  #carryOut({ kind, cause }: LiveOrder): void {
+  #carryOut({ id, kind, cause }: LiveOrder): void {
     const { state, takesJobs, exit } = this.needs
     if (kind === 'quiet' && takesJobs()) state.change({ kind: 'quiet', by: 'operator' })
     if (kind === 'resume') state.change({ kind: 'resume', by: 'operator' })
     if (kind === 'restart' && cause) this.#restart(cause)
     if (kind === 'exit') exit()
+    if (kind === 'drill') this.#onDrill?.(id)
   }
 
   #drain({ id, leftMs = 0, leaderPid, cause }: LiveOrder): void {

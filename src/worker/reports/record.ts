@@ -44,6 +44,7 @@ export function recordOf({ config, state, jobs, workload, meter, orders, process
     jobsSince: jobs.since,
     hasJobThatMustFinish: jobs.hasOneThatMustFinish,
     guards: workload.names.slice(0, LISTED_JOBS),
+    canDrill: true,
     takesJobs: workload.takesJobs,
     servesRequests: workload.servers.length > 0,
     rssBytes: meter.read().bytes,

@@ -6,21 +6,28 @@ import { LINGERS_MS } from '../../fleet/calls.js'
 import { ApiError } from '../../platform/api-error.js'
 import { whyNoApi } from '../process/config.js'
 import { appOf, hasReplacement, isBeingReplaced, noteOwnCall } from '../process/heroku.js'
-import type { Attempt } from './attempt.js'
+import type { Attempt, CallFailure } from './attempt.js'
 import type { Coordination } from './coordination.js'
 
 const LOOK_MS = 5000
 
-export interface Failure {
-  text: string
-  /** Heroku's, if it answered. */
-  status?: number
+/** Undefined once Heroku has accepted a restart of this boot. It is never asked twice. */
+export async function askHeroku(attempt: Attempt): Promise<CallFailure | undefined> {
+  const { config, signal, drill } = attempt
+  // SIGTERM can overtake Heroku's reply, and the process may then end before that comes.
+  const onSigterm = (): void => {
+    drill?.passed('API call')
+    drill?.passed('SIGTERM')
+  }
+  if (drill) signal.addEventListener('abort', onSigterm)
+  const failure = (await isBeingReplaced(config, attempt.store())) ? undefined : await call(attempt)
+  if (failure) signal.removeEventListener('abort', onSigterm)
+  else drill?.passed('API call')
+  return failure
 }
 
-/** Undefined once Heroku has accepted a restart of this boot. It is never asked twice. */
-export async function askHeroku(attempt: Attempt): Promise<Failure | undefined> {
-  const { config, log, signal } = attempt
-  if (await isBeingReplaced(config, attempt.store())) return undefined
+async function call(attempt: Attempt): Promise<CallFailure | undefined> {
+  const { config, log, signal, drill } = attempt
   const [app, { callUntilAccepted }] = await Promise.all([
     appOf(config),
     import('../../platform/call-until-accepted.js'),
@@ -30,6 +37,7 @@ export async function askHeroku(attempt: Attempt): Promise<Failure | undefined> 
     await callUntilAccepted(app, config.me, {
       retryMs: config.settings.apiRetryMs,
       signal,
+      isWanted: drill && attempt.stands,
       onRetry: (error, delayMs) => log.say('warn', `${error.message}. Trying again in ${formatDuration(delayMs)}.`),
     })
   } catch (error) {

@@ -1,5 +1,6 @@
 // One attempt at a restart: what a cause asks for, and what the steps work with.
 import type { SparedJobs } from '../../fleet/cuts.js'
+import type { DrillNews } from '../../fleet/drills.js'
 import type { Cause } from '../../fleet/orders.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
@@ -12,6 +13,7 @@ import type { Restart } from '../process/guard-types.js'
 import type { AppHooks } from '../process/hooks.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
+import type { Outcome } from './outcome.js'
 
 export interface RestartRequest {
   cause: Cause
@@ -27,6 +29,20 @@ export interface RestartRequest {
   mayRecycle?: boolean
   /** How long it waits while a sibling holds the mutex; for ever by default. */
   followMs?: number
+  drill?: Drill
+}
+
+/** Hears each step of a drill. A drill cuts no job, never exits, and leaves no count or pause behind. */
+export interface Drill {
+  passed(step: Extract<DrillNews, { kind: 'passed' }>['step']): void
+  refused(failure: CallFailure): void
+  ended(outcome: Outcome): void
+}
+
+export interface CallFailure {
+  text: string
+  /** Heroku's, if it answered. */
+  status?: number
 }
 
 export interface RestartNeeds {

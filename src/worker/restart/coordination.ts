@@ -29,7 +29,8 @@ export class Coordination {
 
   constructor(private readonly attempt: Attempt) {
     const { me, settings } = attempt.config
-    this.#order = newOrder('drain', [], { cause: attempt.cause, leaderPid: me.pid })
+    // Siblings take over an order that has a cause, if its leader dies.
+    this.#order = newOrder('drain', [], { cause: attempt.drill ? undefined : attempt.cause, leaderPid: me.pid })
     this.#longestMs = graceMsOf(settings) + 2 * (settings.apiRetryMs + settings.sigtermWaitMs) + SLACK_MS
     this.#callFile = fileLock(`${settings.appName} ${settings.apiUrl} ${me.boot}`, this.#longestMs)
   }
@@ -108,7 +109,7 @@ export class Coordination {
 
   /** Makes us the only caller for this boot, and leaves the turn for the replacement to free. */
   async commit(wasQuick: boolean): Promise<void> {
-    const { config, signal } = this.attempt
+    const { config, signal, drill } = this.attempt
     const take = (store: Store): Promise<boolean> => this.#lock(store, 'call').take()
     const isOurs = async (): Promise<boolean> =>
       ((await this.#redis(take)) !== false && this.#callFile.take()) || isBeingReplaced(config, this.attempt.store())
@@ -119,7 +120,7 @@ export class Coordination {
     }
     this.#held.delete('turn')
     await this.#redis((store) =>
-      Promise.all([turn(store, config.me).leaveForReplacement(), countRestart(store, config.me, wasQuick)]),
+      Promise.all([turn(store, config.me).leaveForReplacement(), !drill && countRestart(store, config.me, wasQuick)]),
     )
   }
 

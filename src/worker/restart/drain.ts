@@ -17,7 +17,11 @@ export async function drain(
   const graceMs = graceMsOf(config.settings)
   const busy = attempt.jobs.busyWithJobs
   attempt.decided()
-  const drained = until(isIdle, { timeoutMs: graceMs, everyMs: 5, signal }).catch(() => true)
+  const drained = until(() => isIdle() || (attempt.drill !== undefined && !attempt.stands()), {
+    timeoutMs: graceMs,
+    everyMs: 5,
+    signal,
+  }).catch(() => true)
 
   const [top] = (await tryWithin(HOOK_MS, attempt.suspects)) ?? []
   const when =

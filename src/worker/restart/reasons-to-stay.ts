@@ -3,9 +3,9 @@ import { looksOneOff } from '../../base/dyno-name.js'
 import { formatDuration } from '../../base/text.js'
 import { until, uptimeMs } from '../../base/time.js'
 import { backoffMs } from '../../fleet/quick-restarts.js'
-import type { Config } from '../process/config.js'
+import { whyNoApi } from '../process/config.js'
 import { isOnOneOff } from '../process/heroku.js'
-import { type Attempt, factsOf } from './attempt.js'
+import { type Attempt, type CallFailure, factsOf } from './attempt.js'
 import { pauseMsAfter } from './outcome.js'
 
 const VETO_MS = 5000
@@ -46,7 +46,7 @@ export function stayForSigterm({ config, log, cause }: Attempt, failure?: string
 export async function backOff(attempt: Attempt, quickInARow: number): Promise<'go on' | 'cause passed'> {
   const { config, log, cause, signal } = attempt
   const waitMs = backoffMs(quickInARow, config.settings.quickMs) - uptimeMs()
-  if (waitMs <= 0 || uptimeMs() >= config.settings.quickMs || attempt.isUrgent()) return 'go on'
+  if (waitMs <= 0 || attempt.drill || uptimeMs() >= config.settings.quickMs || attempt.isUrgent()) return 'go on'
   const advice =
     cause.kind === 'liveness' ? '' : ' The limit is too low for this workload: raise MAX_RSS, or use a larger dyno.'
   const message = `${config.me.dyno} ${cause.text}, after ${quickInARow} quick restarts in a row.${advice} Backing off for ${formatDuration(waitMs)}, unless it nears the quota.`
@@ -57,13 +57,20 @@ export async function backOff(attempt: Attempt, quickInARow: number): Promise<'g
 }
 
 /** Heroku takes an exit for a crash, and holds back a dyno that crashes again soon. */
-export function isTooYoungToExit({ settings }: Config): boolean {
-  return uptimeMs() < settings.minUptimeMs
+export function mayExit({ config, drill }: Attempt): boolean {
+  return !drill && uptimeMs() >= config.settings.minUptimeMs
 }
 
-export function giveUp({ config, log, cause }: Attempt, failure: string): 'cannot restart' {
+export function inWords({ config }: Attempt, { text }: CallFailure): string {
+  return whyNoApi(config) ? text : `${text}. Check with heroku jobs:doctor`
+}
+
+export function giveUp(attempt: Attempt, failure: CallFailure): 'cannot restart' {
+  const { config, log, cause, drill } = attempt
+  drill?.refused(failure)
   const pause = formatDuration(pauseMsAfter('cannot restart', config.settings))
-  const message = `${config.me.dyno} ${cause.text}, but cannot restart. ${failure}. An exit this soon after boot risks Heroku's crash cool-off, so it keeps working and tries again in ${pause}.`
+  const next = ` An exit this soon after boot risks Heroku's crash cool-off, so it keeps working and tries again in ${pause}.`
+  const message = `${config.me.dyno} ${cause.text}, but cannot restart. ${inWords(attempt, failure)}.${drill ? '' : next}`
   log.report('error', 'restart-failed', message, { bytes: cause.bytes, limitBytes: cause.limitBytes })
   return 'cannot restart'
 }

@@ -19,6 +19,10 @@ export class RestartRequests {
     return state.life.quiet.length === 0 || workload.servers.length > 0 || workload.unseen.length > 0
   }
 
+  get isUnderWay(): boolean {
+    return this.#running !== undefined
+  }
+
   isOpenFor(kind: string): boolean {
     if (this.#running || Date.now() < this.#notBefore || !this.#mayRestart) return false
     return !(this.#putOff?.kind === kind && this.#putOff.wait.holds())
@@ -26,7 +30,7 @@ export class RestartRequests {
 
   /** Resolves once the first decision is made, not when the restart ends. */
   request(request: RestartRequest): Promise<void> {
-    if (!this.isOpenFor(request.cause.kind)) return Promise.resolve()
+    if (request.drill ? this.isUnderWay : !this.isOpenFor(request.cause.kind)) return Promise.resolve()
     const { config, log } = this.needs
     const { signal } = this.#stopping
     const stands = (): boolean => this.#mayRestart && request.stands()
@@ -40,7 +44,8 @@ export class RestartRequests {
           return 'fault'
         })
         .then((outcome) => {
-          this.#notBefore = Date.now() + pauseMsAfter(outcome, config.settings)
+          if (request.drill) request.drill.ended(outcome)
+          else this.#notBefore = Date.now() + pauseMsAfter(outcome, config.settings)
           this.#running = undefined
           decided()
         })

@@ -1,0 +1,37 @@
+import { Args } from '@oclif/core'
+import { FleetCommand } from '../../src/cli/command.js'
+import { drillLines, stepLine } from '../../src/cli/drill-views.js'
+import { confirm, duration, json } from '../../src/cli/flags.js'
+import { drill } from '../../src/control/dynos/drill/drill.js'
+
+export default class Drill extends FleetCommand {
+  static override description = `have one dyno go through a real memory restart, step by step
+
+The dyno restarts itself with the app's own token. No job is cut. If a step fails, the drill names the cause and the fix, and the dyno goes back to work.`
+  static override examples = ['<%= config.bin %> <%= command.id %> worker.1']
+  static override args = { dyno: Args.string({ description: 'one guarded dyno', required: true }) }
+  static override flags = {
+    confirm,
+    timeout: duration({
+      description: 'longest wait for each step, in seconds or as in 5m',
+      default: 300_000,
+      defaultHelp: async () => '300',
+      helpValue: 'DURATION',
+    }),
+    json,
+  }
+
+  async run(): Promise<void> {
+    const { args, flags } = await this.parse(Drill)
+    const result = await drill(await this.fleet(flags), args.dyno, {
+      timeoutMs: flags.timeout,
+      progress: this.progress.update,
+      confirm: (dyno) => this.confirm(flags.confirm, `This restarts ${dyno}, once its running jobs have finished.`),
+      interruption: () => this.interruption(),
+      onStep: (step) =>
+        flags.json ? this.progress.say(stepLine(step)) : this.print(false, step, () => [stepLine(step)]),
+    })
+    this.print(flags.json, result, () => drillLines(result))
+    if (!result.ok) this.fail()
+  }
+}

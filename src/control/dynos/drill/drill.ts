@@ -1,0 +1,117 @@
+// `jobs:drill`: one real restart, which the dyno carries out itself.
+import { messageOf } from '../../../base/text.js'
+import { ignore } from '../../../base/time.js'
+import { UsageError } from '../../../base/usage.js'
+import { hasMetadata } from '../../diagnosis/setup.js'
+import { type Dyno, dynosOf, type Fleet, look } from '../../fleet.js'
+import { matching } from '../../patterns.js'
+import type { Waiting } from '../drain.js'
+import { noteOrder } from '../quiet.js'
+import { Roster } from '../roster.js'
+import { checkFitForDrill, DrillFailure, STEPS, type Step } from './failures.js'
+import { DrillRun } from './run.js'
+
+export interface StepResult {
+  step: Step
+  ok: boolean
+  /** Since the step before it. */
+  ms: number
+}
+
+/** Null is not known. */
+export interface Learnt {
+  quota: number | null
+  metadata: boolean | null
+  /** The id that the Platform API lists. */
+  idChanged: boolean | null
+  /** HEROKU_DYNO_ID. Null also where dynos have none. */
+  dynoIdChanged: boolean | null
+}
+
+export interface DrillResult {
+  dyno: string
+  ok: boolean
+  steps: StepResult[]
+  learnt: Learnt
+  replacement?: string
+  /** `step` is null if the drill did not begin. `state` is what the dyno was last seen to be. */
+  failure?: { step: Step | null; cause: string; fix: string; state: string }
+}
+
+export interface DrillOptions extends Waiting {
+  /** Throws to call it off. */
+  confirm(dyno: string): Promise<void>
+  /** Called once the operator has confirmed. */
+  interruption(): AbortSignal
+  onStep(step: StepResult): void
+}
+
+export async function drill(fleet: Fleet, pattern: string, options: DrillOptions): Promise<DrillResult> {
+  const asked = await find(fleet, pattern)
+  const result: DrillResult = {
+    dyno: asked.dyno.name,
+    ok: false,
+    steps: [],
+    learnt: await learnFirst(fleet, asked.dyno),
+  }
+  try {
+    await checkFitForDrill(fleet, asked.dyno)
+    await options.confirm(result.dyno)
+    // The answer may have taken a while.
+    const { dyno, names } = await find(fleet, result.dyno)
+    await checkFitForDrill(fleet, dyno)
+    await noteOrder(fleet, 'drill', [dyno])
+    const waiting = { ...options, signal: options.interruption() }
+    await Roster.with(fleet, (roster) => perform(new DrillRun(roster, dyno, names, waiting), result, options))
+    if (result.ok) await learnLast(fleet, dyno, result)
+  } catch (error) {
+    if (!(error instanceof DrillFailure)) throw error
+    result.failure = { step: null, cause: error.message, fix: error.fix, state: 'untouched' }
+  }
+  return result
+}
+
+async function find(fleet: Fleet, pattern: string): Promise<{ dyno: Dyno; names: Set<string> }> {
+  const all = dynosOf(await look(fleet))
+  const [dyno, another] = matching(all, [pattern]) as [Dyno, ...Dyno[]]
+  if (another)
+    throw new UsageError(`A drill is for one dyno, and "${pattern}" matches more. Name one, such as ${dyno.name}.`)
+  return { dyno, names: new Set(all.map(({ name }) => name)) }
+}
+
+async function perform(run: DrillRun, result: DrillResult, { onStep }: DrillOptions): Promise<void> {
+  const add = (step: StepResult): void => {
+    result.steps.push(step)
+    onStep(step)
+  }
+  await run.start()
+  for (const step of STEPS) {
+    const startedAt = performance.now()
+    try {
+      add({ step, ok: true, ms: await run.pass(step) })
+    } catch (error) {
+      add({ step, ok: false, ms: Math.round(performance.now() - startedAt) })
+      const { message: cause, fix } =
+        error instanceof DrillFailure
+          ? error
+          : { message: `${messageOf(error).replace(/\.$/, '')}.`, fix: 'Run the drill again.' }
+      result.failure = { step, cause, fix, state: await run.callOff() }
+      break
+    }
+  }
+  await run.end()
+  result.ok = !result.failure
+  result.replacement = run.replacement
+  if (run.hasDynoId) result.learnt.metadata = true
+  if (run.hasDynoId && result.ok) result.learnt.dynoIdChanged = run.hasNewBoot
+}
+
+async function learnFirst({ heroku }: Fleet, { processes }: Dyno): Promise<Learnt> {
+  const metadata = (heroku && (await hasMetadata(heroku).catch(ignore))) ?? null
+  return { quota: processes[0]?.quotaBytes ?? null, metadata, idChanged: null, dynoIdChanged: null }
+}
+
+async function learnLast({ heroku }: Fleet, old: Dyno, { learnt, replacement = old.name }: DrillResult): Promise<void> {
+  const now = await heroku?.dyno(replacement).catch(ignore)
+  if (now && old.heroku) learnt.idChanged = now.id !== old.heroku.id
+}

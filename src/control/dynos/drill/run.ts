@@ -1,0 +1,150 @@
+// Orders a drill, and follows it.
+import { ignore, until } from '../../../base/time.js'
+import { type DrillNews, readDrill } from '../../../fleet/drills.js'
+import { keepRenewing, LEASE_MS } from '../../../fleet/locks.js'
+import { newOrder, type Order, sendOrder, withdrawOrder } from '../../../fleet/orders.js'
+import type { ListedProcess } from '../../../fleet/registry.js'
+import { redisNow } from '../../../fleet/script.js'
+import type { Dyno } from '../../fleet.js'
+import { awaitReplacement } from '../await-replacement.js'
+import type { Waiting } from '../drain.js'
+import { mayLinger } from '../lingering.js'
+import type { Roster } from '../roster.js'
+import { DrillFailure, failureOf, lateness, type Step, seeLogs } from './failures.js'
+
+const POLL_MS = 50
+const ANSWER_MS = 15_000
+/** For news that is on its way when its process is seen to end. */
+const LAST_WORD_MS = 1500
+const BACK_AT_WORK_MS = 10_000
+
+const WAITS_FOR: Record<Step, string> = {
+  mutex: "the dyno's mutex",
+  turn: 'its turn',
+  quiet: 'quiet',
+  idle: 'its running jobs',
+  'API call': "Heroku's API",
+  SIGTERM: 'SIGTERM',
+  replacement: 'its replacement',
+}
+
+export class DrillRun {
+  replacement: string | undefined
+  readonly #order: Order
+  #news: (DrillNews & { at: number })[] = []
+  #lastAt = 0
+  #mayLinger: Promise<boolean> | undefined
+  #stopRenewing: (() => void) | undefined
+
+  /** `names` are those of all dynos before the drill. */
+  constructor(
+    private readonly roster: Roster,
+    private readonly dyno: Dyno,
+    private readonly names: Set<string>,
+    private readonly waiting: Waiting,
+  ) {
+    this.#order = newOrder('drill', dyno.processes.flatMap(({ id, canDrill }) => (canDrill ? id : [])).slice(0, 1))
+  }
+
+  get hasDynoId(): boolean {
+    return this.#news.some((news) => news.kind === 'heard' && news.hasDynoId)
+  }
+
+  get hasNewBoot(): boolean {
+    const idOf = (boot: string): string => boot.slice(boot.indexOf('/'))
+    return this.roster.on(this.replacement ?? '').some(({ boot }) => idOf(boot) !== idOf(this.dyno.boot))
+  }
+
+  async start(): Promise<void> {
+    const { store } = this.roster.fleet
+    const send = (): Promise<void> => sendOrder(store, this.dyno.boot, this.#order, LEASE_MS)
+    this.#lastAt = await redisNow(store)
+    await send()
+    this.#stopRenewing = keepRenewing(send)
+  }
+
+  /** Resolves with the time that the step took. */
+  async pass(step: Step): Promise<number> {
+    this.waiting.progress?.(this.dyno.name, WAITS_FOR[step])
+    try {
+      const at = step === 'replacement' ? await this.#awaitReplacement() : await this.#awaitNews(step)
+      const ms = Math.max(0, at - this.#lastAt)
+      this.#lastAt = at
+      return ms
+    } finally {
+      this.waiting.progress?.(this.dyno.name, undefined)
+    }
+  }
+
+  /** Resolves with the state that the dyno is then seen in. */
+  async callOff(): Promise<string> {
+    await this.end()
+    const stateNow = (): string => {
+      const states = this.#old.map(({ state, health }) => (health === 'ok' ? state : health))
+      return states.length === 0 ? 'gone' : (states.find((state) => state !== 'working') ?? 'working')
+    }
+    await until(() => stateNow() !== 'draining', { timeoutMs: BACK_AT_WORK_MS, everyMs: POLL_MS })
+    return stateNow()
+  }
+
+  async end(): Promise<void> {
+    this.#stopRenewing?.()
+    await withdrawOrder(this.roster.fleet.store, this.dyno.boot, this.#order).catch(ignore)
+  }
+
+  get #old(): ListedProcess[] {
+    return this.roster.on(this.dyno.name).filter(({ id }) => this.dyno.processes.some((one) => one.id === id))
+  }
+
+  async #awaitNews(step: Step): Promise<number> {
+    const { name } = this.dyno
+    const { timeoutMs, signal } = this.waiting
+    const startedAt = performance.now()
+    let seenAt = startedAt
+    let at: number | undefined
+    const hasPassed = async (): Promise<boolean> => {
+      // Redis may come back, and the dyno goes on without it.
+      this.#news = await readDrill(this.roster.fleet.store, this.#order.id).catch(() => this.#news)
+      at = this.#news.find((news) => news.kind === 'passed' && news.step === step)?.at
+      if (at !== undefined) return true
+      const waitedMs = performance.now() - startedAt
+      const end = this.#news.find((news) => news.kind === 'refused' || news.kind === 'ended')
+      if (end && step !== 'SIGTERM') throw failureOf(end, name)
+      this.#mayLinger ??= end && mayLinger(this.roster.fleet.heroku, this.dyno.type)
+      if ((end && !(await this.#mayLinger)) || (this.#news.length === 0 && waitedMs > ANSWER_MS))
+        throw lateness(step, name, waitedMs)
+      if (this.#old.some(({ id }) => this.#order.targets.includes(id))) seenAt = performance.now()
+      else if (performance.now() - seenAt > LAST_WORD_MS)
+        throw new DrillFailure('Its process ended before this step.', seeLogs(name))
+      return false
+    }
+    await until(hasPassed, { timeoutMs, everyMs: POLL_MS, signal })
+    if (at === undefined) throw lateness(step, name, timeoutMs)
+    return at
+  }
+
+  async #awaitReplacement(): Promise<number> {
+    const { roster, dyno, names } = this
+    const taken = new Set(names)
+    const crashed = new AbortController()
+    let isOver = false
+    const hasCrashed = async (): Promise<boolean> => {
+      const isNew = (name: string): boolean => name === dyno.name || !names.has(name)
+      if (
+        (await roster.listed()).some(
+          ({ name, type, state }) => type === dyno.type && isNew(name) && state === 'crashed',
+        )
+      )
+        crashed.abort(new DrillFailure('Its replacement has crashed.', seeLogs(dyno.name)))
+      return isOver || crashed.signal.aborted
+    }
+    void until(hasCrashed, { everyMs: 1000 })
+    const signal = AbortSignal.any([crashed.signal, this.waiting.signal ?? crashed.signal])
+    const hasArrived = await awaitReplacement(roster, dyno, taken, { ...this.waiting, signal }).finally(() => {
+      isOver = true
+    })
+    if (!hasArrived) throw lateness('replacement', dyno.name, this.waiting.timeoutMs)
+    this.replacement = [...taken].find((name) => !names.has(name)) ?? dyno.name
+    return redisNow(roster.fleet.store)
+  }
+}

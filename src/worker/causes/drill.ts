@@ -1,0 +1,39 @@
+// `jobs:drill`: the usual restart, with each step told to the operator. It goes on only while the operator waits.
+import { ignore } from '../../base/time.js'
+import { type DrillNews, tellDrill } from '../../fleet/drills.js'
+import type { Drill } from '../restart/attempt.js'
+import type { ForCauses } from './cause.js'
+
+const CAUSE = { kind: 'operator', text: 'was ordered to restart, as a drill' }
+const MUTEX_MS = 10_000
+
+export function startDrill(
+  needs: Pick<ForCauses, 'config' | 'log' | 'meter' | 'orders' | 'restarts' | 'store'>,
+  id: string,
+): void {
+  const { config, log, meter, orders, restarts } = needs
+  const tell = (news: DrillNews): void => {
+    const store = needs.store()
+    if (store) tellDrill(store, id, news).catch(ignore)
+  }
+  tell({ kind: 'heard', hasDynoId: config.settings.dynoId !== undefined })
+  if (restarts.isUnderWay) return tell({ kind: 'ended', outcome: 'left to a sibling' })
+  const drill: Drill = {
+    passed: (step) => tell({ kind: 'passed', step }),
+    refused: ({ text, status }) => tell({ kind: 'refused', text, status }),
+    ended(outcome) {
+      tell({ kind: 'ended', outcome })
+      if (outcome !== 'stopping' && outcome !== 'called')
+        log.report('warn', 'drill-over', `The drill of ${config.me.dyno} ended with no restart. It keeps working.`, {
+          outcome,
+        })
+    },
+  }
+  void restarts.request({
+    cause: CAUSE,
+    stands: () => orders.isInForce(id),
+    isUrgent: () => meter.isUrgent,
+    followMs: MUTEX_MS,
+    drill,
+  })
+}
