@@ -64,7 +64,7 @@ function commands(): string {
   return `${GENERATED}
 # Commands
 
-\`heroku jobs:quiet\` is also \`heroku-jobs quiet\`, and so for each command of the plugin. \`heroku jobs\` is \`heroku jobs:ps\`. All of them take \`-a/--app\` and \`-r/--remote\`. Results go to stdout and progress to stderr. Exit codes are 0 for done, 1 for failed or timed out, and 2 for wrong usage.
+\`heroku jobs:doctor\` is also \`heroku-jobs doctor\`, and so for each command of the plugin. \`heroku jobs\` is \`heroku jobs:ps\`. All of them take \`-a/--app\` and \`-r/--remote\`. Results go to stdout and progress to stderr. Exit codes are 0 for done, 1 for failed or timed out, and 2 for wrong usage.
 
 The plugin uses your \`heroku login\`, and finds Redis in the app's config vars. So does the binary, unless \`REDIS_URL\` is set and no other app is named: then it uses its own variables, as in a one-off dyno or on another platform.
 

@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path'
 import { promisify } from 'node:util'
 import { describe, expect } from 'vitest'
 import { GENERATED_DOCS } from '../scripts/docs.js'
+import { programs } from './support/optional.js'
 import { BIN, ROOT, test, until } from './support/world.js'
 
 const DOCS = [
@@ -13,6 +14,33 @@ const DOCS = [
   ...readdirSync(`${ROOT}/docs`).flatMap((name) => (name.endsWith('.md') ? `docs/${name}` : [])),
 ]
 const read = (file) => readFileSync(join(ROOT, file), 'utf8')
+
+/** In a doc, a line is code. In a message it ends with its clause. */
+function herokuLines() {
+  const inDocs = DOCS.flatMap((file) => {
+    const code =
+      read(file)
+        .replace(/^#.*/gm, '')
+        .match(/```\w*\n[\s\S]*?```|`[^`\n]+`/g) ?? []
+    return code.flatMap((text) => text.match(/(?<=^|[\s`])(?<!push )heroku [^`\n#&|]+/gm) ?? [])
+  })
+  const sources = ['src', 'commands'].flatMap((folder) =>
+    readdirSync(join(ROOT, folder), { recursive: true }).flatMap((file) =>
+      file.endsWith('.ts') ? join(folder, file) : [],
+    ),
+  )
+  const inMessages = sources.flatMap((file) => {
+    const code = read(file)
+      .replace(/^\s*(\/\/|\/?\*).*/gm, '')
+      .replace(/(?<=[ =])\$\{[\w.]+\}/g, '1')
+    return (
+      code.match(
+        /(?<=(?:[\w:.] |['`]))heroku (?:[a-z]+:[a-z]|(?:run|logs|login|status|ps|jobs)\b).*?(?=[.,](?:\s|['"`$])|['"`]| or | shows |$)/gm,
+      ) ?? []
+    )
+  })
+  return [...new Set([...inDocs, ...inMessages].map((line) => line.trim()))]
+}
 
 describe.concurrent('the docs', () => {
   test('that are generated are current (npm run docs)', () => {
@@ -51,6 +79,30 @@ describe.concurrent('the docs', () => {
     rmSync(folder, { recursive: true })
     expect([stdout, samples.length > 5]).toEqual(['', true])
   })
+
+  test.skipIf(!programs['Heroku CLI'])(
+    'and the messages have only heroku lines that the real CLI takes',
+    async ({ world }) => {
+      await world.start()
+      const lines = herokuLines()
+      const wrong = [
+        'heroku run npx heroku-jobs listen --test worker.1',
+        'heroku ps:restart worker.1',
+        'heroku jobs:quite',
+      ]
+      const words = [
+        'test/fixtures/parse-lines.mjs',
+        programs['Heroku CLI'],
+        ROOT,
+        JSON.stringify([...lines, ...wrong]),
+      ]
+      const { json, stderr } = await world.spawn(words, { HEROKU_APP: 'example' }).ended
+      expect(Object.keys(json ?? { [stderr]: '' }), JSON.stringify(json)).toEqual(wrong)
+      expect(lines).toEqual(
+        expect.arrayContaining(['heroku jobs:drill worker.1', 'heroku run -- npx heroku-jobs COMMAND']),
+      )
+    },
+  )
 
   test('have an example app that runs from its Procfile', async ({ world }) => {
     const lines = read('examples/app/Procfile').trim().split('\n')

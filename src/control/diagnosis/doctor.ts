@@ -36,7 +36,7 @@ export async function diagnose(
     checks.push(
       doubted.has(problem)
         ? warning('settings', problem)
-        : fault('settings', problem, 'Correct it with heroku config:set.'),
+        : fault('settings', problem, 'Correct it with heroku config:set NAME=VALUE.'),
     )
   if (settings.disabled) checks.push(warning('settings', 'JOBS_DISABLED is on, so nothing is guarded.', 'Unset it.'))
   if (settings.dryRun) checks.push(warning('settings', 'JOBS_DRY_RUN is on, so nothing restarts.', 'Unset it.'))

@@ -32,7 +32,7 @@ export async function planSetup(app: HerokuApp, wanted: { maxRss?: string; drain
   const [variables, metadata, { isFir }] = await Promise.all([app.configVars(), hasMetadata(app), app.kind()])
   if (isFir && wanted.drain !== undefined) {
     throw new Error(
-      `${app.name} is a Fir app, and Fir has no HTTPS log drains. Nothing was changed. Run heroku jobs:setup with no --drain. ${ON_FIR} For alerts, have the service behind your telemetry drain call the receiver's /webhook.`,
+      `${app.name} is a Fir app, and Fir has no HTTPS log drains. Nothing was changed. Leave out --drain. ${ON_FIR} For alerts, have the service behind your telemetry drain call the receiver's /webhook.`,
     )
   }
   const { apiToken, logSecret } = readSettings({}, variables).settings
