@@ -3,7 +3,12 @@ import { defineConfig } from 'vitest/config'
 import { SlowestFirst } from './test/support/slowest-first.mts'
 
 /** Suites with a command of their own, which keeps `npm test` short. */
-const APART = { twins: 'test/twins.test.ts', installs: 'test/package.test.ts', compat: 'test/compat/*.test.ts' }
+const APART = {
+  hosted: 'test/hosted/*.test.ts',
+  twins: 'test/twins.test.ts',
+  installs: 'test/package.test.ts',
+  compat: 'test/compat/*.test.ts',
+}
 
 export default defineConfig(({ mode }) => ({
   test: {

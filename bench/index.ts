@@ -2,6 +2,7 @@
 import { stayAlive } from '../src/base/time.js'
 import { budget } from './budget.js'
 import { children } from './children.js'
+import { failover } from './failover.js'
 import { kills } from './kills.js'
 import { latency } from './latency.js'
 import { leaksInBuffers, leaksInObjects, leaksMore, noLeak, redisSpace } from './leaks.js'
@@ -16,6 +17,7 @@ const BENCHMARKS: Record<string, () => Promise<void>> = {
   children,
   latency,
   kills,
+  failover,
   logs: logLines,
   scale,
   space: redisSpace,

@@ -18,7 +18,7 @@ async function sidekiq(world, gate) {
   return world.heroku.dynos[0]
 }
 
-describe.concurrent.skipIf(!programs.Sidekiq)('a real Sidekiq', () => {
+describe('a real Sidekiq', { concurrent: true, skip: !programs.Sidekiq }, () => {
   test('shows in ps and dump, and is quieted and stopped beside a Node dyno', async ({ world }) => {
     const dyno = await sidekiq(world, 'job')
     await world.heroku.scale('worker', 1)

@@ -101,8 +101,7 @@ export class Rule {
         (ms) => ms < LINGERS_MS,
       )
     }
-    const ageMs = await callAgeMs(store, name, name)
-    return ageMs < OVERLAP_MS || (ageMs < LINGERS_MS && mayLinger(heroku, type))
+    return (await callAgeMs(store, name, name)) < LINGERS_MS && mayLinger(heroku, type)
   }
 
   async #order(dyno: Dyno, { code }: Alert, cause: Cause): Promise<Verdict> {

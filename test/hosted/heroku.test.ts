@@ -1,7 +1,7 @@
 // Heroku's ways that a plain restart does not show: preboot, one-off dynos, and ids that may stay the same.
 import { describe, expect } from 'vitest'
-import { startRouter } from '../simulator/router.js'
-import { BLOAT, LIMIT, test, until, WORKER } from './support/world.js'
+import { startRouter } from '../../simulator/router.js'
+import { BLOAT, LIMIT, test, until, WORKER } from '../support/world.js'
 
 const WEB = 'node test/fixtures/web.mjs'
 const R14 = 'Error R14 (Memory quota exceeded)'

@@ -1,5 +1,5 @@
 import { describe, expect } from 'vitest'
-import { BIN, BLOAT, LIMIT, test, until, WORKER } from './support/world.js'
+import { BIN, BLOAT, LIMIT, test, until, WORKER } from '../support/world.js'
 
 const DRILL = 'drill worker.1 --confirm example'
 const STEPS = ['mutex', 'turn', 'quiet', 'idle', 'API call', 'SIGTERM', 'replacement']

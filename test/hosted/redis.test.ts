@@ -2,13 +2,13 @@
 import { randomBytes } from 'node:crypto'
 import { Redis } from 'ioredis'
 import { describe, expect } from 'vitest'
-import { startMovableAddress } from '../simulator/proxies.js'
-import { KB, MB } from '../src/base/text.js'
-import { readEvents, recordEvent } from '../src/fleet/events.js'
-import { listHistories, readChunks, saveHistory } from '../src/fleet/history.js'
-import { listProcesses } from '../src/fleet/registry.js'
-import { Store } from '../src/fleet/store.js'
-import { BIN, BLOAT, LIMIT, test, until, WORKER } from './support/world.js'
+import { startMovableAddress } from '../../simulator/proxies.js'
+import { KB, MB } from '../../src/base/text.js'
+import { readEvents, recordEvent } from '../../src/fleet/events.js'
+import { listHistories, readChunks, saveHistory } from '../../src/fleet/history.js'
+import { listProcesses } from '../../src/fleet/registry.js'
+import { Store } from '../../src/fleet/store.js'
+import { BIN, BLOAT, LIMIT, test, until, WORKER } from '../support/world.js'
 
 const NO_HELLO = ['--rename-command', 'HELLO', '']
 const LIVENESS = { JOBS_LIVENESS_RESTART: 'on', JOBS_LIVENESS_TTL: '1500ms' }
