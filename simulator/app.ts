@@ -1,11 +1,9 @@
 // One simulated app, with its formation run as real processes.
 import { randomBytes, randomUUID } from 'node:crypto'
 import { dirname, join } from 'node:path'
-import { Dyno, memoryByGroup } from './dyno.js'
+import { Dyno } from './dyno.js'
 import { Logplex } from './logplex.js'
 import { freePort } from './ports.js'
-
-const MB = 1024 * 1024
 
 export interface AppPlan {
   name?: string
@@ -54,7 +52,6 @@ export abstract class App {
     this.config = { ...plan.config }
     this.processes = { ...plan.processes }
     this.features = new Set(plan.features ?? ['runtime-dyno-metadata'])
-    if (plan.memoryLogMs) this.#timers.add(setInterval(() => this.#watchMemory(), plan.memoryLogMs))
   }
 
   /** What its dynos get as HEROKU_HOST. */
@@ -148,6 +145,10 @@ export abstract class App {
     this.#timers.add(timer)
   }
 
+  every(ms: number, act: () => void): void {
+    this.#timers.add(setInterval(act, ms))
+  }
+
   async close(): Promise<void> {
     this.#isClosed = true
     this.#timers.forEach(clearTimeout)
@@ -157,11 +158,6 @@ export abstract class App {
 
   get #killMs(): number {
     return this.plan.killMs ?? 30_000
-  }
-
-  /** R15 comes at this many times the quota. */
-  get #killRatio(): number {
-    return this.isInSpace ? 1 : /^performance-(l-ram|2?xl)$/i.test(this.size) ? 1.2 : 2
   }
 
   get quotaMb(): number {
@@ -221,24 +217,5 @@ export abstract class App {
     })
     this.boots.push(dyno)
     return dyno
-  }
-
-  #watchMemory(): void {
-    const memory = memoryByGroup(this.boots.filter(({ isAlive }) => isAlive).map(({ pid }) => pid))
-    const { quotaMb } = this
-    for (const dyno of this.boots.filter(({ isAlive }) => isAlive)) {
-      const say = (message: string): void => this.logs.write('heroku', dyno.name, message)
-      const mb = (memory.get(dyno.pid) ?? 0) / MB
-      if (this.features.has('log-runtime-metrics') && !this.lacks('log-runtime-metrics')) {
-        say(
-          `source=${dyno.name} dyno=heroku.1.${dyno.id} sample#memory_total=${mb.toFixed(2)}MB sample#memory_rss=${mb.toFixed(2)}MB sample#memory_swap=0.00MB sample#memory_quota=${quotaMb}.00MB`,
-        )
-      }
-      if (mb <= quotaMb) continue
-      say(`Process running mem=${Math.round(mb)}M(${((100 * mb) / quotaMb).toFixed(1)}%)`)
-      const isKilled = mb > this.#killRatio * quotaMb
-      say(isKilled ? 'Error R15 (Memory quota vastly exceeded)' : 'Error R14 (Memory quota exceeded)')
-      if (isKilled) dyno.signal('SIGKILL')
-    }
   }
 }
