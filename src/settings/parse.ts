@@ -22,7 +22,7 @@ const SMALLEST_LIMIT_BYTES = 10 * MB
 function split(value: unknown, example: string): [number, string] {
   const typed = tidy(value)
   // 1,500GB and 1,500h are more likely one and a half, as much of the world writes it.
-  const mayBeDecimal = /^\d+,\d+\s*(g|h|d|%|m$|min)/i.test(typed)
+  const mayBeDecimal = /^\d+,\d+\s*[ghd%]/i.test(typed)
   const text = mayBeDecimal
     ? typed
     : typed.replace(/^[1-9]\d{0,2}([,_]\d{3})+(?![\d,])/, (digits) => digits.replace(/\D/g, ''))

@@ -37,6 +37,7 @@ describe('a setting, as people type it', () => {
   test.each([
     ['MAX_RSS', '1.5g', { maxRss: { bytes: 1.5 * GB } }],
     ['MAX_RSS', '1,024MB', { maxRss: { bytes: GB } }],
+    ['MAX_RSS', '1,024M', { maxRss: { bytes: GB } }],
     ['MAX_RSS', '1 gigabyte', { maxRss: { bytes: GB } }],
     ['MAX_RSS', '85 percent', { maxRss: { percent: 85 } }],
     ['MEMORY_AVAILABLE', '512', { quotaMb: 512 }],
