@@ -69,6 +69,14 @@ describe.concurrent('with preboot', () => {
     })
   }
 
+  test('a call whose reply is lost counts as accepted once its replacement has reported in', async ({ world }) => {
+    const get = await site(world, { config: { JOBS_API_RETRY_TIME: '9' } })
+    world.heroku.api.faults.push({ on: /^DELETE/, kind: 'lose reply' }, { on: /^GET .*web\.1/, kind: 'hang', times: 9 })
+    await get('leakMb=150')
+    await world.saw({ event: 'serving-on' })
+    expect([await get(), world.calls().length]).toEqual([`done by ${world.heroku.boots[0].pid}`, 1])
+  })
+
   test('the old boot of a deploy does not restart its replacement', async ({ world }) => {
     const get = await site(world)
     await world.heroku.setConfig({ NEW: '1' })

@@ -42,6 +42,8 @@ async function call(attempt: Attempt): Promise<CallFailure | undefined> {
     })
   } catch (error) {
     signal.throwIfAborted()
+    // A call whose reply was lost may have worked.
+    if (!drill && (await hasReplacement(config, attempt.store()))) return undefined
     return { text: messageOf(error), status: error instanceof ApiError ? error.status : undefined }
   }
   await noteOwnCall(config, attempt.store(), attempt.siblings())
