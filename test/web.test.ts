@@ -106,6 +106,17 @@ describe.concurrent('a web dyno', () => {
     expect(failures).toEqual([])
   })
 
+  test('under the manager, with nothing else to keep it alive, waits for its port', async ({ world }) => {
+    await world.start({
+      processes: { web: `node ${BIN} run test/fixtures/apps/bare-server.cjs` },
+      config: { REDIS_URL: undefined },
+    })
+    await world.heroku.scale('web', 1)
+    const [dyno] = world.heroku.boots
+    await until(() => world.lines(/^listening/).length > 0 || !dyno.isAlive)
+    expect(await (await fetch(`http://127.0.0.1:${dyno.plan.port}`)).text()).toBe('hello')
+  })
+
   test('under the manager shares its port, and fails no request through a recycle', async ({ world }) => {
     const get = await site(
       world,

@@ -1,4 +1,5 @@
 // A child's end of the channel to `heroku-jobs run`.
+import { stayAlive } from '../../base/time.js'
 import { type Briefing, Channel, type ChildCalls, type ManagerCalls } from './channel.js'
 
 export class ManagerLink extends Channel<ManagerCalls, ChildCalls> {
@@ -6,6 +7,7 @@ export class ManagerLink extends Channel<ManagerCalls, ChildCalls> {
     super(process)
     // A script that has finished must be able to end.
     process.channel?.unref()
+    stayAliveWhileAskingForPorts()
   }
 
   /** The channel closes however the manager dies, SIGKILL included. */
@@ -16,5 +18,21 @@ export class ManagerLink extends Channel<ManagerCalls, ChildCalls> {
     process.once('disconnect', act)
     process.channel?.unref()
     if (!process.connected) setImmediate(act)
+  }
+}
+
+type GetServer = (server: object, query: object, done: (...all: unknown[]) => void) => void
+
+/** `listen` asks the manager over the channel, and until it answers nothing else may keep the process alive. */
+function stayAliveWhileAskingForPorts(): void {
+  const cluster = require('node:cluster') as { _getServer?: GetServer }
+  const getServer = cluster._getServer
+  if (!getServer) return
+  cluster._getServer = (server, query, done) => {
+    const letGo = stayAlive()
+    getServer.call(cluster, server, query, (...all) => {
+      letGo()
+      done(...all)
+    })
   }
 }
