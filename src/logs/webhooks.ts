@@ -49,5 +49,9 @@ export function alertsInWebhook(body: string): Alert[] {
       `Error ${code} `,
     )
   if (alert) return [alert]
+  if (payload?.code !== undefined && !code) throw new GarbledBody('its "code" is not R14 or R15')
+  if (code && payload?.at != null && Number.isNaN(Date.parse(String(payload.at))))
+    throw new GarbledBody('its "at" is not an ISO time')
+  if (code) throw new GarbledBody('its "dyno" is not a name such as worker.1')
   throw new GarbledBody('it is neither JSON such as {"dyno":"worker.1","code":"R14"} nor from Papertrail')
 }

@@ -1,4 +1,4 @@
-import { clip, messageOf } from '../base/text.js'
+import { clip, formatDuration, messageOf } from '../base/text.js'
 import { sleep, TIMED_OUT, within } from '../base/time.js'
 import { ApiError } from './api-error.js'
 import { proxyTo, refusalOf, type Tunnel } from './proxy.js'
@@ -36,7 +36,7 @@ export class Api {
       await this.#pace()
       proxy = await proxyTo(this.#credentials.apiUrl)
       const reply = await within(timeoutMs, this.#send(method, path, body, timeoutMs, proxy))
-      if (reply === TIMED_OUT) throw new Error(`no reply in ${timeoutMs / 1000} s`)
+      if (reply === TIMED_OUT) throw new Error(`no reply in ${formatDuration(timeoutMs)}`)
       return reply as Body
     } catch (error) {
       throw this.#explain(error, proxy)

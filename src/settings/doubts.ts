@@ -24,11 +24,18 @@ const commas: Doubt = (typed) =>
     : undefined
 
 const bytesForMb: Doubt = (typed) =>
-  /^\d+$/.test(typed) && Number(typed) * MB >= 2048 * GB
+  /^\d+$/.test(typed) && Number(typed) * MB >= 256 * GB
     ? `is read as MB, which is ${formatBytes(Number(typed) * MB)}. Give it a unit, as in 512MB.`
     : undefined
 
+const fractionForPercent: Doubt = (typed) => {
+  const fraction = Number(/^(0?\.\d+)\s*%$/.exec(typed)?.[1])
+  return fraction ? `is less than 1%. Did you mean ${Math.round(fraction * 100)}%?` : undefined
+}
+
 const DOUBTS: Partial<Record<keyof Settings, Doubt>> = {
+  maxRss: fractionForPercent,
+  logThreshold: fractionForPercent,
   graceMs: milliseconds(),
   shutdownMs: milliseconds(1000),
   checkMs: milliseconds(100),

@@ -48,7 +48,7 @@ const asPercent = (fraction: number): string => `${Number((fraction * 100).toFix
 export function limit(value: string | number): Limit | undefined {
   if (/^(off|false|none)$/i.test(tidy(value))) return undefined
   const example = 'a size. Use one such as 450MB, 1.5GB or 85%'
-  const [amount, unit] = split(value, example)
+  const [amount, unit] = split(tidy(value).replace(/^0,(?=\d+$)/, '0.'), example)
   if (amount === 0) return undefined
   if (unit === '%') return percent(amount)
   const bytes = Math.round(amount * factorOf(BYTES, unit || 'kb', example))

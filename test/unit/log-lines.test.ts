@@ -103,3 +103,11 @@ test.each([
 ])('a webhook with %s is an alert', (_, body) => {
   expect(alertsInWebhook(textOf(body))).toEqual([{ dyno: 'worker.1', code: 'R14', at: at.getTime() }])
 })
+
+test.each([
+  [{ dyno: 'worker.1', code: 'H12' }, /"code"/],
+  [{ dyno: 'worker', code: 'R14' }, /"dyno"/],
+  [{ dyno: 'worker.1', code: 'R14', at: 'noon' }, /"at"/],
+])('a webhook with %j is told which field is wrong', (body, field) => {
+  expect(() => alertsInWebhook(JSON.stringify(body))).toThrow(new RegExp(`^its ${field.source}`))
+})

@@ -82,6 +82,7 @@ describe('a setting, as people type it', () => {
     ['MAX_RSS', '1,5GB', /Did you mean 1\.5GB\?/],
     ['MAX_RSS', '1,500GB', /Did you mean 1\.500GB\?/],
     ['MAX_RSS', '0.85', /Did you mean 85%\?/],
+    ['MAX_RSS', '0,85', /Did you mean 85%\?/],
     ['MAX_RSS', '.9', /Did you mean 90%\?/],
     ['MAX_RSS', '85', /Did you mean 85% or 85MB\?/],
     ['MEMORY_AVAILABLE', '50%', /not a size/],
@@ -108,6 +109,8 @@ describe('a setting, as people type it', () => {
     ['JOBS_QUARANTINE', 'Report,Import', { quarantine: ['Report,Import'] }, /Did you mean "Report;Import"\?/],
     ['JOBS_RESTART_UNGUARDED', 'web, clock', { restartUnguarded: ['web, clock'] }, /"web;clock"/],
     ['JOBS_MAX_INTERRUPTIONS', '3,import=10', {}, /"3;import=10"/],
+    ['MAX_RSS', '0.85%', { maxRss: { percent: 0.85 } }, /Did you mean 85%\?/],
+    ['MEMORY_AVAILABLE', '524288', { quotaMb: 524_288 }, /Give it a unit/],
     ['MEMORY_AVAILABLE', '536870912', { quotaMb: 536_870_912 }, /Give it a unit/],
   ])('%s=%j stays in force, with a question', (name, value, settings, question) => {
     const asked = [expect.stringMatching(question)]
