@@ -135,6 +135,13 @@ describe.concurrent('with few connections', () => {
     expect(stderr).not.toMatch(/EPIPE|Private Space/)
   })
 
+  test('so does a worker with no room for the second connection of RESP2', async ({ world }) => {
+    await world.start()
+    world.heroku.config.JOBS_REDIS_URL = (await world.secondRedis(() => [...NO_HELLO, '--maxclients', '1'])).url
+    await world.heroku.scale('worker', 1)
+    expect((await world.saw(/second connection/)).msg).toMatch(/has reached maxclients/)
+  })
+
   test('the doctor compares what the processes need with the cap, before they run too', async ({ world }) => {
     const processes = { worker: `node ${BIN} run test/fixtures/unguarded.cjs` }
     await world.start({ processes, quotaMb: 14_336, size: 'performance-L' }, () => ['--maxclients', '40'])

@@ -36,6 +36,7 @@ export class Heartbeat {
   #hasArrived = false
   #hasLeft = false
   #isFailing = false
+  #isDeaf = false
   #registered = { names: '', at: 0 }
   #beatAt = 0
   #watch: NodeJS.Timeout | undefined
@@ -92,6 +93,7 @@ export class Heartbeat {
       await this.#beatOnce()
       if (this.#isFailing) this.needs.log.say('info', `Redis at ${this.store.host} is back.`)
       this.#isFailing = false
+      this.#sayIfDeaf()
     } catch (error) {
       if (/timed out/.test((error as Error).message)) this.store.reset()
       if (this.#isFailing || this.#hasLeft || this.store.redis.status === 'connecting') return
@@ -104,6 +106,16 @@ export class Heartbeat {
       )
     }
   })
+
+  #sayIfDeaf(): void {
+    const { deafness, host } = this.store
+    if (deafness && !this.#isDeaf)
+      this.needs.log.say(
+        'warn',
+        `Redis at ${host} has no RESP3, and gives no second connection (${deafness}). Commands take this process for disconnected.`,
+      )
+    this.#isDeaf = deafness !== undefined
+  }
 
   async #beatOnce(): Promise<void> {
     const { store } = this
