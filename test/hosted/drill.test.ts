@@ -126,6 +126,22 @@ describe.concurrent('jobs:drill', () => {
     })
   }
 
+  test('says so when the dyno restarts while Redis is out, and its steps are lost', async ({ world }) => {
+    await world.start()
+    const ours = await world.secondRedis()
+    world.heroku.config.JOBS_REDIS_URL = ours.url
+    await world.heroku.scale('worker', 1)
+    await world.running({ gate: 'job' })
+    await until(async () => (await world.cli('ps --json')).json[0].state === 'working')
+    const command = world.command(`${DRILL} --json`)
+    await until(() => command.output.stderr.includes('its running jobs'))
+    await ours.down()
+    world.open('job')
+    await world.heroku.boots[0].exited
+    await ours.up()
+    expect(await command.ended).toMatchObject(failure('idle', /has been replaced.*Redis/, /heroku logs/, 'gone'))
+  })
+
   test('says that a replacement has crashed', async ({ world }) => {
     await world.withWorkers(1)
     world.open('broken')

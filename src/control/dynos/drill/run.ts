@@ -1,5 +1,6 @@
 // Orders a drill, and follows it.
 import { ignore, until } from '../../../base/time.js'
+import { originOf, originsOf } from '../../../fleet/calls.js'
 import { type DrillNews, readDrill } from '../../../fleet/drills.js'
 import { keepRenewing, LEASE_MS } from '../../../fleet/locks.js'
 import { newOrder, type Order, sendOrder, withdrawOrder } from '../../../fleet/orders.js'
@@ -16,7 +17,11 @@ const POLL_MS = 50
 const ANSWER_MS = 15_000
 /** For news that is on its way when its process is seen to end. */
 const LAST_WORD_MS = 1500
+/** After an outage, the living report in again within this time. */
+const REPORT_IN_MS = 10_000
 const BACK_AT_WORK_MS = 10_000
+
+const REPLACED_UNSEEN = 'It has been replaced, but did not tell of this step: it was killed, or Redis was out.'
 
 const WAITS_FOR: Record<Step, string> = {
   mutex: "the dyno's mutex",
@@ -81,7 +86,8 @@ export class DrillRun {
     await this.end()
     const stateNow = (): string => {
       const states = this.#old.map(({ state, health }) => (health === 'ok' ? state : health))
-      return states.length === 0 ? 'gone' : (states.find((state) => state !== 'working') ?? 'working')
+      const isGone = states.every((state) => state === 'disconnected' && this.#isReplaced)
+      return isGone ? 'gone' : (states.find((state) => state !== 'working') ?? 'working')
     }
     await until(() => stateNow() !== 'draining', { timeoutMs: BACK_AT_WORK_MS, everyMs: POLL_MS })
     return stateNow()
@@ -96,15 +102,28 @@ export class DrillRun {
     return this.roster.on(this.dyno.name).filter(({ id }) => this.dyno.processes.some((one) => one.id === id))
   }
 
+  get #isReplaced(): boolean {
+    const { name, type, processes } = this.dyno
+    return [...this.roster.processes].some(
+      (one) =>
+        one.type === type &&
+        (one.dyno === name || !this.names.has(one.dyno)) &&
+        !originsOf(processes).includes(originOf(one)),
+    )
+  }
+
   async #awaitNews(step: Step): Promise<number> {
     const { name } = this.dyno
     const { timeoutMs, signal } = this.waiting
     const startedAt = performance.now()
     let seenAt = startedAt
     let at: number | undefined
+    let isRead = true
     const hasPassed = async (): Promise<boolean> => {
       // Redis may come back, and the dyno goes on without it.
-      this.#news = await readDrill(this.roster.fleet.store, this.#order.id).catch(() => this.#news)
+      const read = await readDrill(this.roster.fleet.store, this.#order.id).catch(ignore)
+      isRead = read !== undefined
+      if (read && read.length >= this.#news.length) this.#news = read
       at = this.#news.find((news) => news.kind === 'passed' && news.step === step)?.at
       if (at !== undefined) return true
       const waitedMs = performance.now() - startedAt
@@ -113,12 +132,18 @@ export class DrillRun {
       this.#mayLinger ??= end && mayLinger(this.roster.fleet.heroku, this.dyno.type)
       if ((end && !(await this.#mayLinger)) || (this.#news.length === 0 && waitedMs > ANSWER_MS))
         throw lateness(step, name, waitedMs)
-      if (this.#old.some(({ id }) => this.#order.targets.includes(id))) seenAt = performance.now()
-      else if (performance.now() - seenAt > LAST_WORD_MS)
-        throw new DrillFailure('Its process ended before this step.', seeLogs(name))
+      const leader = this.#old.find(({ id }) => this.#order.targets.includes(id))
+      const isReplaced = this.#isReplaced
+      if (!isRead || (leader && !(isReplaced && leader.health === 'disconnected'))) seenAt = performance.now()
+      else if (performance.now() - seenAt > (isReplaced ? LAST_WORD_MS : REPORT_IN_MS))
+        throw new DrillFailure(
+          isReplaced ? REPLACED_UNSEEN : 'Its process ended, and did not tell of this step.',
+          seeLogs(name),
+        )
       return false
     }
     await until(hasPassed, { timeoutMs, everyMs: POLL_MS, signal })
+    if (!isRead) throw new DrillFailure('Redis has stopped answering, so its steps cannot be seen.', seeLogs(name))
     if (at === undefined) throw lateness(step, name, timeoutMs)
     return at
   }
