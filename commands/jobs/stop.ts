@@ -1,4 +1,5 @@
 import { Flags } from '@oclif/core'
+import { isSurelyOneOff } from '../../src/base/dyno-name.js'
 import { FleetCommand } from '../../src/cli/command.js'
 import { dryRun, force, json, patterns, timeout } from '../../src/cli/flags.js'
 import { stop } from '../../src/control/dynos/stop.js'
@@ -26,7 +27,9 @@ Heroku starts a stopped dyno again if its process type is scaled up. To keep a w
     const options = { ...this.waiting(flags), scaleDown: flags['scale-down'] }
     const outcomes = await stop(await this.fleet(flags), argv as string[], options)
     this.printOutcomes(flags.json, outcomes)
-    if (outcomes.some(({ outcome }) => outcome === 'stopped' || outcome === 'would stop')) {
+    if (
+      outcomes.some(({ dyno, outcome }) => (outcome === 'stopped' || outcome === 'would stop') && !isSurelyOneOff(dyno))
+    ) {
       this.progress.say('Heroku starts scaled dynos again. To keep a process type down, pass --scale-down.')
     }
   }

@@ -23,6 +23,11 @@ export function looksOneOff(dyno: string): boolean {
   return !isRenamedOnRestart(dyno) && /^[\w-]+-[a-z0-9]{5}$/.test(dyno)
 }
 
+/** A Procfile's own `scheduler.1` only looks like one. */
+export function isSurelyOneOff(dyno: string): boolean {
+  return looksOneOff(dyno) && (numberOf(dyno) ?? 1000) >= 1000
+}
+
 export function isDynoName(text: unknown): text is string {
   return typeof text === 'string' && /^[A-Za-z0-9][\w.-]{0,252}$/.test(text)
 }

@@ -5,8 +5,8 @@ import { MB } from '../base/text.js'
 
 export interface Alert {
   dyno: string
-  /** `sample` is a line of log-runtime-metrics, and `RSS` a figure from Sidekiq's heartbeat. */
-  code: 'R14' | 'R15' | 'sample' | 'RSS'
+  /** `sample` is a line of log-runtime-metrics, and `RSS` a figure from Sidekiq's heartbeat. `restart` is Heroku's, as in a deploy. */
+  code: 'R14' | 'R15' | 'sample' | 'RSS' | 'restart'
   at: number
   bytes?: number
   quotaBytes?: number
@@ -24,12 +24,13 @@ export function alertInLine(line: string): Alert | undefined {
 /** For a message that is known to come from Heroku. */
 export function alertOf(dyno: unknown, time: unknown, message: string): Alert | undefined {
   const error = /^Error (R14|R15) /.exec(message)?.[1] as 'R14' | 'R15' | undefined
-  if (!error && !message.startsWith('source=')) return undefined
+  const code = error ?? (/^(Restarting|Cycling)\s*$/.test(message) ? 'restart' : undefined)
+  if (!code && !message.startsWith('source=')) return undefined
   // This leaves out `router` and Heroku's other voices, which are not dynos.
   if (!isDynoName(dyno) || typeOf(dyno) === dyno) return undefined
   const at = Date.parse(String(time))
   if (Number.isNaN(at)) return undefined
-  if (error) return { dyno, code: error, at }
+  if (code) return { dyno, code, at }
   const sample = (name: string): number | undefined =>
     Number(new RegExp(` sample#memory_${name}=([\\d.]+)MB`).exec(message)?.[1]) * MB || undefined
   const bytes = sample('total')

@@ -7,7 +7,7 @@ import { ignore } from '../base/time.js'
 import { mayLinger } from '../control/dynos/lingering.js'
 import { restartUnguarded } from '../control/dynos/restart-unguarded.js'
 import { type Dyno, dynosOf, type Fleet, note } from '../control/fleet.js'
-import { callAgeMs, LINGERS_MS, originOf, originsOf } from '../fleet/calls.js'
+import { callAgeMs, LINGERS_MS, noteCall, originOf, originsOf } from '../fleet/calls.js'
 import { keepRenewing, lock } from '../fleet/locks.js'
 import { type Cause, newOrder, PICK_UP_MS, sendOrder } from '../fleet/orders.js'
 import { lastEnded, listProcesses } from '../fleet/registry.js'
@@ -37,7 +37,8 @@ export class Rule {
   ) {}
 
   /** Costs no Redis call. */
-  matters({ code, bytes = 0, quotaBytes }: Alert): boolean {
+  matters({ dyno, code, bytes = 0, quotaBytes }: Alert): boolean {
+    if (code === 'restart') return !this.settings.dryRun && this.settings.restartUnguarded.includes(typeOf(dyno))
     const threshold = this.settings.logThreshold
     if (code !== 'sample' || !threshold) return code !== 'sample'
     return (
@@ -50,6 +51,10 @@ export class Rule {
     if (!this.matters(alert)) return 'under the threshold'
     const { store, heroku } = this.fleet
     const { dyno: name } = alert
+    if (alert.code === 'restart') {
+      if (Date.now() - alert.at < LINGERS_MS) await noteCall(store, name, [name])
+      return 'ignored'
+    }
     const cause = causeOf(alert)
     const record = (verdict: Verdict, why: string): Promise<Verdict> =>
       this.#record(alert, verdict, `${name} ${cause.text}. ${why}`)
@@ -74,7 +79,7 @@ export class Rule {
       (dyno.heroku !== undefined && dyno.heroku.state !== 'up') ||
       (processes.length > 0 && processes.every(({ state }) => state === 'stopping')) ||
       processes.some(({ boot, health }) => boot !== dyno?.boot && health !== 'disconnected')
-    if (!dyno || isPast) return record('stale', 'That boot has ended, so there is nothing to restart.')
+    if (!dyno || isPast) return record('stale', 'That boot has ended or been replaced, so there is nothing to restart.')
     if (await this.#isBeingReplaced(dyno)) return record('repeat', 'Heroku has already accepted its restart.')
     // A guarded dyno asks for itself.
     if (dyno.processes.length === 0 && (await isOneOff(heroku, name))) return leaveOneOff()
@@ -184,6 +189,7 @@ function causeOf({ code, bytes }: Alert): Cause {
     R14: 'is over its quota (R14)',
     R15: 'is far over its quota (R15)',
     sample: `uses ${formatBytes(bytes ?? 0)}, over JOBS_LOG_THRESHOLD`,
+    restart: 'is restarting',
     RSS: `uses ${formatBytes(bytes ?? 0)}, over --max-rss`,
   }[code]
   return { kind: 'log', text, bytes }

@@ -1,6 +1,7 @@
 // Keeps a number of children running.
 import { randomBytes } from 'node:crypto'
 import { basename } from 'node:path'
+import { isSurelyOneOff } from '../base/dyno-name.js'
 import type { Level } from '../base/log.js'
 import type { Quieter } from '../base/state.js'
 import { count, formatDuration, messageOf } from '../base/text.js'
@@ -157,8 +158,8 @@ export class Manager {
     slot.child = undefined
     if (child.isRetiring) return void this.#start(slot)
 
-    if (code === 0 && !child.wasReady) {
-      // It guarded nothing, and came to its end.
+    if (code === 0 && (!child.wasReady || isSurelyOneOff(this.settings.dyno ?? ''))) {
+      // It came to its end, having guarded nothing or done a one-off dyno's task.
       this.#slots.delete(slot)
       if (this.#slots.size === 0) this.stop(0)
       return

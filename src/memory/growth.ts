@@ -18,9 +18,15 @@ export interface GrowthSample {
 export class Growth {
   #samples: (GrowthSample & { at: number })[] = []
   #aheadBytes = 0
+  #bytesPerMs = 0
 
   get aheadBytes(): number {
     return this.#aheadBytes
+  }
+
+  /** Just now. */
+  get bytesPerMs(): number {
+    return this.#bytesPerMs
   }
 
   note(at: number, read: () => GrowthSample): void {
@@ -28,6 +34,7 @@ export class Growth {
     this.#samples.push({ at, ...read() })
     while (at - (this.#samples[1]?.at ?? at) > KEPT_MS) this.#samples.shift()
     const horizonMs = RESTART_MS + Math.max(...this.#samples.map(({ drainMs }) => drainMs))
+    this.#bytesPerMs = this.#rate(at, Math.min(...WINDOWS_MS))
     this.#aheadBytes = Math.max(0, ...WINDOWS_MS.map((ms) => this.#rate(at, ms) * Math.min(horizonMs, REACH * ms)))
   }
 

@@ -6,20 +6,30 @@ import type { HerokuApp, HerokuDyno, ProcessType } from './app.js'
 const KEPT_MS = 5000
 const PATIENCE_MS = 3000
 
-const lists = new WeakMap<HerokuApp, ReturnType<typeof listsOf>>()
+interface Lists {
+  formation(): Promise<ProcessType[] | undefined>
+  dynos(): Promise<HerokuDyno[] | undefined>
+}
 
-function listsOf(app: HerokuApp) {
-  return {
+const lists = new WeakMap<HerokuApp, Lists>()
+
+function listsOf(app: HerokuApp): Lists {
+  const known = lists.get(app) ?? {
     formation: keptFor(KEPT_MS, () => app.formation(PATIENCE_MS).catch(ignore)),
     dynos: keptFor(KEPT_MS, () => app.dynos(PATIENCE_MS).catch(ignore)),
   }
+  lists.set(app, known)
+  return known
+}
+
+export async function sizeOf(app: HerokuApp, name: string): Promise<string | undefined> {
+  return (await listsOf(app).formation())?.find(({ type }) => type === typeOf(name))?.size
 }
 
 /** It never fails: where Heroku does not say, the name decides. */
 export async function isOneOff(app: HerokuApp | undefined, name: string): Promise<boolean> {
   if (!app) return looksOneOff(name)
-  const ask = lists.get(app) ?? listsOf(app)
-  lists.set(app, ask)
+  const ask = listsOf(app)
   const formation = await ask.formation()
   if (!Array.isArray(formation)) return looksOneOff(name)
   const scaled = formation.find(({ type, quantity }) => type === typeOf(name) && quantity > 0)

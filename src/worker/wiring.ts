@@ -16,6 +16,7 @@ import { RunningJobs } from './jobs/running-jobs.js'
 import { Workload } from './jobs/workload.js'
 import { Config } from './process/config.js'
 import { AppHooks } from './process/hooks.js'
+import { KillLine } from './process/kill-line.js'
 import { ProcessLog } from './process/log.js'
 import { MemoryMeter } from './process/memory-meter.js'
 import { Orders } from './process/orders.js'
@@ -78,6 +79,7 @@ export function wire(onClosed: () => void): Parts {
     runningNames: () => jobs.names(),
     jobsSince: () => jobs.since,
   })
+  const killLine = new KillLine(config, meter)
   const orders = new Orders({
     config,
     log,
@@ -108,6 +110,7 @@ export function wire(onClosed: () => void): Parts {
     state,
     jobs,
     workload,
+    killLine,
     manager,
     store,
     siblings,
@@ -243,7 +246,7 @@ export function wire(onClosed: () => void): Parts {
 
   async function shutDownAndStop(): Promise<void> {
     const letGo = stayAlive()
-    const drained = shutDown({ config, log, hooks, state, jobs, workload, exit })
+    const drained = shutDown({ config, log, hooks, state, jobs, workload, killLine, exit })
     void restarts.stop()
     await drained.catch((error) => log.onError('shut down cleanly', error))
     await stopParts().catch((error) => log.onError('leave the fleet', error))

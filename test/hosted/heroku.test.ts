@@ -1,7 +1,7 @@
 // Heroku's ways that a plain restart does not show: preboot, one-off dynos, and ids that may stay the same.
 import { describe, expect } from 'vitest'
 import { startRouter } from '../../simulator/router.js'
-import { BLOAT, LIMIT, test, until, WORKER } from '../support/world.js'
+import { BIN, BLOAT, LIMIT, test, until, WORKER } from '../support/world.js'
 
 const WEB = 'node test/fixtures/web.mjs'
 const R14 = 'Error R14 (Memory quota exceeded)'
@@ -77,14 +77,22 @@ describe.concurrent('with preboot', () => {
     expect([await get(), world.calls().length]).toEqual([`done by ${world.heroku.boots[0].pid}`, 1])
   })
 
-  test('the old boot of a deploy does not restart its replacement', async ({ world }) => {
-    const get = await site(world)
-    await world.heroku.setConfig({ NEW: '1' })
-    await world.registered(2)
-    await get('leakMb=150')
-    await world.saw(/Heroku is already replacing it/)
-    expect([await get(), world.calls()]).toEqual([`done by ${world.heroku.boots[0].pid}`, []])
-  })
+  for (const [how, plan] of [
+    ['', {}],
+    [', though ids stay the same', { keepsIds: true }],
+    [', with no Redis', { each: 0, config: { REDIS_URL: undefined } }],
+  ])
+    test(`the old boot of a deploy does not restart its replacement${how}`, async ({ world }) => {
+      const get = await site(world, plan)
+      // The API's times are in seconds, and clocks differ.
+      const { startedAt } = world.heroku.boots[0]
+      if (plan.each === 0) await until(() => Date.now() - startedAt > 7000)
+      await world.heroku.setConfig({ NEW: '1' })
+      await world.registered(2 * (plan.each ?? 1))
+      await get('leakMb=150')
+      await world.saw(/Heroku is already replacing it/)
+      expect([await get(), world.calls()]).toEqual([`done by ${world.heroku.boots[0].pid}`, []])
+    })
 
   test("an operator's call and the dyno's own do not add up", async ({ world }) => {
     const get = await site(world, { bootMs: 600_000 })
@@ -108,6 +116,43 @@ describe.concurrent('with preboot', () => {
     await world.redis.zincrby(keys.called('web.1'), -120_000, 'web.1')
     await (await watching(world, 'watch --dry-run')).alert('web.1', /already accepted/)
     expect(world.calls()).toHaveLength(1)
+  })
+
+  test("jobs:watch does not lay the R14 of a deploy's old boot on the new one", async ({ world }) => {
+    await world.start({
+      features: PREBOOT,
+      processes: { web: WEB },
+      config: { JOBS_RESTART_UNGUARDED: 'web', NO_GUARD: '1' },
+    })
+    await world.heroku.scale('web', 1)
+    const watch = await watching(world)
+    await world.heroku.setConfig({ NEW: '1' })
+    await until(() => world.heroku.dynos[0].state === 'up')
+    await watch.alert('web.1', /already accepted|Restarting it/)
+    expect(watch.output.stdout).toMatch(/already accepted/)
+  })
+})
+
+describe.concurrent('a job that is still running as its dyno grows to the quota', () => {
+  const LEAK = { leakMb: 210, growMb: 400, stepMb: 0.5, gate: 'never' }
+
+  for (const plan of [{ size: 'private-S' }, { generation: 'fir' }]) {
+    test(`is handed back before the kill on ${Object.values(plan)}`, async ({ world }) => {
+      await world.withWorkers(1, LIMIT, { quotaMb: 350, ...plan })
+      const job = await world.running(LEAK)
+      await world.saw(/about to be killed.*Handed back 1 job/)
+      await world.saw({ app: 'started', id: job.id }, 2)
+      expect([(await world.queue.getJob(job.id)).attemptsMade, world.calls().length]).toEqual([0, 1])
+    })
+  }
+
+  test('is left to finish where the dyno only swaps', async ({ world }) => {
+    await world.withWorkers(1, LIMIT, { quotaMb: 350, memoryLogMs: 500 })
+    const job = await world.running({ ...LEAK, gate: 'job' })
+    await world.saw(/^Error R14/, 3)
+    expect(world.calls()).toEqual([])
+    world.open('job')
+    await until(() => job.isCompleted())
   })
 })
 
@@ -140,6 +185,15 @@ describe.concurrent('a one-off dyno', () => {
     world.open('job')
     await until(() => job.isCompleted())
     expect([dyno.isAlive, world.calls()]).toEqual([true, []])
+  })
+
+  test('ends with its script under the manager', async ({ world }) => {
+    await world.start()
+    const dyno = await world.heroku.run('import.4821', `node ${BIN} run test/fixtures/apps/one-task.cjs`)
+    await world.registered(1)
+    await world.queue.add('job', {})
+    await until(() => !dyno.isAlive || world.lines({ event: 'respawn' }).length > 0)
+    expect(dyno.exit).toBe(0)
   })
 
   test('is not what a scaled type named scheduler is', async ({ world }) => {

@@ -142,7 +142,7 @@ class MemoryCheck implements Watch {
       // Garbage comes and goes while we wait for a turn, so only a clear fall calls the restart off.
       stands: () => this.#excess() !== undefined || (!briefing && this.#isNear(excess)),
       isUrgent: () => meter.isUrgent,
-      hasRoom: () => !meter.isUrgent,
+      hasRoom: () => meter.hasRoom,
       recheck: () => this.#collect(),
       mayRecycle: !recyclingFailed && !isOverByStrays,
     })

@@ -8,7 +8,7 @@ export function watch(needs: Pick<ForCauses, 'config' | 'log' | 'meter' | 'order
   orders.onDrill((id) => (require('./drill.js') as typeof import('./drill.js')).startDrill(needs, id))
   // As the last order has it, so that an R14 ends a wait which a threshold's alert began.
   let dynoBytes = 0
-  const hasRoom = (): boolean => !isCloseToQuota(dynoBytes, config.limits) && !meter.isUrgent
+  const hasRoom = (): boolean => !isCloseToQuota(dynoBytes, config.limits) && meter.hasRoom
   orders.onRestart((cause) => {
     // An R14 may come with no figure, and means that there is no room.
     dynoBytes = cause.bytes ?? Number.POSITIVE_INFINITY

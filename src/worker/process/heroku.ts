@@ -1,5 +1,5 @@
 // What this process asks of Heroku about its own dyno. The watchdog's thread asks here too.
-import { looksOneOff } from '../../base/dyno-name.js'
+import { looksOneOff, typeOf } from '../../base/dyno-name.js'
 import { tryWithin } from '../../base/time.js'
 import { callAgeMs, noteCall, originOf, originsOf } from '../../fleet/calls.js'
 import { listProcesses, type ProcessRecord } from '../../fleet/registry.js'
@@ -11,6 +11,8 @@ import type { Config } from './config.js'
 type Own = Pick<Config, 'settings' | 'me'>
 
 const REDIS_PATIENCE_MS = 1000
+const API_PATIENCE_MS = 3000
+const CLOCK_SLACK_MS = 5000
 
 let wasCalledHere = false
 
@@ -43,7 +45,7 @@ export async function noteOwnCall(own: Own, store: Store | undefined, siblings: 
 export async function isBeingReplaced(own: Own, store: Store | undefined): Promise<boolean> {
   if (!own.me.onHeroku) return false
   if (wasCalledHere || calledFile(own).isTaken()) return true
-  if (!store?.isUp) return false
+  if (!store?.isUp) return typeOf(own.me.dyno) === 'web' && isListedAnew(own)
   const [ageMs, isReplaced] = await Promise.all([
     tryWithin(REDIS_PATIENCE_MS, () => callAgeMs(store, own.me.boot, originOf(own.me))),
     hasReplacement(own, store),
@@ -51,13 +53,22 @@ export async function isBeingReplaced(own: Own, store: Store | undefined): Promi
   return Number.isFinite(ageMs) || isReplaced
 }
 
+/** A dyno is created before its processes start, so one that is newer than we are is our replacement. */
+async function isListedAnew(own: Own): Promise<boolean> {
+  const listed = await tryWithin(API_PATIENCE_MS, async () => (await appOf(own))?.dyno(own.me.dyno, API_PATIENCE_MS))
+  return Date.parse(listed?.created_at ?? '') > own.me.startedAt + CLOCK_SLACK_MS
+}
+
 /** A later boot has reported in under our name, as in a deploy with preboot. */
 export async function hasReplacement({ settings, me }: Own, store: Store | undefined): Promise<boolean> {
-  // With no dyno id each manager names a boot of its own, and one dyno can have two.
+  const all = (store && (await tryWithin(REDIS_PATIENCE_MS, () => listProcesses(store)))) ?? []
+  const servesHere = typeOf(me.dyno) === 'web' && all.some(({ id, servesRequests }) => id === me.id && servesRequests)
   const isOtherBoot = (one: ProcessRecord): boolean =>
-    one.boot !== me.boot && (settings.dynoId !== undefined || !(me.bootIsExact || one.bootIsExact))
-  const all = store && (await tryWithin(REDIS_PATIENCE_MS, () => listProcesses(store)))
-  return (all ?? []).some(
+    // With no dyno id each manager names a boot of its own, and one dyno can have two.
+    (one.boot !== me.boot && (settings.dynoId !== undefined || !(me.bootIsExact || one.bootIsExact))) ||
+    // Whatever its id, a dyno has only one PORT.
+    (servesHere && one.servesRequests && one.origin !== undefined && one.origin !== me.origin)
+  return all.some(
     (one) =>
       one.dyno === me.dyno && one.onHeroku && one.health === 'ok' && one.startedAt > me.startedAt && isOtherBoot(one),
   )

@@ -8,7 +8,7 @@ import { HeapWatch, heapPageBytes } from '../../memory/heap.js'
 import { fittingHeapBytes, heapLimitBytes } from '../../memory/heap-limit.js'
 import { type Others, othersAmong, type Share, type Sibling } from '../../memory/others.js'
 import { TimelineRecorder } from '../../memory/timeline.js'
-import { nearsQuota, type Usage } from '../../memory/verdict.js'
+import { dynoBytesOf, isCloseToQuota, nearsQuota, type Usage } from '../../memory/verdict.js'
 import { graceMsOf } from '../../settings/table.js'
 import type { Config } from './config.js'
 
@@ -65,7 +65,16 @@ export class MemoryMeter {
     }
   }
 
-  /** Close to the quota, or to V8's limit. */
+  get bytesPerMs(): number {
+    return this.#growth.bytesPerMs
+  }
+
+  /** As it is now: no job is cut on a forecast alone. */
+  get hasRoom(): boolean {
+    return !this.heap.isUrgent && !isCloseToQuota(dynoBytesOf(this.usage), this.needs.config.limits)
+  }
+
+  /** Close to the quota, now or before it could drain, or close to V8's limit. */
   get isUrgent(): boolean {
     return this.heap.isUrgent || nearsQuota(this.usage, this.needs.config.limits)
   }

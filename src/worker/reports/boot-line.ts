@@ -1,4 +1,4 @@
-import { looksOneOff, numberOf } from '../../base/dyno-name.js'
+import { isSurelyOneOff, looksOneOff } from '../../base/dyno-name.js'
 import { formatBytes } from '../../base/text.js'
 import { heapComesFirst } from '../../memory/heap-limit.js'
 import { type Config, whyNoApi } from '../process/config.js'
@@ -27,13 +27,11 @@ export function logBoot(log: ProcessLog, { config, names, hasRedis, isManaged, s
 }
 
 function howItRestarts(config: Config, isManaged: boolean): string {
-  if (config.me.onHeroku && looksOneOff(config.me.dyno)) {
-    // A Procfile may have a type such as `scheduler`.
-    const isUnclear = (numberOf(config.me.dyno) ?? 1000) < 1000
-    return `A one-off dyno is never restarted${isUnclear ? ', so it first asks Heroku whether it is one' : ''}.`
-  }
+  const { onHeroku, dyno } = config.me
+  if (onHeroku && looksOneOff(dyno))
+    return `A one-off dyno is never restarted${isSurelyOneOff(dyno) ? '' : ', so it first asks Heroku whether it is one'}.`
   if (isManaged) return 'It is recycled in place.'
-  if (!config.me.onHeroku) return 'It restarts by draining and exiting.'
+  if (!onHeroku) return 'It restarts by draining and exiting.'
   const noApi = whyNoApi(config)
   return noApi ? `It can restart only by exiting: ${noApi}.` : "It restarts through Heroku's API."
 }

@@ -11,6 +11,7 @@ import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
 import type { Restart } from '../process/guard-types.js'
 import type { AppHooks } from '../process/hooks.js'
+import type { KillLine } from '../process/kill-line.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
 import type { Outcome } from './outcome.js'
@@ -52,6 +53,7 @@ export interface RestartNeeds {
   state: ProcessState
   jobs: Pick<RunningJobs, 'busyWithJobs' | 'list' | 'since' | 'hasOneThatMustFinish'>
   workload: Pick<Workload, 'isIdle' | 'servers' | 'unseen'>
+  killLine: KillLine
   manager: ManagerLink | undefined
   store(): Store | undefined
   siblings(): ProcessRecord[]

@@ -7,21 +7,21 @@ const HOOK_MS = 5000
 
 const WORDS = { restart: 'Restarting', recycle: 'Recycling this process' }
 
-/** Says why, and waits for running jobs until the grace time is over. The process is already taking no new ones. */
+/** Says why, and waits for running jobs until the grace time is over, or the dyno is about to be killed. The process is already taking no new ones. */
 export async function drain(
   attempt: Attempt,
   purpose: keyof typeof WORDS,
   isIdle: () => boolean,
 ): Promise<'idle' | 'grace over'> {
-  const { config, log, hooks, cause, signal } = attempt
+  const { config, log, hooks, cause, signal, drill, killLine } = attempt
   const graceMs = graceMsOf(config.settings)
   const busy = attempt.jobs.busyWithJobs
   attempt.decided()
-  const drained = until(() => isIdle() || (attempt.drill !== undefined && !attempt.stands()), {
-    timeoutMs: graceMs,
-    everyMs: 5,
-    signal,
-  }).catch(() => true)
+  const isOver = (): boolean => isIdle() || (drill ? !attempt.stands() : killLine.isLastChanceTo('restart'))
+  const drained = until(isOver, { timeoutMs: graceMs, everyMs: 5, signal }).then(
+    () => isIdle() || (drill !== undefined && !attempt.stands()),
+    () => true,
+  )
 
   const [top] = (await tryWithin(HOOK_MS, attempt.suspects)) ?? []
   const when =

@@ -20,12 +20,14 @@ export function jobsNotToDrain(attempt: Attempt, siblings: Siblings): JobWait | 
 export async function jobsNotToCut(attempt: Attempt, siblings: Siblings): Promise<JobWait | undefined> {
   const { config, log, signal } = attempt
   const overAt = Date.now()
-  if (mayWaitForRoom(attempt)) await attempt.recheck?.()
+  const isLastChance = attempt.killLine.isLastChanceTo('restart')
+  if (mayWaitForRoom(attempt) && !isLastChance) await attempt.recheck?.()
   signal.throwIfAborted()
   const busy = new Set(siblings().flatMap((sibling) => (hasDrained(sibling) ? [] : sibling.id)))
   const wait = waitFor(attempt, () => siblings().filter(({ id }) => busy.has(id)), overAt)
   const grace = formatDuration(graceMsOf(config.settings))
-  if (!wait) log.report('warn', 'grace-over', `The grace time (${grace}) is over, and jobs still run. Going on.`)
+  const why = isLastChance ? 'The dyno is about to be killed for its memory' : `The grace time (${grace}) is over`
+  if (!wait) log.report('warn', 'grace-over', `${why}, and jobs still run. Going on.`)
   return wait
 }
 
@@ -65,7 +67,8 @@ function waitFor(attempt: Attempt, siblings: Siblings, startedBy: number): JobWa
     }
 
   const isOld = ({ jobsSince }: Working): boolean => jobsSince !== undefined && jobsSince <= startedBy
-  const holds = (): boolean => mayWaitForRoom(attempt) && hasRoom?.() === true && all().some(isOld)
+  const holds = (): boolean =>
+    mayWaitForRoom(attempt) && hasRoom?.() === true && all().some(isOld) && !attempt.killLine.isLastChanceTo('restart')
   if (!holds()) return undefined
   const old = listed().filter(({ ageMs }) => ageMs >= Date.now() - startedBy - BEAT_MS)
   return { holds, jobs: old, why: 'room' }

@@ -3,7 +3,6 @@ import { looksOneOff } from '../../base/dyno-name.js'
 import { formatDuration } from '../../base/text.js'
 import { until, uptimeMs } from '../../base/time.js'
 import { backoffMs } from '../../fleet/quick-restarts.js'
-import { whyNoApi } from '../process/config.js'
 import { isOnOneOff } from '../process/heroku.js'
 import { type Attempt, type CallFailure, factsOf } from './attempt.js'
 import { pauseMsAfter } from './outcome.js'
@@ -61,8 +60,9 @@ export function mayExit({ config, drill }: Attempt): boolean {
   return !drill && uptimeMs() >= config.settings.minUptimeMs
 }
 
-export function inWords({ config }: Attempt, { text }: CallFailure): string {
-  return whyNoApi(config) ? text : `${text}. Check with heroku jobs:doctor`
+/** The doctor asks from elsewhere, so it helps only where Heroku has answered. */
+export function inWords({ text, status }: CallFailure): string {
+  return status ? `${text}. Check with heroku jobs:doctor` : text
 }
 
 export function giveUp(attempt: Attempt, failure: CallFailure): 'cannot restart' {
@@ -70,7 +70,7 @@ export function giveUp(attempt: Attempt, failure: CallFailure): 'cannot restart'
   drill?.refused(failure)
   const pause = formatDuration(pauseMsAfter('cannot restart', config.settings))
   const next = ` An exit this soon after boot risks Heroku's crash cool-off, so it keeps working and tries again in ${pause}.`
-  const message = `${config.me.dyno} ${cause.text}, but cannot restart. ${inWords(attempt, failure)}.${drill ? '' : next}`
+  const message = `${config.me.dyno} ${cause.text}, but cannot restart. ${inWords(failure)}.${drill ? '' : next}`
   log.report('error', 'restart-failed', message, { bytes: cause.bytes, limitBytes: cause.limitBytes })
   return 'cannot restart'
 }

@@ -73,7 +73,7 @@ async function restartDyno(attempt: Attempt, dyno: Coordination, wasQuick: boole
   if (config.me.onHeroku) {
     const failure = await askHeroku(attempt)
     // When it works, SIGTERM comes and the attempt ends here.
-    const why = failure ? inWords(attempt, failure) : await awaitSigterm(attempt, dyno)
+    const why = failure ? inWords(failure) : await awaitSigterm(attempt, dyno)
     if (!failure && servesRequests(attempt)) return 'called'
     if (!mayExit(attempt)) return failure ? giveUp(attempt, failure) : stayForSigterm(attempt, why)
     log.report('error', 'exit', `${why}. ${config.me.dyno} exits, for Heroku to start it again.`)

@@ -6,6 +6,7 @@ import type { RunningJobs } from '../jobs/running-jobs.js'
 import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
 import type { AppHooks } from '../process/hooks.js'
+import type { KillLine } from '../process/kill-line.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
 import type { Exit } from './exit.js'
@@ -23,10 +24,11 @@ interface Needs {
   state: ProcessState
   jobs: RunningJobs
   workload: Pick<Workload, 'servers' | 'isIdle' | 'close'>
+  killLine: KillLine
   exit: Pick<Exit, 'waitsForApp' | 'isHurried'>
 }
 
-export async function shutDown({ config, log, hooks, state, jobs, workload, exit }: Needs): Promise<void> {
+export async function shutDown({ config, log, hooks, state, jobs, workload, killLine, exit }: Needs): Promise<void> {
   const { settings } = config
   const budgetMs = settings.shutdownMs + AFTER_TIMEOUT_MS
   const deadline = performance.now() + (config.me.onHeroku ? Math.min(budgetMs, HEROKU_BUDGET_MS) : budgetMs)
@@ -39,7 +41,8 @@ export async function shutDown({ config, log, hooks, state, jobs, workload, exit
   const timeoutAt = performance.now() + settings.shutdownMs
   await Promise.allSettled(workload.servers.map((server) => server.beginShutdown?.(settings.shutdownMs / 2)))
   const isIdle = (): boolean => jobs.busy === 0 && workload.isIdle
-  await until(() => isIdle() || exit.isHurried, { timeoutMs: timeoutAt - performance.now(), everyMs: 5 })
+  const isOver = (): boolean => isIdle() || exit.isHurried || killLine.isLastChanceTo('hand back')
+  const isEarly = await until(isOver, { timeoutMs: timeoutAt - performance.now(), everyMs: 5 })
   const isDrained = isIdle()
 
   if (!isDrained) {
@@ -53,7 +56,9 @@ export async function shutDown({ config, log, hooks, state, jobs, workload, exit
       jobs.busy > 0 ? ` ${count(jobs.busy, 'job or request', 'jobs or requests')} could not be handed back.` : ''
     const why = exit.isHurried
       ? "The cluster's primary process has ended"
-      : `The shutdown timeout (${formatDuration(settings.shutdownMs)}) is over`
+      : isEarly
+        ? 'The dyno is about to be killed for its memory'
+        : `The shutdown timeout (${formatDuration(settings.shutdownMs)}) is over`
     const message = `${why}. Handed back ${count(jobs.handedBack, 'job')}.${cut}`
     log.report('warn', 'hand-back', message, { handedBack: jobs.handedBack, jobs: unfinished })
   }
