@@ -21,7 +21,8 @@ function coreOf(name: string): string {
   return words.replace(/[^A-Z0-9]/g, '').replace(/(TIMEOUT|PERIOD)$/, 'TIME')
 }
 
-const NAMES = new Set(Object.values(TABLE).flatMap(({ variables }) => variables))
+const SET_BY_US = ['JOBS_LINEAGE', 'JOBS_MANAGER', 'JOBS_PROCESS_INDEX']
+const NAMES = new Set([...Object.values(TABLE).flatMap(({ variables }) => variables), ...SET_BY_US])
 const KNOWN: Known[] = Object.values(TABLE).flatMap(({ variables, parse }) =>
   variables
     .filter((name) => name.startsWith('JOBS_') || UNPREFIXED.includes(name))
@@ -37,7 +38,7 @@ export function nearMisses(variables: Record<string, string | undefined>): strin
     const candidates = PREFIX.test(name) ? KNOWN : KNOWN.filter((known) => UNPREFIXED.includes(known.name))
     const meant =
       candidates.find((known) => known.core === core) ??
-      candidates.find((known) => !isSet(known.name) && isTypo(core, known.core) && suits(known, tidy(variables[name])))
+      candidates.find((known) => !isSet(known.name) && suits(known, tidy(variables[name])) && isTypo(core, known.core))
     return meant ? `${clip(plain(name), 60)} is not a setting, and is ignored. Did you mean ${meant.name}?` : []
   })
 }

@@ -51,7 +51,7 @@ test("a worker's entry loads no CLI, web, profiling or queue code", () => {
   const loaded = execFileSync(process.execPath, ['-e', script], { cwd: ROOT, env: {}, encoding: 'utf8' })
   expect(loaded).toMatch(/worker\/guard\.js/)
   expect(loaded).not.toMatch(
-    /node_modules\/(@oclif|bullmq|heroku-client|ioredis)|src\/(cli|control|dashboard|logs|manager)\/|profile|suspects|liveness|watchdog/,
+    /node_modules\/(@oclif|bullmq|heroku-client|ioredis|fastest-levenshtein|https-proxy-agent)|src\/(cli|control|dashboard|logs|manager)\/|profile|suspects|liveness|watchdog/,
   )
 })
 
