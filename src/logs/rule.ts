@@ -79,7 +79,7 @@ export class Rule {
       (dyno.heroku !== undefined && dyno.heroku.state !== 'up') ||
       (processes.length > 0 && processes.every(({ state }) => state === 'stopping')) ||
       processes.some(({ boot, health }) => boot !== dyno?.boot && health !== 'disconnected')
-    if (!dyno || isPast) return record('stale', 'That boot has ended or been replaced, so there is nothing to restart.')
+    if (!dyno || isPast) return record('stale', 'That boot has ended, so there is nothing to restart.')
     if (await this.#isBeingReplaced(dyno)) return record('repeat', 'Heroku has already accepted its restart.')
     // A guarded dyno asks for itself.
     if (dyno.processes.length === 0 && (await isOneOff(heroku, name))) return leaveOneOff()
