@@ -1,4 +1,5 @@
 // `npm run compat`: installs each release that docs/queues.md lists to a cache, and runs test/compat on them.
+// With --install-only it stops before the tests.
 import { execFile, spawnSync } from 'node:child_process'
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
@@ -31,6 +32,7 @@ await Promise.all(
     while (waiting.length > 0) await install(waiting.shift())
   }),
 )
+if (process.argv.includes('--install-only')) process.exit(0)
 
 // The tests add jobs with each library, so they run on the newer Node. Workers run on this one where they can.
 const words = ['node_modules/vitest/vitest.mjs', 'run', '--mode', 'compat', ...process.argv.slice(2)]

@@ -1,6 +1,6 @@
 import { BaseSequencer } from 'vitest/node'
 
-const SLOW = /(sidekiq|conformance)\.test\.ts$/
+const SLOW = /(sidekiq|conformance|compat\/(bullmq|other-queues))\.test\.ts$/
 
 /** Files that mostly wait start first, so that the run does not end with one of them alone. */
 export class SlowestFirst extends BaseSequencer {
