@@ -1,6 +1,7 @@
 // Keeps all of our keys within one budget. Each write is counted against the room that was left at the last sweep, and
 // whoever uses that up, or finds it a minute old, sweeps.
-import { ignore } from '../base/time.js'
+import { ignore, keptFor } from '../base/time.js'
+import { isOutOfMemory } from './faults.js'
 import { script } from './script.js'
 import { budgetBytesOf, measureSpace, type StoredHistory } from './space.js'
 import type { Store } from './store.js'
@@ -34,6 +35,21 @@ export async function spend(store: Store, bytes: number): Promise<void> {
   await sweepIfDue().catch(ignore)
 }
 
+const sweepsWhenFull = new WeakMap<Store, () => Promise<unknown>>()
+
+/** A full Redis refuses the count too. Our keys may be why: after an upgrade, or a move to a smaller plan. */
+export async function sweepingIfFull<Result>(store: Store, write: () => Promise<Result>): Promise<Result> {
+  try {
+    return await write()
+  } catch (error) {
+    if (!isOutOfMemory(error)) throw error
+    const sweepIfDue = sweepsWhenFull.get(store) ?? keptFor(ROOM_KEPT_MS, () => sweep(store).catch(ignore))
+    sweepsWhenFull.set(store, sweepIfDue)
+    await sweepIfDue()
+    return write()
+  }
+}
+
 /** Resolves with the room that is left. Jobs, orders and heartbeats never make way. */
 async function sweep(store: Store): Promise<number> {
   const budgetBytes = await budgetBytesOf(store)
@@ -64,12 +80,13 @@ async function sweep(store: Store): Promise<number> {
 }
 
 async function drop({ keys, redis }: Store, oldestFirst: StoredHistory[], excessBytes: number): Promise<void> {
-  const changes = redis.multi()
+  // A full Redis takes deletions, but not in a transaction.
+  const changes = redis.pipeline()
   let leftBytes = excessBytes
   for (const { member, id, bytes } of oldestFirst) {
     if (leftBytes <= 0) break
     leftBytes -= bytes
-    changes.zrem(keys.histories, member).del(keys.timeline(id), keys.windows(id))
+    changes.del(keys.timeline(id), keys.windows(id)).zrem(keys.histories, member)
   }
   await changes.exec()
 }

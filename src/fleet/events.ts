@@ -1,5 +1,5 @@
 import { clip, parseObject } from '../base/text.js'
-import { spend } from './budget.js'
+import { spend, sweepingIfFull } from './budget.js'
 import type { Store } from './store.js'
 
 export interface FleetEvent {
@@ -17,12 +17,14 @@ const KEPT_MS = 30 * 86_400_000
 export async function recordEvent(store: Store, event: FleetEvent): Promise<void> {
   const key = store.keys.events
   const json = JSON.stringify({ ...event, message: clip(event.message, 1000) })
-  await store.redis
-    .multi()
-    .lpush(key, json)
-    .ltrim(key, 0, KEPT_EVENTS - 1)
-    .pexpire(key, KEPT_MS)
-    .exec()
+  await sweepingIfFull(store, () =>
+    store.redis
+      .multi()
+      .lpush(key, json)
+      .ltrim(key, 0, KEPT_EVENTS - 1)
+      .pexpire(key, KEPT_MS)
+      .exec(),
+  )
   await spend(store, Buffer.byteLength(json))
 }
 

@@ -1,4 +1,4 @@
-// Why a connection to Redis failed, in words that name the fix.
+// Why Redis could not be used, in words that name the fix.
 import { connect } from 'node:net'
 import { messageOf } from '../base/text.js'
 import { ignore, tryWithin } from '../base/time.js'
@@ -27,6 +27,12 @@ export async function explainFailure(error: Error, url: string): Promise<string>
   // Over TLS it cannot say why.
   const other = /^rediss:/i.test(url) ? '' : ', or when it needs TLS (rediss://)'
   return `it hung up at once, as it does at maxclients, its cap on connections${other}; if it is full, ${FEWER_CONNECTIONS}`
+}
+
+/** It is at `maxmemory`. A transaction gives the reason with each command that was refused. */
+export function isOutOfMemory(error: unknown): boolean {
+  const { previousErrors = [] } = error as { previousErrors?: unknown[] }
+  return [error, ...previousErrors].some((one) => /\bOOM command not allowed/.test(messageOf(one)))
 }
 
 /** No server answered at all. */

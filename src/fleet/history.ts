@@ -1,7 +1,7 @@
 // Each process's memory history. It outlives the process. The content belongs to `memory/`; here it is only bounded.
 import { deflateSync, inflateSync } from 'node:zlib'
 import { parseObject } from '../base/text.js'
-import { spend } from './budget.js'
+import { spend, sweepingIfFull } from './budget.js'
 import { script } from './script.js'
 import type { Store } from './store.js'
 
@@ -55,7 +55,7 @@ export async function saveHistory(store: Store, owner: HistoryOwner, timeline: o
   const { keys } = store
   const names = [keys.histories, keys.timeline(owner.id), keys.windows(owner.id)]
   const values = [JSON.stringify(owner), pack(timeline), chunk ? pack(chunk) : '']
-  const dropped = await SAVE(store, names, ...values)
+  const dropped = await sweepingIfFull(store, () => SAVE(store, names, ...values))
   const ids = dropped.flatMap((json) => parseObject<HistoryOwner>(json)?.id ?? [])
   if (ids.length > 0) await store.redis.del(ids.flatMap((id) => [keys.timeline(id), keys.windows(id)]))
   await spend(

@@ -189,6 +189,41 @@ describe.concurrent('with little memory', () => {
     })
   }
 
+  const WRITES = {
+    history: ({ store }) => saveHistory(store, { id: 'new', dyno: 'worker.1', type: 'worker', pid: 1 }, noise(KB)),
+    event: ({ store }) => recordEvent(store, { at: 1, kind: 'restart', message: 'new' }),
+  }
+
+  for (const [kind, write] of Object.entries(WRITES)) {
+    test(`a Redis that our histories have filled takes jobs again after our next ${kind}`, async ({ world }) => {
+      await world.start()
+      for (let n = 0; n < 100; n++)
+        await saveHistory(
+          world.store,
+          { id: `old/${n}`, dyno: 'worker.1', type: 'worker', pid: n },
+          {},
+          noise(110 * KB),
+        )
+      await world.redis.config('SET', 'maxmemory', '10mb')
+      await expect(world.queue.add('refused', {})).rejects.toThrow(/OOM/)
+
+      await write(world)
+      await world.queue.add('taken', {})
+      const kept = [...(await listHistories(world.store)), ...(await readEvents(world.store))]
+      expect(kept.map(({ id, message }) => id ?? message)).toEqual(expect.arrayContaining(['new', 'old/99']))
+      expect([(await ourBytes(world)) <= MB, await world.queue.count()]).toEqual([true, 1])
+    })
+  }
+
+  test('a Redis that the app has filled refuses our write, and loses no history for it', async ({ world }) => {
+    await world.start()
+    await WRITES.history(world)
+    await world.redis.set('theirs', noise(9 * MB).text)
+    await world.redis.config('SET', 'maxmemory', '10mb')
+    await expect(WRITES.history(world)).rejects.toThrow(/OOM/)
+    expect(await listHistories(world.store)).toHaveLength(1)
+  })
+
   test('an interrupted job with no room for its copy is still listed and retried whole', async ({ world }) => {
     await world.start({ config: { SANDBOX: '1', JOBS_MAX_INTERRUPTIONS: '1' } }, () => SMALL)
     await world.heroku.scale('worker', 1)
