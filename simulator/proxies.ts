@@ -1,7 +1,8 @@
 // What can stand between a client and a server, on loopback only.
 import { createServer as createHttpServer } from 'node:http'
-import { connect, createServer, type Socket } from 'node:net'
+import { connect, createServer, type Server, type Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
+import { createServer as createTlsServer, type TlsOptions } from 'node:tls'
 import { listenOnLoopback } from './ports.js'
 
 function join(client: Duplex, port: number, open: Set<Duplex>): Socket {
@@ -15,6 +16,11 @@ function join(client: Duplex, port: number, open: Set<Duplex>): Socket {
     from.pipe(to)
   }
   return server
+}
+
+function end(server: Server, open: Set<Duplex>): void {
+  server.close()
+  for (const socket of open) socket.destroy()
 }
 
 export interface MovableAddress {
@@ -38,11 +44,15 @@ export async function startMovableAddress(firstPort: number): Promise<MovableAdd
     freeze() {
       for (const socket of open) socket.unpipe()
     },
-    close() {
-      server.close()
-      for (const socket of open) socket.destroy()
-    },
+    close: () => end(server, open),
   }
+}
+
+/** Serves over TLS what `port` serves in the clear. */
+export async function startTlsFront(port: number, options: TlsOptions): Promise<{ port: number; close(): void }> {
+  const open = new Set<Duplex>()
+  const server = createTlsServer(options, (client) => join(client, port, open))
+  return { port: await listenOnLoopback(server), close: () => end(server, open) }
 }
 
 export interface HttpProxy {
@@ -57,7 +67,7 @@ export async function startHttpProxy(login?: string): Promise<HttpProxy> {
   const tunnels: string[] = []
   const open = new Set<Duplex>()
   const server = createHttpServer().on('connect', ({ url = '', headers }, client) => {
-    const port = /^127\.0\.0\.1:(\d+)$/.exec(url)?.[1]
+    const port = /^(?:127\.0\.0\.1|heroku\.localhost):(\d+)$/.exec(url)?.[1]
     const isKnown = !login || headers['proxy-authorization'] === `Basic ${btoa(login)}`
     if (!port || !isKnown) return void client.on('error', () => {}).end(`HTTP/1.1 ${isKnown ? 403 : 407} No\r\n\r\n`)
     tunnels.push(url)
@@ -67,9 +77,6 @@ export async function startHttpProxy(login?: string): Promise<HttpProxy> {
   return {
     port: await listenOnLoopback(server),
     tunnels,
-    close() {
-      server.close()
-      for (const socket of open) socket.destroy()
-    },
+    close: () => end(server, open),
   }
 }

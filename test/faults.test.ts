@@ -1,6 +1,6 @@
-import { execFileSync } from 'node:child_process'
 import { Redis } from 'ioredis'
 import { describe, expect } from 'vitest'
+import { selfSigned } from './support/certificate.js'
 import { programs } from './support/optional.js'
 import { BLOAT, LIMIT, test, until, WORKER } from './support/world.js'
 
@@ -131,12 +131,7 @@ describe.concurrent('when Redis', () => {
 
 describe.concurrent.skipIf(!programs.OpenSSL)('a Redis with a certificate of its own', () => {
   async function tlsUrl(world) {
-    const [key, cert] = [`${world.folder}/key.pem`, `${world.folder}/cert.pem`]
-    execFileSync(
-      'openssl',
-      ['req', '-x509', '-newkey', 'rsa:2048', '-nodes', '-subj', '/CN=self', '-keyout', key, '-out', cert],
-      { stdio: 'ignore' },
-    )
+    const { key, cert } = selfSigned(world)
     const server = await world.secondRedis((port) =>
       `--port 0 --tls-port ${port} --tls-cert-file ${cert} --tls-key-file ${key} --tls-auth-clients no --requirepass hunter2`.split(
         ' ',

@@ -1,5 +1,8 @@
+import { readFileSync } from 'node:fs'
 import { describe, expect } from 'vitest'
-import { startHttpProxy } from '../simulator/proxies.js'
+import { startHttpProxy, startTlsFront } from '../simulator/proxies.js'
+import { selfSigned } from './support/certificate.js'
+import { programs } from './support/optional.js'
 import { BLOAT, LIMIT, test, until } from './support/world.js'
 
 const DAY_MS = 86_400_000
@@ -116,6 +119,35 @@ describe.concurrent('behind a proxy', () => {
     await until(() => tunnels.length === world.calls(/./).length + 1, 'each call, and the stream, has a tunnel')
     expect(world.calls()).toHaveLength(1)
   })
+
+  test.skipIf(!programs.OpenSSL)(
+    'they reach an HTTPS host by HTTPS_PROXY, and check its certificate',
+    async ({ world }) => {
+      const { port, tunnels } = await proxied(world)
+      const { key, cert } = selfSigned(world)
+      const { api, config } = (await world.start({ config: LIMIT })).heroku
+      const front = await startTlsFront(Number(new URL(api.url).port), {
+        key: readFileSync(key),
+        cert: readFileSync(cert),
+      })
+      world.cleanUps.push(front.close)
+      api.url = `https://heroku.localhost:${front.port}`
+      const untrusting = { HEROKU_HOST: api.url, HTTPS_PROXY: `http://127.0.0.1:${port}` }
+      const { code, stderr } = await world.cli('ps', untrusting)
+      expect([code, stderr, api.calls]).toEqual([1, expect.stringMatching(/through the proxy.*certificate/), []])
+
+      tunnels.length = 0
+      const env = { ...untrusting, NODE_EXTRA_CA_CERTS: cert }
+      Object.assign(config, env)
+      await world.heroku.scale('worker', 1)
+      world.command('watch', env)
+      await until(() => api.sessions.size === 1)
+      await world.work(BLOAT)
+      await world.heroku.boots[0].exited
+      await until(() => tunnels.length === api.calls.length + 1, 'each call, and the stream, has a tunnel')
+      expect(world.calls()).toHaveLength(1)
+    },
+  )
 
   test("a refusal is named as the proxy's, and its password is not shown", async ({ world }) => {
     const { port } = await proxied(world, 'me:right')
