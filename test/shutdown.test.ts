@@ -198,17 +198,19 @@ describe.concurrent('a blocked event loop', () => {
     world.open('free')
   })
 
-  test('is named by the watchdog, which answers jobs:dump', async ({ world }) => {
-    await world.withWorkers(1, { JOBS_WATCHDOG: '1' })
-    await world.running({ gate: 'never' }, { name: 'bystander' })
-    const job = await world.running({ spin: 'free' }, { name: 'stuck' })
-    await world.saw(/blocked for .* by the job "stuck", at spin \(.*jobs\.cjs:\d+\)/)
-    const [dump] = (await world.cli('dump worker.1 --json')).json
-    expect(dump.jobs.map(({ name }) => name)).toEqual(['bystander', 'stuck'])
-    expect(dump.stack.join()).toMatch(/spin \(.*jobs\.cjs:\d+\)/)
-    world.open('free')
-    await until(() => job.isCompleted())
-  })
+  for (const loop of ['spin', 'spinInNode']) {
+    test(`is named by the watchdog, which answers jobs:dump, in ${loop}`, async ({ world }) => {
+      await world.withWorkers(1, { JOBS_WATCHDOG: '1' })
+      await world.running({ gate: 'never' }, { name: 'bystander' })
+      const job = await world.running({ [loop]: 'free' }, { name: 'stuck' })
+      await world.saw(/blocked for .* by the job "stuck", at spin\w* \(.*jobs\.cjs:\d+\)/)
+      const [dump] = (await world.cli('dump worker.1 --json')).json
+      expect(dump.jobs.map(({ name }) => name)).toEqual(['bystander', 'stuck'])
+      expect(dump.stack.join()).toMatch(/spin\w* \(.*jobs\.cjs:\d+\)/)
+      world.open('free')
+      await until(() => job.isCompleted())
+    })
+  }
 
   test('gets its dyno restarted past the limit', async ({ world }) => {
     await world.withWorkers(1, { JOBS_WATCHDOG: '1', JOBS_WATCHDOG_LIMIT: '3' }, { killMs: 200 })

@@ -1,5 +1,5 @@
 // Runs in a thread of its own, and speaks for a main thread that is stuck in a loop.
-import { type Debugger, Session } from 'node:inspector'
+import { type Debugger, type Runtime, Session } from 'node:inspector'
 import { promisify } from 'node:util'
 import { workerData } from 'node:worker_threads'
 import { type Level, type Log, openLog } from '../../base/log.js'
@@ -31,11 +31,9 @@ async function look(): Promise<Peek & { stack: string[] }> {
       await post('Debugger.enable')
       await post('Debugger.pause')
       const frames = await paused
+      // In the global scope: the paused frame's may hide these names, as Node's own modules do.
       const expression = "globalThis[Symbol.for('heroku-jobs.peek')]()"
-      const { result } = (await post('Debugger.evaluateOnCallFrame', {
-        callFrameId: frames[0]?.callFrameId,
-        expression,
-      })) as Debugger.EvaluateOnCallFrameReturnType
+      const { result } = (await post('Runtime.evaluate', { expression })) as Runtime.EvaluateReturnType
       const stack = frames
         .slice(0, 30)
         .map(
