@@ -5,7 +5,7 @@ import { SlowestFirst } from './test/support/slowest-first.mts'
 /** Suites with a command of their own, which keeps `npm test` short. */
 const APART = {
   hosted: 'test/hosted/*.test.ts',
-  twins: 'test/twins.test.ts',
+  twins: 'test/{twins,conformance}.test.ts',
   installs: 'test/package.test.ts',
   compat: 'test/compat/*.test.ts',
 }

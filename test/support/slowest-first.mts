@@ -1,8 +1,8 @@
 import { BaseSequencer } from 'vitest/node'
 
-const SLOW = /(sidekiq|conformance|compat\/(bullmq|other-queues))\.test\.ts$/
+const SLOW = /(test\/memory|compat\/(bullmq|other-queues))\.test\.ts$/
 
-/** Files that mostly wait start first, so that the run does not end with one of them alone. */
+/** The longest files start first, so that the run does not end with one of them alone. */
 export class SlowestFirst extends BaseSequencer {
   async sort(files) {
     return (await super.sort(files)).sort((a, b) => SLOW.test(b.moduleId) - SLOW.test(a.moduleId))

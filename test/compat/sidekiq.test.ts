@@ -1,7 +1,7 @@
 import { describe, expect } from 'vitest'
-import { listSidekiqs } from '../src/fleet/sidekiq.js'
-import { programs } from './support/optional.js'
-import { test, until, WORKER } from './support/world.js'
+import { listSidekiqs } from '../../src/fleet/sidekiq.js'
+import { programs } from '../support/optional.js'
+import { test, until, WORKER } from '../support/world.js'
 
 const RESTART = ['DELETE /apps/example/dynos/ruby.1']
 

@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs'
 import { describe, expect } from 'vitest'
-import { startHttpProxy, startTlsFront } from '../simulator/proxies.js'
-import { selfSigned } from './support/certificate.js'
-import { programs } from './support/optional.js'
-import { BLOAT, LIMIT, test, until } from './support/world.js'
+import { startHttpProxy, startTlsFront } from '../../simulator/proxies.js'
+import { selfSigned } from '../support/certificate.js'
+import { programs } from '../support/optional.js'
+import { BLOAT, LIMIT, test, until } from '../support/world.js'
 
 const DAY_MS = 86_400_000
 const NO_TOKEN = { config: { HEROKU_API_TOKEN: undefined } }
