@@ -1,7 +1,7 @@
 import { Args } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { drillLines, stepLine } from '../../src/cli/drill-views.js'
-import { confirm, duration, json } from '../../src/cli/flags.js'
+import { confirm, json, timeoutForEach } from '../../src/cli/flags.js'
 import { drill } from '../../src/control/dynos/drill/drill.js'
 
 export default class Drill extends FleetCommand {
@@ -12,12 +12,7 @@ The dyno restarts itself with the app's own token. No job is cut. If a step fail
   static override args = { dyno: Args.string({ description: 'one guarded dyno', required: true }) }
   static override flags = {
     confirm,
-    timeout: duration({
-      description: 'longest wait for each step, in seconds or as in 5m',
-      default: 300_000,
-      defaultHelp: async () => '300',
-      helpValue: 'DURATION',
-    }),
+    timeout: timeoutForEach('step'),
     json,
   }
 

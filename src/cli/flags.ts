@@ -1,4 +1,4 @@
-import { Args, Errors, Flags } from '@oclif/core'
+import { Args, Errors, Flags, type Interfaces } from '@oclif/core'
 import * as parse from '../settings/parse.js'
 
 function checked<Value>(name: string, text: string, parser: (text: string) => Value): Value {
@@ -24,12 +24,14 @@ export const confirm = Flags.string({
   description: "the app's name, to go ahead without being asked",
   helpValue: 'APP',
 })
-export const timeout = duration({
-  description: 'longest wait for each dyno, in seconds or as in 5m',
-  default: 300_000,
-  defaultHelp: async () => '300',
-  helpValue: 'DURATION',
-})
+export const timeoutForEach = (what: string): Interfaces.OptionFlag<number> =>
+  duration({
+    description: `longest wait for each ${what}, in seconds or as in 5m`,
+    default: 300_000,
+    defaultHelp: async () => '300',
+    helpValue: 'DURATION',
+  })
+export const timeout = timeoutForEach('dyno')
 export const force = Flags.boolean({ description: 'go on at the timeout, and with dynos that have no guard' })
 
 const PATTERN = "a dyno (worker.1), a glob ('worker.*') or a process type (worker); several may be given"

@@ -2,6 +2,7 @@
 // whoever uses that up, or finds it a minute old, sweeps.
 import { ignore, keptFor } from '../base/time.js'
 import { isOutOfMemory } from './faults.js'
+import { historyKeys } from './keys.js'
 import { script } from './script.js'
 import { budgetBytesOf, measureSpace, type StoredHistory } from './space.js'
 import type { Store } from './store.js'
@@ -86,7 +87,7 @@ async function drop({ keys, redis }: Store, oldestFirst: StoredHistory[], excess
   for (const { member, id, bytes } of oldestFirst) {
     if (leftBytes <= 0) break
     leftBytes -= bytes
-    changes.del(keys.timeline(id), keys.windows(id)).zrem(keys.histories, member)
+    changes.del(historyKeys(keys, id)).zrem(keys.histories, member)
   }
   await changes.exec()
 }

@@ -2,6 +2,7 @@
 import { deflateSync, inflateSync } from 'node:zlib'
 import { parseObject } from '../base/text.js'
 import { spend, sweepingIfFull } from './budget.js'
+import { historyKeys } from './keys.js'
 import { script } from './script.js'
 import type { Store } from './store.js'
 
@@ -53,11 +54,11 @@ return dropped
 /** Replaces the timeline and appends a chunk of windows. */
 export async function saveHistory(store: Store, owner: HistoryOwner, timeline: object, chunk?: object): Promise<void> {
   const { keys } = store
-  const names = [keys.histories, keys.timeline(owner.id), keys.windows(owner.id)]
+  const names = [keys.histories, ...historyKeys(keys, owner.id)]
   const values = [JSON.stringify(owner), pack(timeline), chunk ? pack(chunk) : '']
   const dropped = await sweepingIfFull(store, () => SAVE(store, names, ...values))
   const ids = dropped.flatMap((json) => parseObject<HistoryOwner>(json)?.id ?? [])
-  if (ids.length > 0) await store.redis.del(ids.flatMap((id) => [keys.timeline(id), keys.windows(id)]))
+  if (ids.length > 0) await store.redis.del(ids.flatMap((id) => historyKeys(keys, id)))
   await spend(
     store,
     values.reduce((sum, { length }) => sum + length, 0),

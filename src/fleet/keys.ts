@@ -45,3 +45,8 @@ export function keysFor(app: string | undefined) {
 function encode(part: string): string {
   return part.replace(/[^\w./-]/g, (character) => `%${character.charCodeAt(0).toString(16).padStart(2, '0')}`)
 }
+
+/** All that one process's memory history is kept in. */
+export function historyKeys(keys: Keys, id: string): string[] {
+  return [keys.timeline(id), keys.windows(id)]
+}

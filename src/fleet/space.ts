@@ -1,6 +1,7 @@
 // How much of Redis our keys take, and how much they may.
 import { parseObject } from '../base/text.js'
 import { ignore } from '../base/time.js'
+import { historyKeys } from './keys.js'
 import { listProcesses } from './registry.js'
 import { script } from './script.js'
 import type { Store } from './store.js'
@@ -57,13 +58,12 @@ export async function measureSpace(store: Store): Promise<Space> {
   const { keys, redis } = store
   const [live, members] = await Promise.all([listProcesses(store), redis.zrange(keys.histories, '0', '-1')])
   const owners = members.map((member) => ({ member, id: parseObject<{ id: string }>(member)?.id ?? '' }))
-  const historyKeys = (id: string): string[] => [keys.timeline(id), keys.windows(id)]
   const interrupted = [keys.interrupted, keys.interruptedJobs, keys.interruptedBare]
   const sizes = await sizesOf(store, [
     ...[keys.processes, keys.beats, keys.events, keys.queues, keys.histories, keys.quarantine, keys.bisect],
     ...interrupted,
     ...live.flatMap(({ boot, type }) => [keys.members(boot), keys.orders(boot), keys.dynos(type), keys.turns(type)]),
-    ...owners.flatMap(({ id }) => historyKeys(id)),
+    ...owners.flatMap(({ id }) => historyKeys(keys, id)),
   ])
   const sum = (names: Iterable<string>): number => [...names].reduce((total, name) => total + (sizes.get(name) ?? 0), 0)
   const liveIds = new Set(live.map(({ id }) => id))
@@ -71,7 +71,11 @@ export async function measureSpace(store: Store): Promise<Space> {
     bytes: sum(sizes.keys()),
     eventBytes: sum([keys.events]),
     interruptedBytes: sum(interrupted),
-    histories: owners.map((owner) => ({ ...owner, isLive: liveIds.has(owner.id), bytes: sum(historyKeys(owner.id)) })),
+    histories: owners.map((owner) => ({
+      ...owner,
+      isLive: liveIds.has(owner.id),
+      bytes: sum(historyKeys(keys, owner.id)),
+    })),
   }
 }
 

@@ -1,4 +1,5 @@
 // Turns the orders stored for this boot into changes of state.
+import { originOf } from '../../fleet/calls.js'
 import { type Cause, isForMemory, type LiveOrder } from '../../fleet/orders.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
 import { isRunning } from '../../platform/machine.js'
@@ -57,16 +58,16 @@ export class Orders {
   }
 
   #isForUs({ kind, targets, origins, leftMs = 1, leaderPid }: LiveOrder): boolean {
-    const { id, bootIsExact, origin = id } = this.needs.config.me
+    const { me } = this.needs.config
     if (leftMs <= 0 || leaderPid === process.pid) return false
-    if (targets.includes(id)) return true
+    if (targets.includes(me.id)) return true
     // A manager's child may have inherited a quiet that was undone while it booted.
     if (kind === 'resume') return this.needs.state.life.quiet.includes('operator')
     // A process that starts later joins its dyno's quiet. It must not exit in its predecessor's place.
     if (kind === 'exit' || kind === 'drill') return false
     // Where its replacement may have the same boot's name, a dyno is the same only while one of the targets lives.
     return (
-      (bootIsExact && origins?.includes(origin) !== false) ||
+      (me.bootIsExact && origins?.includes(originOf(me)) !== false) ||
       this.needs.siblings().some((sibling) => targets.includes(sibling.id) && sibling.state !== 'stopping')
     )
   }

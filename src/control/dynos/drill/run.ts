@@ -103,13 +103,15 @@ export class DrillRun {
   }
 
   get #isReplaced(): boolean {
-    const { name, type, processes } = this.dyno
+    const old = originsOf(this.dyno.processes)
     return [...this.roster.processes].some(
-      (one) =>
-        one.type === type &&
-        (one.dyno === name || !this.names.has(one.dyno)) &&
-        !originsOf(processes).includes(originOf(one)),
+      (one) => this.#mayReplaceIt(one.dyno, one.type) && !old.includes(originOf(one)),
     )
+  }
+
+  /** On Fir a replacement has a new name. */
+  #mayReplaceIt(name: string, type: string): boolean {
+    return type === this.dyno.type && (name === this.dyno.name || !this.names.has(name))
   }
 
   async #awaitNews(step: Step): Promise<number> {
@@ -154,11 +156,8 @@ export class DrillRun {
     const crashed = new AbortController()
     let isOver = false
     const hasCrashed = async (): Promise<boolean> => {
-      const isNew = (name: string): boolean => name === dyno.name || !names.has(name)
       if (
-        (await roster.listed()).some(
-          ({ name, type, state }) => type === dyno.type && isNew(name) && state === 'crashed',
-        )
+        (await roster.listed()).some(({ name, type, state }) => this.#mayReplaceIt(name, type) && state === 'crashed')
       )
         crashed.abort(new DrillFailure('Its replacement has crashed.', seeLogs(dyno.name)))
       return isOver || crashed.signal.aborted
