@@ -10,8 +10,13 @@ import { table } from './table.js'
 const SHOWN_JOBS = 3
 const NOTABLE_BYTES = 32 * MB
 
+const cursorOf = ({ cursor }: Pick<RunningJob, 'cursor'>, length: number): string =>
+  cursor === undefined ? '' : `, at ${clip(JSON.stringify(cursor), length)}`
+
 function runningOf({ jobs, busy }: ProcessRow): string {
-  const shown = jobs.slice(0, SHOWN_JOBS).map(({ name, ageMs }) => `${clip(name, 40)} (${formatDuration(ageMs)})`)
+  const shown = jobs
+    .slice(0, SHOWN_JOBS)
+    .map((job) => `${clip(job.name, 40)} (${formatDuration(job.ageMs)}${cursorOf(job, 30)})`)
   const more = Math.max(busy ?? 0, jobs.length) - shown.length
   return [...shown, ...(more > 0 && shown.length > 0 ? [`+${more}`] : [])].join(', ')
 }
@@ -54,8 +59,8 @@ export function psLines(rows: ProcessRow[]): string[] {
   return notes.length > 0 ? [...lines, '', ...notes] : lines
 }
 
-const jobLine = ({ name, id, queue, ageMs }: RunningJob): string =>
-  `  ${name}${id ? ` (${[queue, id].filter(Boolean).join(' ')})` : ''} has run for ${formatDuration(ageMs)}`
+const jobLine = ({ name, id, queue, ageMs, cursor }: RunningJob): string =>
+  `  ${name}${id ? ` (${[queue, id].filter(Boolean).join(' ')})` : ''} has run for ${formatDuration(ageMs)}${cursorOf({ cursor }, 250)}`
 
 export function dumpLines(rows: DumpRow[]): string[] {
   return rows.flatMap(({ dyno, pid, jobs, stack = [], blockedMs, waitingOn, note, unseen }) => [

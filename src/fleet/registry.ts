@@ -20,6 +20,8 @@ export interface RunningJob {
   isRequest?: boolean
   /** No restart for memory may cut this run. */
   mustFinish?: boolean
+  /** Its checkpoint's. A long one is the start of its JSON. */
+  cursor?: unknown
 }
 
 export interface ProcessRecord {

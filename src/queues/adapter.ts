@@ -8,6 +8,8 @@ export interface QueueAdapter<Target = unknown> {
   matches(target: unknown): boolean
   /** @internal What is really guarded, where two targets can stand for one thing. */
   subjectOf?(target: Target): object
+  /** @internal Tells `checkpoint` where its jobs are kept. It changes nothing, and is called with the guard disabled too. */
+  introduce?(target: Target): void
   attach(target: Target, jobs: JobRunner): Attachment
 }
 
@@ -40,6 +42,38 @@ export interface GuardedJob {
   beforeFailure?(error: unknown): Promise<never>
   /** @internal A request, which a quiet process goes on serving. */
   isRequest?: boolean
+  /** @internal True of the object that its library gave to the app. */
+  isFor?(given: object): boolean
+  /** @internal False where a stop at a checkpoint would cost something, so that only a cut may cause one. */
+  canStop?: boolean
+  /** @internal Set by the guard. A batch may have several. */
+  checkpoints?: RunCheckpoint[]
+  /** @internal A new cursor is stored. */
+  onProgress?(): Promise<unknown>
+  /** @internal Has the library record this failure, and drop the code's own result. For those that a rejection misses. */
+  fail?(error: Error): Promise<unknown>
+}
+
+/** @internal A checkpoint, as its run sees it. Another copy of the package may have made it, so these names stay. */
+export interface RunCheckpoint {
+  /** By `performance.now()`. */
+  readonly savedAt: number | undefined
+  /** The last cursor, as JSON. */
+  readonly json: string | undefined
+  /** What `save` threw, if that is why the run has ended. `error` is what the run threw. */
+  stopBehind(error?: unknown): Stop | undefined
+  /** Stores the last cursor, unless the job is done. No later `save` counts. False if the job is no longer ours. */
+  end(isDone?: boolean): Promise<boolean>
+}
+
+/** @internal */
+export interface Stop extends Error {
+  isLost?: boolean
+}
+
+/** @internal */
+export function stopBehind({ checkpoints = [] }: GuardedJob, error?: unknown): Stop | undefined {
+  return checkpoints.map((checkpoint) => checkpoint.stopBehind(error)).find(Boolean)
 }
 
 /** @internal */
@@ -49,6 +83,10 @@ export interface Interruption {
   /** It threw before we aborted it. */
   hasFailed?: boolean
   isForMemory?: boolean
+  /** It stopped between two items, so nothing is noted against it. */
+  isAtCheckpoint?: boolean
+  /** It may be running elsewhere, so it is not moved. True then means that its result is dropped. */
+  isLost?: boolean
 }
 
 /** One guarded worker, queue or server. */

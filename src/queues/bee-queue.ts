@@ -99,8 +99,13 @@ export const beeQueue: QueueAdapter<Queue> = {
           mustFinish: wasCutForMemory(job.options.stacktraces),
           isFinal: (error) => messageOf(error).startsWith(`Job ${job.id} timed out (`),
           handedBackError: () => new Error('handed back'),
+          isFor: (given) => given === job,
+          async fail(error) {
+            isBack = true
+            await finishJob.call(queue, error, undefined, job).then(freeSlot, fail)
+          },
           async interrupt(why) {
-            isBack = await inFlight.addPutBack(moveToHead(queue, job, traceOf(why)))
+            isBack = why.isLost || (await inFlight.addPutBack(moveToHead(queue, job, traceOf(why))))
             if (isBack) endHandler()
             return isBack
           },

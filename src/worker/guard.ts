@@ -11,6 +11,10 @@ import { ProcessGuard, type SharedGuard } from './process-guard.js'
 const SLOT = Symbol.for('heroku-jobs.guard.v1')
 const slots = globalThis as { [SLOT]?: SharedGuard }
 
+export function guardIfAny(): SharedGuard | undefined {
+  return slots[SLOT]
+}
+
 export function processGuard(): SharedGuard {
   slots[SLOT] ??= new ProcessGuard(() => {
     slots[SLOT] = undefined
@@ -39,6 +43,7 @@ export function guard(first?: object, second?: GuardOptions): Guard {
         'a pg-boss instance, a Graphile Worker runner (await run()) or an HTTP server (in Express, what listen() returns). For anything else, use guard().wrap().',
     )
   }
+  adapter?.introduce?.(target)
   if (readSettings(settings).settings.disabled) return disabledGuard()
 
   const running = processGuard()

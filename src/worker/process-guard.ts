@@ -3,10 +3,11 @@ import type { Logger } from '../base/log.js'
 import type { State } from '../base/state.js'
 import { messageOf } from '../base/text.js'
 import { untilStayingAlive } from '../base/time.js'
-import type { Attachment, QueueAdapter } from '../queues/adapter.js'
+import type { Attachment, QueueAdapter, RunCheckpoint } from '../queues/adapter.js'
 import { ADAPTERS } from '../queues/adapters.js'
 import { leftToLibrary } from '../queues/unseen.js'
 import type { SettingOptions } from '../settings/table.js'
+import type { FollowedRun } from './jobs/checkpoint.js'
 import type { Guard, GuardEvents, Hooks, Listener } from './process/guard-types.js'
 import { type Parts, wire } from './wiring.js'
 
@@ -25,6 +26,9 @@ export interface SharedGuard extends Guard {
   attach(target: object, adapter: QueueAdapter): void
   start(): void
   listen(): void
+  // The first releases lack these.
+  readonly isBusy?: boolean
+  follow?(job: object, checkpoint: RunCheckpoint): FollowedRun | undefined
 }
 
 export class ProcessGuard implements SharedGuard {
@@ -48,6 +52,14 @@ export class ProcessGuard implements SharedGuard {
 
   get state(): State {
     return this.#parts.state.current
+  }
+
+  get isBusy(): boolean {
+    return this.#parts.jobs.busyWithJobs > 0
+  }
+
+  follow(job: object, checkpoint: RunCheckpoint): FollowedRun | undefined {
+    return this.#parts.jobs.follow(job, checkpoint)
   }
 
   attach(target: object, adapter: QueueAdapter): void {

@@ -33,7 +33,7 @@ import { recordOf } from './reports/record.js'
 import { RestartRequests } from './restart/requests.js'
 import { Exit } from './shutdown/exit.js'
 import { onPrimaryGone } from './shutdown/primary.js'
-import { logFailureHandedBack, shutDown } from './shutdown/shutdown.js'
+import { logFailureHandedBack, logStop, shutDown } from './shutdown/shutdown.js'
 import { Signals } from './shutdown/signals.js'
 
 export interface Parts {
@@ -97,6 +97,7 @@ export function wire(onClosed: () => void): Parts {
       return causes.afterJob(name, now)
     },
     onFailureHandedBack: (job, error) => logFailureHandedBack(log, job, error),
+    onStopped: (job) => logStop(log, job),
     onError: log.onError,
   })
   const workload = new Workload(jobs, config, log.onError)
@@ -162,6 +163,7 @@ export function wire(onClosed: () => void): Parts {
   return { config, log, hooks, state, jobs, workload, signals, forAdapters, update, close }
 
   function onChange(now: State, previous: State): void {
+    jobs.isQuiet = now !== 'working'
     if (now !== previous) workload.setState(now)
     managerStatus?.tell()
     heartbeat?.refresh()

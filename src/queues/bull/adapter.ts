@@ -14,7 +14,9 @@ const DROP_MS = 600
 const REPLACED = ['getNextJob', 'moveToActive', 'nextJobFromJobData', 'processJob']
 const RECORDERS = ['moveToCompleted', 'moveToFailed'] as const
 
-interface Job extends Partial<Record<(typeof RECORDERS)[number], (...all: unknown[]) => unknown>> {
+type Recorders = Partial<Record<(typeof RECORDERS)[number], (...all: unknown[]) => Promise<unknown>>>
+
+interface Job extends Recorders {
   id: string | number
   name: string
   opts: {
@@ -140,6 +142,9 @@ function follow(
   processJob: () => Promise<unknown>,
 ): Promise<unknown> {
   return new Promise((freeSlot, fail) => {
+    /** What we hold back. A checkpoint puts its own in front of Bull's. */
+    const recorders: Recorders = {}
+    let isOverruled = false
     const guarded: GuardedJob = {
       name: job.name === '__default__' ? queue.name : job.name,
       id: String(job.id),
@@ -147,7 +152,19 @@ function follow(
       mustFinish: wasCutForMemory(job.stacktrace),
       isFinal: (error) =>
         job._discarded === true || messageOf(error) === `Promise timed out after ${job.opts.timeout} milliseconds`,
+      isFor: (given) => given === job,
+      async fail(error) {
+        isOverruled = true
+        await Promise.resolve((recorders.moveToFailed ?? job.moveToFailed)?.call(job, error)).finally(() =>
+          freeSlot(undefined),
+        )
+        queue.emit('failed', job, error, 'active')
+      },
       async interrupt(why) {
+        if (why.isLost) {
+          freeSlot(undefined)
+          return true
+        }
         if (why.hasFailed && (await backsOffForGood(queue, job, why.error))) return false
         await handBack(traceOf(why))
         freeSlot(undefined)
@@ -165,10 +182,15 @@ function follow(
         queue.off('active', onActive)
       })
     const holdResult = (): void => {
-      for (const name of RECORDERS) job[name] = (...all) => released.then(() => job[name]?.(...all))
+      for (const name of RECORDERS) {
+        recorders[name] = job[name]
+        job[name] = (...all) => released.then(() => recorders[name]?.apply(job, all))
+      }
     }
-    const release = (): void => {
+    const release = (): Promise<void> | undefined => {
+      if (isOverruled) return new Promise(ignore)
       for (const name of RECORDERS) delete job[name]
+      return undefined
     }
     const released = jobs.run(guarded, work).then(release, release)
   })

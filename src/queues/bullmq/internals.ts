@@ -1,4 +1,5 @@
 // The parts of BullMQ 5 and 6 that we rely on, some of them protected. abilities.ts checks that they are there.
+import { createHash } from 'node:crypto'
 import type { EventEmitter } from 'node:events'
 import type { Job } from 'bullmq'
 import { isErrorOf, ownerOf } from '../adapter.js'
@@ -15,6 +16,9 @@ export interface Client {
   llen(key: string): Promise<number>
   lrange(key: string, first: number, last: number): Promise<string[]>
   zcard(key: string): Promise<number>
+  // Releases that can use other clients have these.
+  defineCommand?(name: string, script: { numberOfKeys: number; lua: string }): void
+  runCommand?(name: string, all: string[]): Promise<unknown>
   // Only ioredis has these.
   eval?(script: string, keys: number, ...all: string[]): Promise<unknown>
   zadd?(key: string, score: number, member: string): Promise<unknown>
@@ -30,6 +34,7 @@ export interface Connected {
   /** Version 6. On Postgres it has no client. */
   backend?: {
     client?: Promise<Client>
+    query?(sql: string, values: unknown[]): Promise<{ rows: unknown[] }>
     getJobLogs?(id: string, first: number, last: number, isAscending: boolean): Promise<{ logs: string[] }>
   }
   toKey(type: string): string
@@ -84,6 +89,19 @@ export function concurrencyOf(worker: Worker): number {
 
 export async function clientOf(queue: Connected): Promise<Client | undefined> {
   return queue.backend ? queue.backend.client : queue.client
+}
+
+const scriptsOf = new WeakMap<Client, Map<string, string>>()
+
+/** On the queue's own connection, whatever its client. A script always takes the same number of keys. */
+export async function runScript(queue: Connected, lua: string, keys: string[], ...values: string[]): Promise<unknown> {
+  const client = await clientOf(queue)
+  if (!client?.runCommand || client.eval) return client?.eval?.(lua, keys.length, ...keys, ...values)
+  const names = scriptsOf.get(client) ?? new Map<string, string>()
+  const name = names.get(lua) ?? `herokuJobs${createHash('sha1').update(lua).digest('hex')}`
+  if (!names.has(lua)) client.defineCommand?.(name, { numberOfKeys: keys.length, lua })
+  scriptsOf.set(client, names.set(lua, name))
+  return client.runCommand(name, [...keys, ...values])
 }
 
 /** BullMQ's own class, the first to have `method`. An app's subclass may have a constructor of its own. */

@@ -75,6 +75,20 @@ export class Interruptions {
     await moveToHead(this.worker, job, token)
   }
 
+  /** A stop at a checkpoint is no interruption, and uses no start. */
+  async putBack(job: Job, token: string): Promise<void> {
+    if (!(await this.#hasLock(job, token))) throw new Error('it has lost its lock')
+    await uncountStart(this.worker, job)
+    await moveToHead(this.worker, job, token)
+  }
+
+  /** A job that has got further is not one that cannot. `notes` are its run's own copy. */
+  async noteProgress(job: Job, notes: Notes): Promise<void> {
+    notes.runs = []
+    const stored = await readField(this.worker, job.id ?? '', NOTES)
+    if (stored) await this.#write(job, { ...stored, runs: [] })
+  }
+
   /** A run has ended by itself, which clears the interruptions before it. False if it has lost its lock. */
   async noteEnd(job: Job, token: string, notes: Notes | undefined, mayHaveLostLock: boolean): Promise<boolean> {
     const { id = '', name, stalledCounter: stall = 0 } = job

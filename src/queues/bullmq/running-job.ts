@@ -58,7 +58,23 @@ export class RunningJob implements GuardedJob {
     return isControlFlow(error) || isDiscarded(this.job)
   }
 
+  isFor(given: object): boolean {
+    return given === this.job
+  }
+
+  /** On Postgres we cannot take a start back. */
+  get canStop(): boolean {
+    return this.shared.isOnRedis || !this.#isLastStart
+  }
+
+  async onProgress(): Promise<void> {
+    if (this.notes?.runs.length) await this.shared.interruptions.noteProgress(this.job, this.notes)
+  }
+
   async interrupt(why: Interruption): Promise<boolean> {
+    // BullMQ itself records nothing without the lock.
+    if (why.isLost) return false
+    if (why.isAtCheckpoint) return this.shared.interruptions.putBack(this.job, this.token).then(() => true)
     if (why.hasFailed && (this.#isLastStart || (await backsOffForGood(this.job, why.error)))) return false
     const run = { ended: 'handed back', error: why.hasFailed ? errorTextOf(why) : undefined } as const
     const { worker, interruptions, isOnRedis } = this.shared

@@ -1,8 +1,18 @@
 // Graphile Worker 0.16.2 to 0.18. Its runner shows only events, and those lead to its pool of workers.
 import { ignore, uptimeMs } from '../../base/time.js'
 import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
+import { addDatabase } from '../cursors/databases.js'
 import { notUnderstood } from '../unseen.js'
-import { isUnderstood, type Job, type Payload, type Pool, poolOf, type Runner, type Worker } from './internals.js'
+import {
+  isUnderstood,
+  type Job,
+  type Payload,
+  type Pool,
+  poolOf,
+  queryThrough,
+  type Runner,
+  type Worker,
+} from './internals.js'
 import { GuardedPool } from './pool.js'
 
 /** A runner that has just started has told of its pool by then. */
@@ -10,12 +20,20 @@ const FIRST_EVENT_MS = 3000
 const NOT_UNDERSTOOD = notUnderstood('Graphile Worker', '0.16.2', '0.18')
 const NO_EVENT = 'The Graphile Worker runner has sent no event yet. Call guard(runner) as soon as run() resolves.'
 
+function introducePool(payload: Payload): void {
+  const pool = poolOf(payload)
+  if (pool?._withPgClient) addDatabase(pool, 'graphile', queryThrough(pool._withPgClient))
+}
+
 export const graphileWorker: QueueAdapter<Runner> = {
   name: 'graphile-worker',
   matches: (target) =>
     hasMethods((target as Runner | undefined)?.events, 'on', 'emit') &&
     (hasMethods(target, 'stop', 'addJob') || 'created' in (target as Runner)),
   subjectOf: ({ events }) => events,
+  introduce({ events }) {
+    if (!events.listeners('job:start').includes(introducePool)) events.on('job:start', introducePool)
+  },
   attach(runner, jobs) {
     // Runners that are made from the same options share their events. One that is not understood has no value here.
     const pools = new Map<Pool, GuardedPool | undefined>()
@@ -29,6 +47,7 @@ export const graphileWorker: QueueAdapter<Runner> = {
       const pool = poolOf(payload)
       if (pool && !seen.has(pool)) {
         seen.add(pool)
+        introducePool(payload)
         const schema = payload.ctx?.escapedWorkerSchema
         pools.set(pool, isUnderstood(pool) ? new GuardedPool(pool, schema, jobs, () => isQuiet) : undefined)
         if (hasHadPool) (jobs as GuardForAdapters).onReopened?.(graphileWorker.name, attachment)

@@ -84,3 +84,8 @@ export function isUnderstood(pool: Pool): boolean {
     pool._workers.every((worker) => hasMethods(worker, 'getActiveJob', 'nudge', 'release'))
   )
 }
+
+export function queryThrough(withClient: WithClient): <Row>(text: string, values: unknown[]) => Promise<Row[]> {
+  return <Row>(text: string, values: unknown[]) =>
+    withClient(async (client) => (await client.query<Row>({ text, values })).rows)
+}

@@ -1,6 +1,6 @@
 // A run lasts from `job:start` to the event that tells its result. From 0.17 nothing waits for that to be recorded.
 import { ignore, until } from '../../base/time.js'
-import type { GuardedJob, JobRunner } from '../adapter.js'
+import { type GuardedJob, type JobRunner, stopBehind } from '../adapter.js'
 import { InFlight } from '../gate.js'
 import { traceOf, wasCutForMemory } from '../traces.js'
 import type { Job, Worker } from './internals.js'
@@ -15,7 +15,10 @@ const KEPT = 1000
 interface Run {
   /** As it was fetched. */
   job: Job
+  guarded: GuardedJob
   isBack: boolean
+  /** What Graphile would record is dropped, and the guard says what becomes of the job. */
+  isOverruled?: boolean
   end(error?: unknown): Promise<void>
 }
 
@@ -48,16 +51,23 @@ export class Runs {
       queue: job.task_identifier,
       mustFinish: wasCut,
       handedBackError: () => new Error('handed back'),
+      isFor: (given) => given === live,
+      fail: async (error) => {
+        run.isBack = true
+        if (!hasEnded) this.pool.abandon(worker)
+        await this.table.fail(job, error.message)
+      },
       interrupt: async (why) => {
+        if (why.isLost) return Object.assign(run, { isBack: true }).isBack
         // The record of a batch's failure drops the entries that succeeded, so it goes first.
-        if (hasEnded) await this.#unlocked([job], FAILURE_RECORDED_MS)
+        if (hasEnded && !run.isOverruled) await this.#unlocked([job], FAILURE_RECORDED_MS)
         const trace = traceOf({ ...why, isForMemory: why.isForMemory || wasCut })
         run.isBack = await this.table.handBack(job, trace, why.error !== undefined)
         if (run.isBack && !hasEnded) this.pool.abandon(worker)
         return run.isBack
       },
     }
-    const run: Run = { job, isBack: false, end: async () => {} }
+    const run: Run = { job, guarded, isBack: false, end: async () => {} }
     const work = (): Promise<void> =>
       new Promise((resolve, reject) => {
         run.end = (error) => {
@@ -74,9 +84,10 @@ export class Runs {
     const run = this.#runs.get(live)
     if (!run) return
     this.#runs.delete(live)
+    run.isOverruled ||= run.isBack || stopBehind(run.guarded, error) !== undefined
     // A success deletes the job whoever has it locked, and it may be running elsewhere by now.
-    if (run.isBack) return void Object.assign(live, { id: '-1', job_queue_id: null })
-    this.expectUnlocked([run.job])
+    if (run.isOverruled) Object.assign(live, { id: '-1', job_queue_id: null })
+    else this.expectUnlocked([run.job])
     void this.#ending.add(run.end(error))
   }
 

@@ -35,21 +35,34 @@ export class Table {
    * failure that is recorded. A job that was replaced or removed by its key meanwhile has had its attempts used up on
    * purpose, and keeps that.
    */
-  async handBack(job: Job, trace?: string, hasFailed = false): Promise<boolean> {
+  handBack(job: Job, trace?: string, hasFailed = false): Promise<boolean> {
+    return this.#unlock(
+      job,
+      'attempts = attempts - (attempts = $3)::int, run_at = LEAST(run_at, $4), last_error = COALESCE($5, last_error)',
+      'locked_by = $2 OR ($6 AND locked_by IS NULL AND attempts = $3)',
+      [job.attempts, job.run_at, trace?.replaceAll('\0', '') ?? null, hasFailed],
+    )
+  }
+
+  /** With Graphile's own backoff. The fetch has counted the attempt. */
+  async fail(job: Job, message: string): Promise<void> {
+    const changes = `last_error = $3, run_at = GREATEST(now(), run_at) + exp(LEAST(attempts, 10)) * interval '1 second'`
+    await this.#unlock(job, changes, 'locked_by = $2', [message.replaceAll('\0', '')])
+  }
+
+  async #unlock(job: Job, changes: string, condition: string, values: unknown[]): Promise<boolean> {
     const rows = await this.#query(
       (schema) => `
         WITH job AS (
-          UPDATE ${schema}._private_jobs
-          SET attempts = attempts - (attempts = $3)::int, locked_by = NULL, locked_at = NULL,
-            run_at = LEAST(run_at, $4), last_error = COALESCE($5, last_error)
-          WHERE id = $1::bigint AND (locked_by = $2 OR ($6 AND locked_by IS NULL AND attempts = $3))
+          UPDATE ${schema}._private_jobs SET locked_by = NULL, locked_at = NULL, ${changes}
+          WHERE id = $1::bigint AND (${condition})
           RETURNING job_queue_id
         ), queue AS (
           UPDATE ${schema}._private_job_queues SET locked_by = NULL, locked_at = NULL
           WHERE id IN (SELECT job_queue_id FROM job) AND locked_by = $2
         )
         SELECT 1 FROM job`,
-      [job.id, job.locked_by, job.attempts, job.run_at, trace?.replaceAll('\0', '') ?? null, hasFailed],
+      [job.id, job.locked_by, ...values],
     )
     return rows.length > 0
   }

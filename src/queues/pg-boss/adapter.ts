@@ -2,6 +2,7 @@
 import { setTimeout as pause } from 'node:timers/promises'
 import { ignore, sleep, until, uptimeMs } from '../../base/time.js'
 import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
+import { addDatabase } from '../cursors/databases.js'
 import { InFlight } from '../gate.js'
 import { wasCutForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood } from '../unseen.js'
@@ -57,6 +58,10 @@ const NOT_UNDERSTOOD = notUnderstood('pg-boss', '10', '12.40')
 export const pgBoss: QueueAdapter<Boss> = {
   name: 'pg-boss',
   matches: (target) => hasMethods(target, 'work', 'offWork', 'send', 'stop'),
+  introduce(boss) {
+    if (!hasMethods(boss, 'getDb')) return
+    addDatabase(boss, 'pg-boss', async (sql, values) => (await boss.getDb().executeSql(sql, values)).rows as never)
+  },
   attach(boss, jobs) {
     if (hasMethods(boss, 'getDb', 'start', 'fetch', 'fail') && hasMethods(boss.getDb(), 'executeSql'))
       return attach(boss, jobs as GuardForAdapters)
@@ -89,7 +94,9 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
       if (!isLate || !(await handBack(execute, place, row.id).catch(ignore))) rows.push(row)
     const wasCut = wasCutForMemory(rows.map((row) => row[OUTPUT]?.message))
     for (const row of rows) delete row[OUTPUT]
-    if (rows.length > 0) batches.follow(place, new Set(rows.map(({ id }) => id)), wasCut)
+    const ids = rows.map(({ id }) => id)
+    if (batches.givenUp.size > 0) await batches.takeAgain(ids)
+    if (ids.length > 0) batches.follow(place, new Set(ids), wasCut)
     return { ...result, rows }
   }
 
@@ -171,7 +178,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
         if (batch.mayRunElsewhere) return
         const ids = [...batch.ids]
         await boss.fail(batch.place.name, ids, 'pg-boss shut down while active')
-        for (const id of ids) batches.givenUp.add(id)
+        for (const id of ids) batches.givenUp.set(id, Date.now())
         batch.endHandler?.()
       }),
     )

@@ -1,10 +1,12 @@
 // The jobs of one fetch are one run, from the query that fetches them to the one that records their end.
+import { setTimeout as pause } from 'node:timers/promises'
 import { messageOf } from '../../base/text.js'
 import type { GuardedJob, JobRunner } from '../adapter.js'
 import { traceOf } from '../traces.js'
 import { type Execute, handBack, type Place, type Row } from './sql.js'
 
 const EXPIRED = /^handler execution exceeded \d+m?s/
+const DROPPED_MS = 500
 
 export interface Batch {
   place: Place
@@ -20,8 +22,8 @@ export interface Batch {
 
 export class Batches {
   readonly running = new Set<Batch>()
-  /** These may be running elsewhere by now, so no result of ours may reach them. */
-  readonly givenUp = new Set<string>()
+  /** These may be running elsewhere by now, so no result of ours may reach them. Each has the time since when. */
+  readonly givenUp = new Map<string, number>()
   /** The memory check after the last job may end in quiet, so a fetch waits for this. */
   lastEnd: Promise<void> | undefined
   readonly #guarded = new WeakMap<Batch, GuardedJob>()
@@ -39,9 +41,15 @@ export class Batches {
       mustFinish: wasCut,
       isFinal: (error) => EXPIRED.test(messageOf(error)),
       handedBackError: () => new Error('handed back'),
+      isFor: (given) => ids.has((given as Row).id),
+      // The rest of a batch would go back too, finished or not.
+      get canStop() {
+        return ids.size === 1 && batch.endHandler !== undefined
+      },
       interrupt: async (why) => {
         if (batch.mayRunElsewhere) return false
-        await this.giveBack(place, [...ids], traceOf({ ...why, isForMemory: why.isForMemory || wasCut }))
+        if (why.isLost) for (const id of ids) this.givenUp.set(id, Date.now())
+        else await this.giveBack(place, [...ids], traceOf({ ...why, isForMemory: why.isForMemory || wasCut }))
         for (const id of ids) if (this.givenUp.has(id)) ids.delete(id)
         if (ids.size === 0) batch.endHandler?.()
         return ids.size === 0
@@ -72,7 +80,16 @@ export class Batches {
   }
 
   async giveBack(place: Place, ids: string[], trace?: string): Promise<void> {
-    await Promise.all(ids.map(async (id) => (await handBack(this.execute, place, id, trace)) && this.givenUp.add(id)))
+    await Promise.all(
+      ids.map(async (id) => (await handBack(this.execute, place, id, trace)) && this.givenUp.set(id, Date.now())),
+    )
+  }
+
+  /** Jobs that went back are ours again, once the result of their last run has been dropped. */
+  async takeAgain(ids: string[]): Promise<void> {
+    const leftMs = Math.max(...ids.map((id) => this.givenUp.get(id) ?? 0)) + DROPPED_MS - Date.now()
+    if (leftMs > 0) await pause(leftMs)
+    for (const id of ids) this.givenUp.delete(id)
   }
 
   /** Before a query records the end of these jobs. `failure` is its output, if it fails them. */
@@ -99,6 +116,11 @@ export class Batches {
     return new Promise((resolve, reject) => {
       // A rejection rolls such a transaction back.
       batch.endHandler = () => reject(new Error('heroku-jobs handed this job back'))
+      if (guarded)
+        guarded.fail = async (error) => {
+          this.running.delete(batch)
+          reject(error)
+        }
       Promise.resolve(handler())
         .then((result) => batch.end().then(() => resolve(result)))
         .catch(reject)

@@ -17,8 +17,12 @@ export class Chain<Item extends Link<Item>> {
     this.size++
   }
 
-  /** Once for each item. */
+  has(item: Item): boolean {
+    return item.before !== undefined || this.#first === item
+  }
+
   delete(item: Item): void {
+    if (!this.has(item)) return
     const { before, after } = item
     if (before) before.after = after
     else this.#first = after

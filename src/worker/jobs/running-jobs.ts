@@ -1,19 +1,19 @@
 // The jobs that run in this process. `run` is on every job's path, so it does little.
 import { AsyncLocalStorage } from 'node:async_hooks'
-import { clip } from '../../base/text.js'
 import type { RunningJob } from '../../fleet/registry.js'
-import { type GuardedJob, type Interruption, isErrorOf, type JobRunner } from '../../queues/adapter.js'
-import { Chain, type Link } from './chain.js'
+import {
+  type GuardedJob,
+  type Interruption,
+  isErrorOf,
+  type JobRunner,
+  type RunCheckpoint,
+  type Stop,
+  stopBehind,
+} from '../../queues/adapter.js'
+import { Chain } from './chain.js'
+import type { FollowedRun } from './checkpoint.js'
+import { canHandBack, describe, movedAt, mustFinish, type Run, stopsByItself } from './run.js'
 import { StopSignal } from './stop-signal.js'
-
-interface Run extends Link<Run> {
-  job: GuardedJob
-  startedAt: number
-  reject(error: unknown): void
-  isAborted: boolean
-  /** True once the job is back in its queue. */
-  handingBack: Promise<boolean> | undefined
-}
 
 export interface JobListeners {
   /** Called once, before the first job starts. */
@@ -22,6 +22,8 @@ export interface JobListeners {
   afterEach(name: string, now: number): Promise<unknown> | undefined
   /** A job failed in a shutdown, and went back to its queue. */
   onFailureHandedBack(job: RunningJob, error: unknown): void
+  /** A job stopped at its checkpoint, and went back to its queue. */
+  onStopped(job: RunningJob): void
   onError(what: string, error: unknown): void
 }
 
@@ -29,6 +31,8 @@ export class RunningJobs implements JobRunner {
   finished = 0
   handedBack = 0
   lastFinishedAt = 0
+  /** The process takes no jobs, so those with a checkpoint stop. */
+  isQuiet = false
   readonly #runs = new Chain<Run>()
   readonly #signal = new StopSignal()
   #isForMemory = false
@@ -77,14 +81,19 @@ export class RunningJobs implements JobRunner {
     })
   }
 
-  /** When the oldest job started, or now. Requests do not count. */
+  /** When the oldest job started, or now. Requests do not count, and a job with a checkpoint counts from its last save. */
   get since(): number {
-    for (const run of this.#runs) if (!run.job.isRequest) return run.startedAt
-    return Date.now()
+    let since = Date.now()
+    for (const run of this.#runs) {
+      if (run.job.isRequest) continue
+      if (!stopsByItself(run)) return Math.min(since, run.startedAt)
+      since = Math.min(since, movedAt(run))
+    }
+    return since
   }
 
   get hasOneThatMustFinish(): boolean {
-    return [...this.#runs].some((run) => run.job.mustFinish)
+    return [...this.#runs].some(mustFinish)
   }
 
   names(): string[] {
@@ -104,7 +113,22 @@ export class RunningJobs implements JobRunner {
   /** The job whose code is running at this instant. */
   current(): RunningJob | undefined {
     const run = this.#context?.getStore()
-    return run && [...this.#runs].includes(run) ? describe(run) : undefined
+    return run && this.#runs.has(run) ? describe(run) : undefined
+  }
+
+  /** Ties a checkpoint to the run of the job that the app was given. */
+  follow(given: object, checkpoint: RunCheckpoint): FollowedRun | undefined {
+    const run = [...this.#runs].find(({ job }) => job.isFor?.(given))
+    if (!run) return undefined
+    const { job } = run
+    job.checkpoints = [...(job.checkpoints ?? []), checkpoint]
+    return {
+      mustStop: () => this.isQuiet && (run.isAborted || job.canStop !== false),
+      isCut: () => run.isAborted,
+      handBack: (stop) => void this.#stop(run, stop),
+      onProgress: () => job.onProgress?.(),
+      onError: this.listeners.onError,
+    }
   }
 
   /** We cannot know why a job throws from now on, so it is handed back. */
@@ -119,7 +143,7 @@ export class RunningJobs implements JobRunner {
 
   abortAll(): void {
     for (const run of this.#runs) {
-      run.isAborted = run.job.abort !== undefined
+      run.isAborted = run.job.abort !== undefined || run.job.checkpoints !== undefined
       try {
         run.job.abort?.()
       } catch (error) {
@@ -139,12 +163,41 @@ export class RunningJobs implements JobRunner {
 
   #succeed<Value>(run: Run, resolve: (value: Value) => void, value: Value): void {
     if (run.handingBack) void run.handingBack.then((isBack) => isBack || this.#end(run, resolve, value))
+    else if (run.job.checkpoints) void this.#succeedWithCheckpoint(run, resolve, value)
     else this.#end(run, resolve, value, true)
+  }
+
+  /** Code that has swallowed the stop and returned has not done the rest of its items. */
+  async #succeedWithCheckpoint<Value>(run: Run, resolve: (value: Value) => void, value: Value): Promise<void> {
+    const stop = stopBehind(run.job)
+    if (stop) return this.#stop(run, stop)
+    for (const checkpoint of run.job.checkpoints ?? []) void checkpoint.end(true)
+    this.#end(run, resolve, value, true)
+  }
+
+  async #stop(run: Run, stop: Stop, error: unknown = stop): Promise<void> {
+    if (await this.#handBack(run, { isAtCheckpoint: true, isLost: stop.isLost })) return
+    this.#overrule(run, error instanceof Error ? error : stop)
+  }
+
+  /** The job fails, whatever its code has told its library. */
+  #overrule(run: Run, error: Error): void {
+    const { job, reject } = run
+    const fail = async (): Promise<void> => {
+      await job.fail?.(error).catch((cause) => this.listeners.onError(`fail the job ${job.id ?? job.name}`, cause))
+      await job.beforeFailure?.(error)
+      throw error
+    }
+    this.#end(run, () => void fail().catch(reject), undefined)
   }
 
   async #fail(run: Run, error: unknown): Promise<void> {
     const { job, reject } = run
+    const stop = stopBehind(job, error)
+    if (stop) return this.#stop(run, stop, error)
     const hasFailed = !run.isAborted
+    // A retry starts at the last save.
+    if (job.checkpoints) await endCheckpoints(job)
     const isOrdinary = canHandBack(job) && !isErrorOf(error, /^UnrecoverableError$/) && !job.isFinal?.(error)
     const isInterrupted = isOrdinary && (!hasFailed || (await this.#signal.comesWith(error)))
     if (await (isInterrupted ? this.#handBack(run, { error, hasFailed }) : run.handingBack)) return
@@ -152,6 +205,7 @@ export class RunningJobs implements JobRunner {
   }
 
   #end<Value>(run: Run, settle: (value: Value) => void, value: Value, hasSucceeded = false): void {
+    if (!this.#runs.has(run)) return
     this.#runs.delete(run)
     this.finished++
     const now = Date.now()
@@ -171,15 +225,18 @@ export class RunningJobs implements JobRunner {
   #handBack(run: Run, why: Interruption): Promise<boolean> {
     const { job } = run
     run.handingBack ??= (async () => {
+      const isLost = (job.checkpoints && !(await endCheckpoints(job))) || why.isLost
+      const isForMemory = this.#isForMemory && !why.isAtCheckpoint
       try {
         if (!job.interrupt) await job.handBack?.()
-        else if (!(await job.interrupt({ ...why, isForMemory: this.#isForMemory }))) return false
+        else if (!(await job.interrupt({ ...why, isForMemory, isLost }))) return false
       } catch (error) {
         this.listeners.onError(`hand back the job ${job.id ?? job.name}, so it is left to its library`, error)
         return false
       }
-      this.handedBack++
       this.#runs.delete(run)
+      if (!why.isAtCheckpoint) this.handedBack++
+      else if (!isLost) this.listeners.onStopped(describe(run))
       if (why.hasFailed) this.listeners.onFailureHandedBack(describe(run), why.error)
       if (job.handedBackError) run.reject(job.handedBackError())
       return true
@@ -188,17 +245,7 @@ export class RunningJobs implements JobRunner {
   }
 }
 
-function canHandBack(job: GuardedJob): boolean {
-  return job.interrupt !== undefined || job.handBack !== undefined
-}
-
-function describe({ job, startedAt }: Run): RunningJob {
-  return {
-    name: clip(String(job.name), 200),
-    id: job.id && clip(job.id, 200),
-    queue: job.queue,
-    ageMs: Date.now() - startedAt,
-    isRequest: job.isRequest,
-    mustFinish: job.mustFinish || undefined,
-  }
+/** False if a job is no longer ours. */
+async function endCheckpoints({ checkpoints = [] }: GuardedJob): Promise<boolean> {
+  return !(await Promise.all(checkpoints.map((checkpoint) => checkpoint.end()))).includes(false)
 }

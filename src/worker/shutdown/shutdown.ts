@@ -73,3 +73,8 @@ export function logFailureHandedBack(log: ProcessLog, job: RunningJob, cause: un
   const message = `The job "${job.name}"${job.id ? ` (${job.id})` : ''} failed during the shutdown, and was handed back with no attempt used: ${error}`
   log.report('warn', 'hand-back', message, { handedBack: 1, jobs: [job], error })
 }
+
+export function logStop(log: ProcessLog, job: RunningJob): void {
+  const message = `The job "${job.name}" (${job.id}) stopped at its checkpoint, and is back in its queue with no attempt used.`
+  log.say('info', message, { event: 'checkpoint', job })
+}

@@ -1,0 +1,141 @@
+// One run's checkpoint: `save` keeps the cursor, and ends the run when its process takes no more jobs.
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { ignore, tryWithin } from '../../base/time.js'
+import type { RunCheckpoint, Stop } from '../../queues/adapter.js'
+import type { CursorStore } from '../../queues/cursors/store.js'
+import { jsonOf } from './cursor.js'
+import { CursorWriter } from './cursor-writer.js'
+
+/** Items that never wait would keep signals and orders from arriving. */
+const TURN_MS = 25
+/** The longest that a job waits for an ordinary write, and for the one before it moves. */
+const PATIENCE_MS = { write: 250, last: 5000 }
+const SAVED = Promise.resolve()
+
+const WHY = {
+  stop: 'this run ends at its checkpoint, and the job goes on from there. Let this error through.',
+  lost: 'this process no longer holds the job, which may be running elsewhere. Its cursor was not saved.',
+  over: 'this run of the job is over, so its cursor was not saved. Await each save.',
+}
+
+/** What the guard offers a checkpoint. It may be another copy of the package, so these names stay. */
+export interface FollowedRun {
+  mustStop(): boolean
+  /** A shutdown waits no longer. */
+  isCut(): boolean
+  /** Without waiting for the job's code to end. */
+  handBack(stop: Stop): void
+  onProgress(): unknown
+  onError(what: string, error: unknown): void
+}
+
+export class Checkpoint implements RunCheckpoint {
+  savedAt: number | undefined
+  run: FollowedRun | undefined
+  /** A number is kept as it is, which is several times faster. */
+  #latest: string | number | undefined
+  #store: CursorStore | undefined
+  #writer: CursorWriter | undefined
+  #lookAt = 0
+  #stop: { error: Stop; json: string | undefined } | undefined
+  /** The app caught the stop, and saved a further item. Throwing again could only make it skip some. */
+  #hasGoneOn = false
+  #ended: Promise<boolean> | undefined
+  #lateSaves = 0
+
+  /** False if the job is not running here. The cursor then stays in memory. */
+  async open(store: CursorStore): Promise<boolean> {
+    const opened = await store.open(this)
+    if (!opened) return false
+    this.#latest = opened.json
+    this.#store = store
+    this.#writer = new CursorWriter({
+      store,
+      latest: () => this.json,
+      onProgress: () => this.run?.onProgress(),
+      onError: (error) => this.run?.onError('store a cursor, so its job works on and tries again', error),
+    })
+    return true
+  }
+
+  get json(): string | undefined {
+    return this.#latest === undefined ? undefined : String(this.#latest)
+  }
+
+  get cursor(): unknown {
+    return typeof this.#latest === 'string' ? JSON.parse(this.#latest) : this.#latest
+  }
+
+  readonly save = (cursor: unknown): Promise<void> => {
+    if (this.#ended) return this.#refuse(stopError('over'), this.#lateSaves++ > 1)
+    try {
+      this.#latest = Number.isFinite(cursor) ? (cursor as number) : jsonOf(cursor)
+    } catch (error) {
+      return Promise.reject(error)
+    }
+    if (!this.#writer) return SAVED
+    this.savedAt = performance.now()
+    const isPlain = this.savedAt < this.#lookAt && !this.#stop && !this.#mustStop(this.#writer)
+    if (!isPlain) return this.#look(this.#writer)
+    this.#writer.writeWhenDue()
+    return SAVED
+  }
+
+  stopBehind(error?: unknown): Stop | undefined {
+    if (!this.#stop) return undefined
+    const isCause = (one: unknown, depth = 0): boolean =>
+      one instanceof Error && depth < 10 && (one.name === 'CheckpointError' || isCause(one.cause, depth + 1))
+    return !this.#hasGoneOn || this.#stop.error.isLost || isCause(error) ? this.#stop.error : undefined
+  }
+
+  async flush(): Promise<void> {
+    if (!this.#ended) await this.#writer?.flush(PATIENCE_MS.last)
+  }
+
+  end(isDone = false): Promise<boolean> {
+    this.#writer?.stop()
+    this.#ended ??= (isDone ? tryWithin(PATIENCE_MS.write, () => this.#store?.clear?.()) : this.flush()).then(
+      () => !this.#writer?.isLost,
+    )
+    return this.#ended
+  }
+
+  lose(): Stop {
+    this.#stop = { error: Object.assign(stopError('lost'), { isLost: true }), json: undefined }
+    return this.#stop.error
+  }
+
+  #mustStop(writer: CursorWriter): boolean {
+    const { run } = this
+    return run !== undefined && !writer.isFailing && (this.#hasGoneOn ? run.isCut() : run.mustStop())
+  }
+
+  async #look(writer: CursorWriter): Promise<void> {
+    const isDue = performance.now() >= writer.dueAt
+    this.#hasGoneOn ||= this.#stop !== undefined && this.#stop.json !== this.json
+    if (this.run && performance.now() >= this.#lookAt && !this.#mustStop(writer)) {
+      // The first may come before Node has looked at its signals and sockets.
+      await nextTurn()
+      await nextTurn()
+    }
+    const stops = this.#mustStop(writer)
+    const isStored = (stops || isDue) && (await writer.flush(stops ? PATIENCE_MS.last : PATIENCE_MS.write))
+    if (!isStored) writer.writeWhenDue()
+    this.#lookAt = Math.min(writer.dueAt, this.run ? performance.now() + TURN_MS : writer.dueAt)
+    if (writer.isLost) return this.#refuse(this.lose(), this.#hasGoneOn)
+    if (!stops || !isStored) return
+    this.#stop ??= { error: stopError('stop'), json: this.json }
+    return this.#refuse(this.#stop.error, this.#hasGoneOn)
+  }
+
+  /** Code that catches the error would run items that are no longer its own, so it is left waiting for good. */
+  #refuse(error: Stop, isCaught = false): Promise<void> {
+    if (!isCaught || !this.run) return Promise.reject(error)
+    if (!this.#ended) this.run.handBack(error)
+    return new Promise(ignore)
+  }
+}
+
+function stopError(why: keyof typeof WHY): Stop {
+  return Object.assign(new Error(`heroku-jobs: ${WHY[why]}`), { name: 'CheckpointError' })
+}

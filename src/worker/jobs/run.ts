@@ -1,0 +1,49 @@
+// One run of a job, and what can be told from it.
+import { clip } from '../../base/text.js'
+import type { RunningJob } from '../../fleet/registry.js'
+import type { GuardedJob } from '../../queues/adapter.js'
+import type { Link } from './chain.js'
+
+const SHOWN_CHARACTERS = 200
+
+export interface Run extends Link<Run> {
+  job: GuardedJob
+  startedAt: number
+  reject(error: unknown): void
+  isAborted: boolean
+  /** True once the job is back in its queue. */
+  handingBack: Promise<boolean> | undefined
+}
+
+export function canHandBack(job: GuardedJob): boolean {
+  return job.interrupt !== undefined || job.handBack !== undefined
+}
+
+/** When it last saved a cursor, or else started. */
+export function movedAt({ job, startedAt }: Run): number {
+  const savedAt = Math.max(...(job.checkpoints ?? []).map((one) => one.savedAt ?? -1), -1)
+  return savedAt < 0 ? startedAt : Math.round(Date.now() - (performance.now() - savedAt))
+}
+
+/** A drain ends such a run at its next save, and costs it nothing. */
+export function stopsByItself({ job }: Run): boolean {
+  return job.canStop !== false && job.checkpoints?.some(({ savedAt }) => savedAt !== undefined) === true
+}
+
+export function mustFinish(run: Run): boolean {
+  return run.job.mustFinish === true && !stopsByItself(run)
+}
+
+export function describe(run: Run): RunningJob {
+  const { job, startedAt } = run
+  const json = job.checkpoints?.at(-1)?.json
+  return {
+    name: clip(String(job.name), SHOWN_CHARACTERS),
+    id: job.id && clip(job.id, SHOWN_CHARACTERS),
+    queue: job.queue,
+    ageMs: Date.now() - startedAt,
+    isRequest: job.isRequest,
+    mustFinish: mustFinish(run) || undefined,
+    cursor: json && (json.length > SHOWN_CHARACTERS ? clip(json, SHOWN_CHARACTERS) : JSON.parse(json)),
+  }
+}

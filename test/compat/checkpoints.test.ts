@@ -1,0 +1,28 @@
+// Checkpoints, on the releases at each end of what has a way of its own to keep a cursor or to hand back.
+import { checkpoints, oneCheckpoint } from '../support/checkpoints.js'
+import { forEachLibrary } from '../support/libraries.js'
+import { RELEASES } from './releases.mjs'
+
+const NEWEST = [
+  'BullMQ 6.9.0',
+  'BullMQ 6.9.0 on Postgres',
+  'Bull 4.16.5',
+  'Bee-Queue 2.0.0',
+  'pg-boss 12.40.0',
+  'Graphile Worker 0.18.0',
+]
+const OLDER = [
+  'BullMQ 5.0.0',
+  'BullMQ 5.49.0',
+  'BullMQ 6.0.0 on Postgres',
+  'Bull 3.7.0',
+  'Bee-Queue 1.0.0',
+  'pg-boss 10.0.0',
+  'pg-boss 11.1.2',
+  'Graphile Worker 0.16.2',
+]
+
+const titled = (titles) => RELEASES.filter(({ title }) => titles.includes(title))
+
+forEachLibrary(titled(NEWEST), checkpoints)
+forEachLibrary(titled(OLDER), oneCheckpoint)
