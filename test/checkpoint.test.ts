@@ -1,4 +1,4 @@
-// `checkpoint` on BullMQ. test/compat/checkpoints.test.ts has what each library must do.
+// `checkpoint` on BullMQ. test/compat/long-jobs.test.ts has what each library must do.
 import { checkpoint } from 'heroku-jobs'
 import { describe, expect } from 'vitest'
 import { cursorsOf, doItem, isStored, itemsOf, storedCursors } from './support/checkpoints.js'

@@ -1,6 +1,6 @@
 import { Flags } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
-import { confirm, dryRun, json, limit } from '../../src/cli/flags.js'
+import { confirm, dryRun, json, limit, uptime } from '../../src/cli/flags.js'
 import { planSetup } from '../../src/control/diagnosis/setup.js'
 import { expiryInWords } from '../../src/control/diagnosis/token.js'
 import { herokuOf } from '../../src/control/fleet.js'
@@ -15,6 +15,10 @@ It makes a token, turns on dyno metadata and sets config vars, after showing its
   ]
   static override flags = {
     'max-rss': limit({ description: 'the memory limit (default: as it is, else 85%)', helpValue: 'SIZE' }),
+    'max-uptime': uptime({
+      description: "restart each dyno gracefully at this age, before Heroku's daily cycle: 23h, or off",
+      helpValue: 'DURATION',
+    }),
     drain: Flags.string({ description: 'add a log drain to the receiver at this URL', helpValue: 'URL' }),
     confirm,
     'dry-run': dryRun,
@@ -24,11 +28,16 @@ It makes a token, turns on dyno metadata and sets config vars, after showing its
   async run(): Promise<void> {
     const { flags } = await this.parse(Setup)
     const app = herokuOf(await this.target(flags))
-    const plan = await planSetup(app, { maxRss: flags['max-rss']?.text, drain: flags.drain })
-    const { steps, restartsApp } = plan
+    const plan = await planSetup(app, {
+      maxRss: flags['max-rss']?.text,
+      maxUptime: flags['max-uptime'],
+      drain: flags.drain,
+    })
+    const { steps, restartsApp, offers } = plan
     const isApplied = steps.length > 0 && !flags['dry-run']
     const warning = restartsApp ? `This restarts every dyno of ${app.name}.` : `This changes ${app.name}.`
     for (const step of steps) this.progress.say(`- ${step}`)
+    for (const offer of offers) this.progress.say(offer)
     if (steps.length > 0) this.progress.say(warning)
     const leftMs = isApplied ? await this.confirm(flags.confirm).then(plan.apply) : plan.tokenLeftMs
     const expiry = leftMs === undefined ? [] : [`The app's token ${expiryInWords(leftMs)}.`]

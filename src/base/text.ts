@@ -19,6 +19,16 @@ export function formatDuration(ms: number): string {
   return `${Math.round(ms / 86_400_000)} days`
 }
 
+/** For a limit, as a user would type it: `1h30m`. */
+export function formatExactly(ms: number): string {
+  const parts = { h: ms / 3_600_000, m: (ms / 60_000) % 60, s: (ms / 1000) % 60, ms: ms % 1000 }
+  return (
+    Object.entries(parts)
+      .map(([unit, n]) => (n >= 1 ? `${Math.floor(n)}${unit}` : ''))
+      .join('') || '0s'
+  )
+}
+
 export function count(n: number, one: string, many = `${one}s`): string {
   return `${n.toLocaleString('en-US')} ${n === 1 ? one : many}`
 }

@@ -1,4 +1,5 @@
 import { Args, Errors, Flags, type Interfaces } from '@oclif/core'
+import { formatExactly } from '../base/text.js'
 import * as parse from '../settings/parse.js'
 
 function checked<Value>(name: string, text: string, parser: (text: string) => Value): Value {
@@ -15,6 +16,10 @@ export const duration = Flags.custom<number>({
 })
 export const limit = Flags.custom<{ text: string; limit: parse.Limit | undefined }>({
   parse: async (text, _, { name }) => ({ text: parse.tidy(text), limit: checked(name, text, parse.limit) }),
+})
+export const uptime = Flags.custom<string>({
+  parse: async (text, _, { name }) =>
+    checked(name, text, (typed) => formatExactly(parse.uptime(typed))).replace(/^0s$/, 'off'),
 })
 
 export const json = Flags.boolean({ description: 'print JSON' })

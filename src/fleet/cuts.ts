@@ -10,6 +10,7 @@ export const NAMED_JOBS = 5
 
 const WHY_WAIT = {
   room: 'There is room under the quota, so no job is cut.',
+  noHurry: 'That can wait, so no job is cut.',
   cutBefore: 'A job that may not be cut again is running.',
 }
 

@@ -24,6 +24,18 @@ export interface RunningJob {
   cursor?: unknown
 }
 
+/** A worker whose slots are all held far longer than those jobs usually take. */
+export interface FullWorker {
+  queue?: string
+  slots: number
+  /** Since a job last started in it, or saved a cursor. */
+  heldMs: number
+  /** Of its oldest job. */
+  name: string
+  /** Undefined where none of that name has finished in the process. */
+  usualMs?: number
+}
+
 export interface ProcessRecord {
   id: string
   dyno: string
@@ -57,6 +69,7 @@ export interface ProcessRecord {
   /** When its oldest job started, or else when this was written, by its machine's clock. */
   jobsSince?: number
   hasJobThatMustFinish?: boolean
+  fullWorkers?: FullWorker[]
   /** What is guarded, such as `bullmq:mail` or `http`. */
   guards: string[]
   /** It knows the order `drill`. */

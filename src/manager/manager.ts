@@ -5,7 +5,7 @@ import { isSurelyOneOff } from '../base/dyno-name.js'
 import type { Level } from '../base/log.js'
 import type { Quieter } from '../base/state.js'
 import { count, formatDuration, messageOf } from '../base/text.js'
-import { after, within } from '../base/time.js'
+import { after, uptimeMs, within } from '../base/time.js'
 import { collectNow } from '../memory/collect.js'
 import { Gauge } from '../memory/gauge.js'
 import { limitsOf } from '../memory/limits.js'
@@ -30,6 +30,7 @@ export class Manager {
   /** The exit code. */
   readonly ended: Promise<number>
   readonly #boot = randomBytes(6).toString('hex')
+  readonly #startedAt = Math.round(Date.now() - uptimeMs())
   readonly #slots = new Set<Slot>()
   readonly #witness = new Witness()
   readonly #gauge = new Gauge(() => [...this.children, this.#witness].flatMap(({ pid }) => pid || []))
@@ -101,6 +102,7 @@ export class Manager {
     const quiet: Quieter[] = this.#held.quiet.filter((by) => by === 'operator')
     const child = new Child(slot, {
       boot: this.#boot,
+      startedAt: this.#startedAt,
       index,
       processes: this.settings.processes,
       title: `heroku-jobs ${basename(this.script)} #${index}`,

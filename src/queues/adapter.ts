@@ -25,8 +25,8 @@ export interface GuardedJob {
   name: string
   id?: string
   queue?: string
-  /** Fires the job's abort signal. */
-  abort?(): void
+  /** Fires the job's abort signal. It has a reason unless the process is shutting down. */
+  abort?(reason?: Error): void
   /** Puts the job back at the head of its queue, with its attempts untouched. If it rejects, the run goes on as before. */
   handBack?(): Promise<unknown>
   handedBackError?(): Error
@@ -50,6 +50,10 @@ export interface GuardedJob {
   checkpoints?: RunCheckpoint[]
   /** @internal A new cursor is stored. */
   onProgress?(): Promise<unknown>
+  /** @internal False while the app's code for it is not in our sight. */
+  canTimeOut?: boolean
+  /** @internal `fail` follows, so a result that comes before it must not be recorded. */
+  onTimeOut?(): void
   /** @internal Has the library record this failure, and drop the code's own result. For those that a rejection misses. */
   fail?(error: Error): Promise<unknown>
 }

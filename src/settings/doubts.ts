@@ -1,6 +1,6 @@
 // Values that can be read, but were probably meant otherwise. Each stays in force, since it may be right.
 import { formatBytes, formatDuration, GB, MB } from '../base/text.js'
-import { tidy } from './parse.js'
+import { tidy, uptime } from './parse.js'
 import type { Settings } from './table.js'
 
 /** Finishes a sentence that starts "NAME=value ". */
@@ -21,6 +21,17 @@ const milliseconds =
 const commas: Doubt = (typed) =>
   typed.includes(',') && !typed.includes(';')
     ? `is read as one name, since names are split on ";". Did you mean "${typed.replace(/\s*,\s*/g, ';').slice(0, 60)}"? If not, end it with ";".`
+    : undefined
+
+const millisecondsByName: Doubt = (typed) =>
+  typed
+    .split(';')
+    .map((part) => milliseconds()(part.replace(/^.*=/, '').trim()))
+    .find(Boolean)
+
+const afterCycle: Doubt = (typed) =>
+  uptime(typed) >= DAY_S * 1000
+    ? 'is a day or more, so on Heroku the daily cycle may come first. Did you mean 23h?'
     : undefined
 
 const bytesForMb: Doubt = (typed) =>
@@ -46,6 +57,8 @@ const DOUBTS: Partial<Record<keyof Settings, Doubt>> = {
   watchdogMs: milliseconds(500),
   watchdogLimitMs: milliseconds(),
   proofMs: milliseconds(),
+  maxUptimeMs: afterCycle,
+  jobTimeouts: (typed) => commas(typed) ?? millisecondsByName(typed),
   quarantine: commas,
   restartUnguarded: commas,
   maxInterruptions: commas,

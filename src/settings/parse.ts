@@ -10,6 +10,7 @@ export function tidy(value: unknown): string {
   return /^(["'“‘]).*["'”’]$/s.test(text) ? text.slice(1, -1).trim() : text
 }
 
+const OFF = /^(off|false|none)$/i
 const NUMBER_AND_UNIT = /^(\d+(?:\.\d+)?|\.\d+)\s*([a-z%]*)$/i
 const BYTES: [RegExp, number][] = [
   [/^(b|bytes?)$/, 1],
@@ -46,7 +47,7 @@ function percent(amount: number): { percent: number } {
 const asPercent = (fraction: number): string => `${Number((fraction * 100).toFixed(2))}%`
 
 export function limit(value: string | number): Limit | undefined {
-  if (/^(off|false|none)$/i.test(tidy(value))) return undefined
+  if (OFF.test(tidy(value))) return undefined
   const example = 'a size. Use one such as 450MB, 1.5GB or 85%'
   const [amount, unit] = split(tidy(value).replace(/^0,(?=\d+$)/, '0.'), example)
   if (amount === 0) return undefined
@@ -151,18 +152,43 @@ export function list(value: string | readonly string[]): string[] {
 export const DEFAULT_INTERRUPTIONS = 3
 
 /** `3`, `3;import=10` or `{ '*': 3, import: 10 }`. The key `*` stands for every other job name. */
-export function interruptions(value: string | number | Record<string, number>): Map<string, number> {
+function byJobName(value: string | number | Record<string, string | number>): [name: string, value: string][] {
   const pairs =
     typeof value === 'object'
       ? Object.entries(value)
       : list(String(value)).map((item) => /^(.*)=([^=]*)$/.exec(item)?.slice(1) ?? ['*', item])
+  return pairs.map(([name, one]) => [String(name).trim(), tidy(one)])
+}
+
+export function interruptions(value: string | number | Record<string, number>): Map<string, number> {
   const limits = new Map([['*', DEFAULT_INTERRUPTIONS]])
-  for (const [name, most] of pairs) {
-    if (!/^(-1|[1-9]\d*)$/.test(tidy(most)))
-      throw new Error('is not a limit. Use 1 or more, -1 for none, or 3;import=10.')
-    limits.set(String(name).trim(), Number(most) < 0 ? Number.POSITIVE_INFINITY : Number(most))
+  for (const [name, most] of byJobName(value)) {
+    if (!/^(-1|[1-9]\d*)$/.test(most)) throw new Error('is not a limit. Use 1 or more, -1 for none, or 3;import=10.')
+    limits.set(name, Number(most) < 0 ? Number.POSITIVE_INFINITY : Number(most))
   }
   return limits
+}
+
+/** In milliseconds, with 0 for no limit. */
+export function timeouts(value: string | number | Record<string, string | number>): Map<string, number> {
+  const msOf = (text: string): number => {
+    try {
+      return OFF.test(text) || text === '-1' ? 0 : duration(text)
+    } catch {
+      throw new Error('is not a limit. Use a duration such as 10m, or by job name, 10m;import=2h.')
+    }
+  }
+  return new Map(byJobName(value).map(([name, text]) => [name, msOf(text)]))
+}
+
+/** In milliseconds, with 0 for no limit. */
+export function uptime(value: string | number): number {
+  if (OFF.test(tidy(value))) return 0
+  const ms = duration(value)
+  // Read as seconds, it would restart every dyno for ever.
+  if (/^[\d.]+$/.test(tidy(value)) && ms >= 12_000 && ms <= 48_000)
+    throw new Error(`means ${ms / 1000} seconds. Did you mean ${ms / 1000}h?`)
+  return ms
 }
 
 export function redisUrl(value: string): string {

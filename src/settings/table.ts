@@ -46,6 +46,8 @@ export const GROUPS = {
       'Longest wait for SIGTERM after the API has accepted a restart'),
     minUptimeMs: setting('minUptime', 'JOBS_MIN_UPTIME', parse.duration, '20m',
       "When the API cannot restart the dyno, a process this old exits. A younger one works on, to avoid Heroku's crash cool-off"),
+    maxUptimeMs: setting('maxUptime', 'JOBS_MAX_UPTIME', parse.uptime, 'off',
+      "Restart a dyno gracefully at this age, such as `23h`, before Heroku's daily cycle does it in 30 s"),
     exitCode: setting('exitCode', 'JOBS_EXIT_CODE', parse.integer(0, 255), '75',
       'Exit code that asks a platform other than Heroku for a restart. Not 0, since some restart only on failure'),
     dryRun: setting('dryRun', 'JOBS_DRY_RUN', parse.flag, 'off',
@@ -56,6 +58,8 @@ export const GROUPS = {
   'Jobs and signals': {
     maxInterruptions: setting('maxInterruptions', 'JOBS_MAX_INTERRUPTIONS', parse.interruptions, '3',
       "Interrupted runs in a row before a job is set aside; `-1` for no limit. By job name: `3;import=10`, or `{ '*': 3, import: 10 }` in code"),
+    jobTimeouts: setting('jobTimeout', 'JOBS_JOB_TIMEOUT', parse.timeouts, 'off',
+      "Abort and fail a job that runs for this long. By job name: `10m;import=2h;sync=off`, or `{ '*': '10m', import: '2h' }` in code"),
     quarantine: setting('quarantine', 'JOBS_QUARANTINE', parse.list, '',
       'Job names to route to the quarantine queue, split on `;`'),
     signals: setting('signals', 'JOBS_SIGNALS', parse.flag, 'on',

@@ -118,7 +118,7 @@ export function wire(onClosed: () => void): Parts {
     suspects: () => history.suspects(),
     exit: (scope) => exit.forRestart(scope),
   })
-  const causes: Causes = new Causes({ config, log, restarts, jobs, meter, orders, store, liveness, briefing })
+  const causes: Causes = new Causes({ config, log, restarts, jobs, meter, orders, store, siblings, liveness, briefing })
 
   // The process shuts down.
   const exit = new Exit({

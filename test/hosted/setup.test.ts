@@ -39,6 +39,17 @@ describe.concurrent('jobs:setup and jobs:doctor', () => {
     expect((await world.cli('setup --json')).json.steps).toEqual([])
   })
 
+  test('setup offers a limit on uptime, and sets it only when asked', async ({ world }) => {
+    await world.start()
+    expect((await world.ok('setup --confirm example')).stderr).toContain('--max-uptime 23h')
+    expect([world.heroku.config.JOBS_MAX_UPTIME, (await world.cli('setup --max-uptime 23')).code]).toEqual([
+      undefined,
+      2,
+    ])
+    await world.ok('setup --max-uptime 23h --confirm example')
+    expect([world.heroku.config.JOBS_MAX_UPTIME, (await world.ok('setup')).stderr]).toEqual(['23h', ''])
+  })
+
   test('setup revokes a token that it could not store', async ({ world }) => {
     await world.start({ config: { HEROKU_API_TOKEN: 'expired' } })
     world.heroku.api.faults.push({ on: /^PATCH .*config-vars/, kind: 422 })

@@ -49,6 +49,19 @@ describe('a setting, as people type it', () => {
     ['JOBS_GRACE_TIME', '1,500ms', { graceMs: 1500 }],
     ['JOBS_GRACE_TIME', '3600', { graceMs: 3_600_000 }],
     ['JOBS_GRACE_TIME', '120000s', { graceMs: 120_000_000 }],
+    ['JOBS_MAX_UPTIME', '23 hours', { maxUptimeMs: 82_800_000 }],
+    ['JOBS_MAX_UPTIME', 'Off', { maxUptimeMs: 0 }],
+    [
+      'JOBS_JOB_TIMEOUT',
+      '10m; import = 2h;a=b=off;',
+      {
+        jobTimeouts: new Map([
+          ['*', 600_000],
+          ['import', 7_200_000],
+          ['a=b', 0],
+        ]),
+      },
+    ],
     ['JOBS_MIN_UPTIME', '1d', { minUptimeMs: 86_400_000 }],
     ['JOBS_QUARANTINE', 'Report, weekly;', { quarantine: ['Report, weekly'] }],
     ['MAX_RSS', '85 %', { maxRss: { percent: 85 } }],
@@ -219,4 +232,14 @@ test('the retry preset gives 25 retries over about three weeks', () => {
     Array.from({ length: 25 }, (_, failures) => retryDelayMs(failures, 0.5)).reduce((a, b) => a + b) / 86_400_000
   expect([retries().attempts, retries(3).attempts, retries(false).attempts, Math.round(days)]).toEqual([26, 4, 1, 20])
   expect(retries().removeOnFail).toEqual({ age: 183 * 86_400, count: 10_000 })
+})
+
+test.each([
+  ['JOBS_MAX_UPTIME', '23', /means 23 seconds. Did you mean 23h\? Using off/],
+  ['JOBS_MAX_UPTIME', '1d', /the daily cycle may come first/],
+  ['JOBS_JOB_TIMEOUT', '10m,import=2h', /Did you mean "10m;import=2h"/],
+  ['JOBS_JOB_TIMEOUT', '10m;import=600000', /Did you mean 600000ms/],
+  ['JOBS_JOB_TIMEOUT', 'import:2h', /is not a limit.* Using off/],
+])('%s=%s is asked about', (name, value, question) => {
+  expect(read({ [name]: value }).problems).toEqual([expect.stringMatching(question)])
 })

@@ -1,5 +1,5 @@
 // `jobs:doctor`
-import { count, formatBytes, MB, messageOf } from '../../base/text.js'
+import { count, formatBytes, formatDuration, MB, messageOf } from '../../base/text.js'
 import { heapComesFirst } from '../../memory/heap-limit.js'
 import type { HerokuApp } from '../../platform/app.js'
 import { readSettings, type Variables } from '../../settings/read.js'
@@ -45,6 +45,7 @@ export async function diagnose(
         ...checks,
         ...heartbeatChecks(rows, heroku !== undefined),
         ...jobChecks(rows),
+        ...slotChecks(rows),
         ...limitChecks(rows, settings.maxRss && 'percent' in settings.maxRss),
         ...heapChecks(rows),
       ]
@@ -104,6 +105,22 @@ function jobChecks(rows: ProcessRow[]): Check[] {
       (limit) => ok('libraries', limit),
     ),
   ]
+}
+
+function slotChecks(rows: ProcessRow[]): Check[] {
+  return rows.flatMap(({ dyno, fullWorkers = [] }) =>
+    fullWorkers.map(({ queue, slots, heldMs, name, usualMs }) => {
+      const usual =
+        usualMs === undefined
+          ? `No "${name}" job has finished there`
+          : `"${name}" usually takes ${formatDuration(usualMs)} at most`
+      return warning(
+        'slots',
+        `${dyno} can start no job${queue ? ` of "${queue}"` : ''}: its ${count(slots, 'slot has', 'slots have all')} been held for ${formatDuration(heldMs)}. ${usual}.`,
+        'Run jobs:dump to see the jobs. If they hang, set JOBS_JOB_TIMEOUT, as in 10m.',
+      )
+    }),
+  )
 }
 
 function limitChecks(rows: ProcessRow[], isShared: boolean | undefined): Check[] {

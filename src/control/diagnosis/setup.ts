@@ -10,10 +10,15 @@ import { examineToken, expiryInWords, SHORT_LIFE_MS } from './token.js'
 export const METADATA = 'runtime-dyno-metadata'
 export const ON_FIR = 'On Fir, MAX_RSS works as anywhere: use 85% or less, since a dyno is killed at 100% of its quota.'
 
+const DAILY_CYCLE =
+  'Optional: Heroku restarts each dyno daily, and gives its jobs 30 s. Pass --max-uptime 23h to set JOBS_MAX_UPTIME, and they finish first.'
+
 export interface SetupPlan {
   /** What will be done, a sentence each. Empty if all is in place. */
   steps: string[]
   restartsApp: boolean
+  /** What else it could do, a sentence each. */
+  offers: string[]
   /** The time left to the token that stays, where there is one and Heroku tells. */
   tokenLeftMs?: number
   /** Resolves with the time left to the app's token. */
@@ -28,7 +33,10 @@ export function hasMetadata(app: HerokuApp): Promise<boolean | undefined> {
   })
 }
 
-export async function planSetup(app: HerokuApp, wanted: { maxRss?: string; drain?: string }): Promise<SetupPlan> {
+export async function planSetup(
+  app: HerokuApp,
+  wanted: { maxRss?: string; maxUptime?: string; drain?: string },
+): Promise<SetupPlan> {
   const [variables, metadata, { isFir }] = await Promise.all([app.configVars(), hasMetadata(app), app.kind()])
   if (isFir && wanted.drain !== undefined) {
     throw new Error(
@@ -43,6 +51,7 @@ export async function planSetup(app: HerokuApp, wanted: { maxRss?: string; drain
   const values: Record<string, string> = {}
   const maxRss = wanted.maxRss ?? variables.MAX_RSS ?? '85%'
   if (maxRss !== variables.MAX_RSS) values.MAX_RSS = maxRss
+  if (wanted.maxUptime && wanted.maxUptime !== variables.JOBS_MAX_UPTIME) values.JOBS_MAX_UPTIME = wanted.maxUptime
   // That Fir's metadata holds the name is not confirmed.
   if ((isFir || metadata === undefined) && !variables.HEROKU_APP_NAME) values.HEROKU_APP_NAME = app.name
 
@@ -59,12 +68,14 @@ export async function planSetup(app: HerokuApp, wanted: { maxRss?: string; drain
       `${isExpiring ? `The app's token ${expiryInWords(old.leftMs ?? 0)}. ` : ''}Make a token with the scope "write", and set HEROKU_API_TOKEN. It cannot read config vars, but it reaches every app of your account.`,
     values.HEROKU_APP_NAME && `Set HEROKU_APP_NAME=${app.name}.`,
     values.MAX_RSS && `Set MAX_RSS=${values.MAX_RSS}.`,
+    values.JOBS_MAX_UPTIME && `Set JOBS_MAX_UPTIME=${values.JOBS_MAX_UPTIME}.`,
     values.JOBS_LOG_SECRET && 'Make a secret, and set JOBS_LOG_SECRET.',
     needsDrain && `Add the log drain ${withoutSecret(drain)}, with the secret as its password.`,
   ]
   return {
     steps: steps.filter((step) => typeof step === 'string'),
     restartsApp: needsToken || Object.keys(values).length > 0,
+    offers: wanted.maxUptime || variables.JOBS_MAX_UPTIME ? [] : [DAILY_CYCLE],
     tokenLeftMs,
     async apply() {
       const made = needsToken ? await lastingToken(app) : undefined

@@ -23,6 +23,7 @@ export interface ProcessRow {
   uptimeMs: number
   guards: string[]
   jobs: RunningJob[]
+  fullWorkers?: ListedProcess['fullWorkers']
   problems: string[]
   doubts?: string[]
   limits: string[]
@@ -61,6 +62,7 @@ export async function processRows(fleet: Fleet, patterns: string[]): Promise<Pro
         ...fresh,
         // JSON drops what is undefined.
         unseen: (fresh ?? listed).unseen,
+        fullWorkers: (fresh ?? listed).fullWorkers,
         health: fresh ? 'ok' : listed.health === 'ok' ? 'unresponsive' : listed.health,
       })
     })
@@ -100,6 +102,7 @@ function rowOf(process: ListedProcess): ProcessRow {
     uptimeMs: Date.now() - process.startedAt,
     guards,
     jobs,
+    fullWorkers: process.fullWorkers,
     problems,
     doubts,
     limits,

@@ -9,6 +9,8 @@ import type { Health, Metric } from '../../platform/liveness-server.js'
 export interface Briefing {
   /** Stands for the boot where the platform gives no id. */
   boot: string
+  /** When the manager did. */
+  startedAt?: number
   index: number
   processes?: number
   title: string

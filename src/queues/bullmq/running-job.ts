@@ -42,8 +42,8 @@ export class RunningJob implements GuardedJob {
     return this.shared.worker.name
   }
 
-  abort(): void {
-    this.shared.worker.cancelJob?.(this.id, 'the process is shutting down')
+  abort(reason?: Error): void {
+    this.shared.worker.cancelJob?.(this.id, reason?.message ?? 'the process is shutting down')
   }
 
   get mustFinish(): boolean {

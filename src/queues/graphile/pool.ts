@@ -92,6 +92,7 @@ export class GuardedPool {
 
   /** A worker has the answer to a fetch. Its first may have been asked for before we came. */
   noteFetched(worker: Worker): void {
+    this.#abandoned.delete(worker)
     if (this.#hasSeenFetch || this.#localQueue) return
     this.#hasMissedFetch ||= this.#haveFetched.has(worker)
     this.#haveFetched.add(worker)

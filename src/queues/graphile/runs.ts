@@ -52,6 +52,7 @@ export class Runs {
       mustFinish: wasCut,
       handedBackError: () => new Error('handed back'),
       isFor: (given) => given === live,
+      onTimeOut: () => Object.assign(run, { isOverruled: true }),
       fail: async (error) => {
         run.isBack = true
         if (!hasEnded) this.pool.abandon(worker)

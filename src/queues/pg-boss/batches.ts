@@ -41,6 +41,7 @@ export class Batches {
       mustFinish: wasCut,
       isFinal: (error) => EXPIRED.test(messageOf(error)),
       handedBackError: () => new Error('handed back'),
+      canTimeOut: false,
       isFor: (given) => ids.has((given as Row).id),
       // The rest of a batch would go back too, finished or not.
       get canStop() {
@@ -111,19 +112,25 @@ export class Batches {
     if (guarded && rows[0]?.signal) {
       const ours = new AbortController()
       for (const row of rows) row.signal &&= AbortSignal.any([row.signal, ours.signal])
-      guarded.abort = () => ours.abort()
+      guarded.abort = (reason) => ours.abort(reason)
     }
     return new Promise((resolve, reject) => {
       // A rejection rolls such a transaction back.
       batch.endHandler = () => reject(new Error('heroku-jobs handed this job back'))
-      if (guarded)
-        guarded.fail = async (error) => {
+      let isTimedOut = false
+      Object.assign(guarded ?? {}, {
+        canTimeOut: true,
+        onTimeOut() {
+          isTimedOut = true
+        },
+        fail: async (error) => {
           this.running.delete(batch)
           reject(error)
-        }
+        },
+      } satisfies Partial<GuardedJob>)
       Promise.resolve(handler())
         .then((result) => batch.end().then(() => resolve(result)))
-        .catch(reject)
+        .catch((error) => (isTimedOut ? batch.end(error) : reject(error)))
     })
   }
 }

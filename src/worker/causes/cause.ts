@@ -1,4 +1,5 @@
 // What a cause of a restart is. Each file in this folder is one, and exports `watch`.
+import type { ProcessRecord } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
 import type { Briefing } from '../../manager/channel/channel.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
@@ -14,10 +15,11 @@ export interface ForCauses {
   config: Config
   log: ProcessLog
   restarts: Pick<RestartRequests, 'isOpenFor' | 'isUnderWay' | 'request'>
-  jobs: Pick<RunningJobs, 'list' | 'current' | 'trackCurrent'>
+  jobs: Pick<RunningJobs, 'list' | 'current' | 'trackCurrent' | 'runs' | 'timeOut' | 'busy'>
   meter: MemoryMeter
   orders: Pick<Orders, 'onRestart' | 'onDrill' | 'isInForce'>
   store(): Store | undefined
+  siblings(): ProcessRecord[]
   liveness(): Liveness
   /** Set under `heroku-jobs run`. */
   briefing: Briefing | undefined

@@ -14,6 +14,12 @@ const CAUSES: ListedCause[] = [
   { name: 'restart on an order', load: () => require('./order.js') },
   { name: 'watchdog', isOn: (settings) => settings.watchdogMs > 0, load: () => require('./watchdog.js') },
   { name: 'liveness check', isOn: (settings) => settings.livenessRestart, load: () => require('./liveness.js') },
+  {
+    name: 'job timeout',
+    isOn: (settings) => [...settings.jobTimeouts.values()].some(Boolean),
+    load: () => require('./hung-job.js'),
+  },
+  { name: 'uptime limit', isOn: (settings) => settings.maxUptimeMs > 0, load: () => require('./uptime.js') },
 ]
 
 /** All the causes that are on, as one. */

@@ -11,6 +11,10 @@ export interface Run extends Link<Run> {
   startedAt: number
   reject(error: unknown): void
   isAborted: boolean
+  /** Its code has ended, and we have not yet done with it. */
+  hasEnded: boolean
+  /** Set when it times out. The end of its code then calls this, and counts for nothing else. */
+  onLateEnd?(): void
   /** True once the job is back in its queue. */
   handingBack: Promise<boolean> | undefined
 }

@@ -1,5 +1,6 @@
 // The jobs that run in this process. `run` is on every job's path, so it does little.
 import { AsyncLocalStorage } from 'node:async_hooks'
+import { within } from '../../base/time.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import {
   type GuardedJob,
@@ -12,8 +13,12 @@ import {
 } from '../../queues/adapter.js'
 import { Chain } from './chain.js'
 import type { FollowedRun } from './checkpoint.js'
+import { Paces } from './paces.js'
 import { canHandBack, describe, movedAt, mustFinish, type Run, stopsByItself } from './run.js'
 import { StopSignal } from './stop-signal.js'
+
+/** For a job that has timed out to clean up, before its retry can start. */
+const ABORT_MS = 1000
 
 export interface JobListeners {
   /** Called once, before the first job starts. */
@@ -33,6 +38,9 @@ export class RunningJobs implements JobRunner {
   lastFinishedAt = 0
   /** The process takes no jobs, so those with a checkpoint stop. */
   isQuiet = false
+  /** Jobs that have timed out, and whose code has not ended. */
+  hung = 0
+  readonly paces = new Paces()
   readonly #runs = new Chain<Run>()
   readonly #signal = new StopSignal()
   #isForMemory = false
@@ -41,6 +49,11 @@ export class RunningJobs implements JobRunner {
   #context: AsyncLocalStorage<Run> | undefined
 
   constructor(private readonly listeners: JobListeners) {}
+
+  /** Oldest first. */
+  get runs(): Run[] {
+    return [...this.#runs]
+  }
 
   /** Jobs and requests. */
   get busy(): number {
@@ -62,6 +75,7 @@ export class RunningJobs implements JobRunner {
         startedAt: Date.now(),
         reject,
         isAborted: false,
+        hasEnded: false,
         handingBack: undefined,
         before: undefined,
         after: undefined,
@@ -93,7 +107,7 @@ export class RunningJobs implements JobRunner {
   }
 
   get hasOneThatMustFinish(): boolean {
-    return [...this.#runs].some(mustFinish)
+    return this.runs.some(mustFinish)
   }
 
   names(): string[] {
@@ -102,7 +116,7 @@ export class RunningJobs implements JobRunner {
 
   /** Oldest first. */
   list(most = Number.POSITIVE_INFINITY): RunningJob[] {
-    return [...this.#runs].slice(0, most).map(describe)
+    return this.runs.slice(0, most).map(describe)
   }
 
   /** Makes `current` work. It slows every promise in the process, so it is off until asked for. */
@@ -118,7 +132,7 @@ export class RunningJobs implements JobRunner {
 
   /** Ties a checkpoint to the run of the job that the app was given. */
   follow(given: object, checkpoint: RunCheckpoint): FollowedRun | undefined {
-    const run = [...this.#runs].find(({ job }) => job.isFor?.(given))
+    const run = this.runs.find(({ job }) => job.isFor?.(given))
     if (!run) return undefined
     const { job } = run
     job.checkpoints = [...(job.checkpoints ?? []), checkpoint]
@@ -142,27 +156,47 @@ export class RunningJobs implements JobRunner {
   }
 
   abortAll(): void {
-    for (const run of this.#runs) {
-      run.isAborted = run.job.abort !== undefined || run.job.checkpoints !== undefined
-      try {
-        run.job.abort?.()
-      } catch (error) {
-        this.listeners.onError('abort a job', error)
-      }
+    for (const run of this.runs) this.#abort(run)
+  }
+
+  /** Aborts the job and fails it, using an attempt. Resolves if its code ever ends. */
+  async timeOut(run: Run, error: Error): Promise<void> {
+    const ended = new Promise<void>((end) => {
+      run.onLateEnd = end
+    })
+    this.hung++
+    run.job.onTimeOut?.()
+    this.#abort(run, error)
+    await Promise.all([within(ABORT_MS, ended), endCheckpoints(run.job)])
+    this.#overrule(run, error)
+    await ended
+    this.hung--
+  }
+
+  #abort(run: Run, reason?: Error): void {
+    run.isAborted = run.job.abort !== undefined || run.job.checkpoints !== undefined
+    try {
+      run.job.abort?.(reason)
+    } catch (error) {
+      this.listeners.onError('abort a job', error)
     }
   }
 
   get hasAborted(): boolean {
-    return [...this.#runs].some((run) => run.isAborted)
+    return this.runs.some((run) => run.isAborted)
   }
 
   /** Newest first, so that the oldest ends up at the head of its queue. */
   async handBackAll(): Promise<void> {
-    await Promise.all([...this.#runs].reverse().map((run) => canHandBack(run.job) && this.#handBack(run, {})))
+    await Promise.all(
+      this.runs.reverse().map((run) => canHandBack(run.job) && !run.onLateEnd && this.#handBack(run, {})),
+    )
   }
 
   #succeed<Value>(run: Run, resolve: (value: Value) => void, value: Value): void {
-    if (run.handingBack) void run.handingBack.then((isBack) => isBack || this.#end(run, resolve, value))
+    run.hasEnded = true
+    if (run.onLateEnd) run.onLateEnd()
+    else if (run.handingBack) void run.handingBack.then((isBack) => isBack || this.#end(run, resolve, value))
     else if (run.job.checkpoints) void this.#succeedWithCheckpoint(run, resolve, value)
     else this.#end(run, resolve, value, true)
   }
@@ -193,6 +227,8 @@ export class RunningJobs implements JobRunner {
 
   async #fail(run: Run, error: unknown): Promise<void> {
     const { job, reject } = run
+    run.hasEnded = true
+    if (run.onLateEnd) return run.onLateEnd()
     const stop = stopBehind(job, error)
     if (stop) return this.#stop(run, stop, error)
     const hasFailed = !run.isAborted
@@ -211,6 +247,7 @@ export class RunningJobs implements JobRunner {
     const now = Date.now()
     if (run.job.isRequest) this.#requests--
     else this.lastFinishedAt = now
+    if (hasSucceeded && !run.job.isRequest) this.paces.note(run.job.name, now - run.startedAt)
     let held: Promise<unknown> | undefined
     try {
       held = this.listeners.afterEach(run.job.name, now)

@@ -6,7 +6,7 @@ import type { SettingOptions } from '../../settings/table.js'
 
 export interface Restart {
   dyno: string
-  cause: 'memory' | 'heap' | 'log' | 'liveness' | 'blocked' | 'operator'
+  cause: 'memory' | 'heap' | 'log' | 'liveness' | 'blocked' | 'operator' | 'uptime' | 'hung'
   /** As in the log: "uses 468 MB, over MAX_RSS (450 MB)". */
   reason: string
   bytes?: number

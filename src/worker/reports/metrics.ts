@@ -16,7 +16,7 @@ const REDIS_MS = 500
 interface Needs {
   config: Config
   state: Pick<ProcessState, 'current'>
-  jobs: Pick<RunningJobs, 'busy' | 'finished'>
+  jobs: Pick<RunningJobs, 'busy' | 'finished' | 'runs' | 'paces'>
   workload: Pick<Workload, 'concurrency' | 'queues' | 'unseen'>
   meter: Pick<MemoryMeter, 'read' | 'timeline'>
   history: Pick<History, 'recentSuspects'>
@@ -42,6 +42,12 @@ export async function metricsOf({ config, state, jobs, workload, meter, history,
   add('busy', 'Running jobs and requests.', jobs.busy)
   add('concurrency', 'Jobs that can run at once.', workload.concurrency)
   add('finished_total', 'Jobs and requests that have ended.', jobs.finished)
+  const full = jobs.paces.fullWorkers(jobs.runs, workload.queues)
+  for (const queue of new Set(workload.queues.map((one) => one.queue))) {
+    const heldMs = full.find((one) => one.queue === queue)?.heldMs ?? 0
+    const help = "Time for which all of a worker's slots have been held, once that is far longer than usual. Else 0."
+    add('slots_held_seconds', help, Math.round(heldMs / 1000), { queue: queue ?? '' })
+  }
   for (const name of ['working', 'quiet', 'draining', 'stopping'])
     add('state', '1 for the current state.', Number(shownState(state.current, workload.unseen) === name), {
       state: name,

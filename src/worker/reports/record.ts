@@ -15,10 +15,10 @@ const LISTED_JOBS = 50
 interface Needs {
   config: Config
   state: Pick<ProcessState, 'current'>
-  jobs: Pick<RunningJobs, 'busy' | 'list' | 'since' | 'hasOneThatMustFinish'>
+  jobs: Pick<RunningJobs, 'busy' | 'list' | 'since' | 'hasOneThatMustFinish' | 'runs' | 'paces'>
   workload: Pick<
     Workload,
-    'isReady' | 'isAtRest' | 'takesJobs' | 'concurrency' | 'names' | 'servers' | 'unseen' | 'gaps' | 'limits'
+    'isReady' | 'isAtRest' | 'takesJobs' | 'concurrency' | 'names' | 'servers' | 'queues' | 'unseen' | 'gaps' | 'limits'
   >
   meter: Pick<MemoryMeter, 'read' | 'boot' | 'usage' | 'sharedBytes' | 'smallHeap'>
   orders: Pick<Orders, 'obeys'>
@@ -29,6 +29,7 @@ interface Needs {
 export function recordOf({ config, state, jobs, workload, meter, orders, processes }: Needs): ProcessRecord {
   const { me, limits, problems, doubts } = config
   const { unseen, gaps } = workload
+  const fullWorkers = jobs.paces.fullWorkers(jobs.runs, workload.queues)
   const isAtRest = (state.current !== 'working' || !workload.takesJobs) && workload.isAtRest
   return {
     ...me,
@@ -43,6 +44,7 @@ export function recordOf({ config, state, jobs, workload, meter, orders, process
     jobs: jobs.list(LISTED_JOBS),
     jobsSince: jobs.since,
     hasJobThatMustFinish: jobs.hasOneThatMustFinish,
+    fullWorkers: fullWorkers.length > 0 ? fullWorkers : undefined,
     guards: workload.names.slice(0, LISTED_JOBS),
     canDrill: true,
     takesJobs: workload.takesJobs,

@@ -1,7 +1,7 @@
-// A restart for memory cuts no job while there is room, and none twice.
+// A restart for memory cuts no job while there is room, and none twice. One that can wait cuts none either.
 import { formatDuration } from '../../base/text.js'
 import { NAMED_JOBS, putOffMessage } from '../../fleet/cuts.js'
-import { isForMemory } from '../../fleet/orders.js'
+import { canWait, isForMemory } from '../../fleet/orders.js'
 import { BEAT_MS, hasDrained, type ProcessRecord, type RunningJob } from '../../fleet/registry.js'
 import { graceMsOf } from '../../settings/table.js'
 import type { Attempt, JobWait } from './attempt.js'
@@ -40,14 +40,15 @@ export function sayWait({ config, log, cause }: Attempt, wait: JobWait, meanwhil
   })
 }
 
-function mayWaitForRoom({ config, hasRoom }: Attempt): boolean {
-  return hasRoom !== undefined && config.settings.graceMs === 'auto' && config.limits.quotaBytes !== undefined
+function mayWaitForRoom({ config, hasRoom, cause }: Attempt): boolean {
+  const knowsRoom = config.limits.quotaBytes !== undefined || canWait(cause)
+  return hasRoom !== undefined && config.settings.graceMs === 'auto' && knowsRoom
 }
 
 /** A sibling whose event loop is blocked has an old record, and so counts as having an old job. */
 function waitFor(attempt: Attempt, siblings: Siblings, startedBy: number): JobWait | undefined {
   const { jobs, cause, hasRoom } = attempt
-  if (!isForMemory(cause)) return undefined
+  if (!isForMemory(cause) && !canWait(cause)) return undefined
   const all = (listed = 0): Working[] => [
     {
       jobs: listed ? jobs.list(listed) : [],
@@ -71,5 +72,5 @@ function waitFor(attempt: Attempt, siblings: Siblings, startedBy: number): JobWa
     mayWaitForRoom(attempt) && hasRoom?.() === true && all().some(isOld) && !attempt.killLine.isLastChanceTo('restart')
   if (!holds()) return undefined
   const old = listed().filter(({ ageMs }) => ageMs >= Date.now() - startedBy - BEAT_MS)
-  return { holds, jobs: old, why: 'room' }
+  return { holds, jobs: old, why: canWait(cause) ? 'noHurry' : 'room' }
 }

@@ -2,6 +2,7 @@
 import { looksOneOff } from '../../base/dyno-name.js'
 import { formatDuration } from '../../base/text.js'
 import { until, uptimeMs } from '../../base/time.js'
+import { isForMemory } from '../../fleet/orders.js'
 import { backoffMs } from '../../fleet/quick-restarts.js'
 import { isOnOneOff } from '../process/heroku.js'
 import { type Attempt, type CallFailure, factsOf } from './attempt.js'
@@ -46,8 +47,9 @@ export async function backOff(attempt: Attempt, quickInARow: number): Promise<'g
   const { config, log, cause, signal } = attempt
   const waitMs = backoffMs(quickInARow, config.settings.quickMs) - uptimeMs()
   if (waitMs <= 0 || attempt.drill || uptimeMs() >= config.settings.quickMs || attempt.isUrgent()) return 'go on'
-  const advice =
-    cause.kind === 'liveness' ? '' : ' The limit is too low for this workload: raise MAX_RSS, or use a larger dyno.'
+  const advice = isForMemory(cause)
+    ? ' The limit is too low for this workload: raise MAX_RSS, or use a larger dyno.'
+    : ''
   const message = `${config.me.dyno} ${cause.text}, after ${quickInARow} quick restarts in a row.${advice} Backing off for ${formatDuration(waitMs)}, unless it nears the quota.`
   log.report('warn', 'backoff', message, { ...factsOf(attempt), waitMs: Math.round(waitMs) })
   attempt.decided()

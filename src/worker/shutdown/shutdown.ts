@@ -63,7 +63,7 @@ export async function shutDown({ config, log, hooks, state, jobs, workload, kill
     log.report('warn', 'hand-back', message, { handedBack: jobs.handedBack, jobs: unfinished })
   }
 
-  const force = !isDrained || jobs.handedBack > 0
+  const force = !isDrained || jobs.handedBack + jobs.hung > 0
   await workload.close({ force, leavesOpen: exit.waitsForApp }, Math.min(1000, leftMs() / 4))
   await hooks.call('onShutdown', leftMs())
 }

@@ -1,6 +1,7 @@
-// Checkpoints, on the releases at each end of what has a way of its own to keep a cursor or to hand back.
+// Checkpoints and timeouts, on each library's newest release, and on older ones that take another way.
 import { checkpoints, oneCheckpoint } from '../support/checkpoints.js'
 import { forEachLibrary } from '../support/libraries.js'
+import { timeouts } from '../support/timeouts.js'
 import { RELEASES } from './releases.mjs'
 
 const NEWEST = [
@@ -24,5 +25,8 @@ const OLDER = [
 
 const titled = (titles) => RELEASES.filter(({ title }) => titles.includes(title))
 
-forEachLibrary(titled(NEWEST), checkpoints)
-forEachLibrary(titled(OLDER), oneCheckpoint)
+forEachLibrary(titled([...NEWEST, ...OLDER]), (guarded, release) => {
+  if (NEWEST.includes(release.title)) checkpoints(guarded, release)
+  else oneCheckpoint(guarded, release)
+  timeouts(guarded, release)
+})

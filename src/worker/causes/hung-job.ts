@@ -1,0 +1,65 @@
+// A job has run past JOBS_JOB_TIMEOUT. It is failed, and if its code does not end, only a restart can end it.
+import { formatExactly } from '../../base/text.js'
+import { every } from '../../base/time.js'
+import type { RunningJob } from '../../fleet/registry.js'
+import { describe, type Run } from '../jobs/run.js'
+import type { ForCauses, Watch } from './cause.js'
+
+const LOOK_MS = 100
+/** After the abort. */
+const END_MS = 5000
+
+export function watch({
+  config,
+  log,
+  jobs,
+  meter,
+  restarts,
+}: Pick<ForCauses, 'config' | 'log' | 'jobs' | 'meter' | 'restarts'>): Watch {
+  const hung = new Set<{ job: RunningJob; since: number }>()
+  const spared = new WeakSet<Run>()
+  const overdue = (): RunningJob | undefined => [...hung].find(({ since }) => performance.now() - since >= END_MS)?.job
+
+  function timeOut(run: Run, limitMs: number): void {
+    const job = describe(run)
+    const what = `The job ${nameOf(job)} has run for longer than JOBS_JOB_TIMEOUT (${formatExactly(limitMs)})`
+    if (config.settings.dryRun) {
+      spared.add(run)
+      return log.report('warn', 'dry-run', `${what}. It would fail now, but this is a dry run (JOBS_DRY_RUN).`, {
+        job,
+        limitMs,
+      })
+    }
+    log.report('error', 'timeout', `${what}, so it is aborted and fails.`, { job, limitMs })
+    const entry = { job, since: performance.now() }
+    hung.add(entry)
+    void jobs.timeOut(run, Object.assign(new Error(what), { name: 'JobTimeoutError' })).then(() => hung.delete(entry))
+  }
+
+  function look(): void {
+    const limits = config.settings.jobTimeouts
+    for (const run of jobs.runs) {
+      const { job, startedAt } = run
+      if (job.isRequest || job.canTimeOut === false || run.hasEnded || run.onLateEnd || run.handingBack) continue
+      const limitMs = limits.get(job.name) ?? limits.get('*')
+      if (limitMs && Date.now() - startedAt >= limitMs && !spared.has(run)) timeOut(run, limitMs)
+    }
+    const job = overdue()
+    if (!job || !restarts.isOpenFor('hung')) return
+    void restarts.request({
+      cause: { kind: 'hung', text: `still runs the code of the job ${nameOf(job)}, which has timed out` },
+      stands: () => overdue() !== undefined,
+      isUrgent: () => meter.isUrgent,
+      hasRoom: () => meter.hasRoom,
+      mayRecycle: true,
+    })
+  }
+
+  // After a blocked event loop, a result that has already arrived comes first.
+  const timer = every(LOOK_MS, () => setImmediate(look))
+  return { stop: () => clearInterval(timer) }
+}
+
+function nameOf({ name, id }: RunningJob): string {
+  return `"${name}"${id ? ` (${id})` : ''}`
+}

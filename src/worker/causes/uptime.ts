@@ -1,0 +1,38 @@
+// The dyno is near JOBS_MAX_UPTIME. A restart of our own lets its jobs finish, and resets the clock of Heroku's cycle.
+import { isSurelyOneOff } from '../../base/dyno-name.js'
+import { formatDuration, formatExactly } from '../../base/text.js'
+import { every } from '../../base/time.js'
+import type { ForCauses, Watch } from './cause.js'
+
+/** From this share of the time on, an idle moment will do. */
+const EARLY = 0.95
+const LOOK_MS = 100
+
+type Needs = Pick<ForCauses, 'config' | 'jobs' | 'meter' | 'restarts' | 'siblings' | 'briefing'>
+
+export function watch({ config, jobs, meter, restarts, siblings, briefing }: Needs): Watch {
+  const { me } = config
+  if (me.onHeroku && isSurelyOneOff(me.dyno)) return {}
+  // A recycled process is younger than its dyno.
+  const ageMs = (): number => Date.now() - (briefing?.startedAt ?? me.startedAt)
+  const isIdle = (): boolean => jobs.busy === 0 && siblings().every(({ busy }) => busy === 0)
+  const isDue = (): boolean => {
+    const { maxUptimeMs } = config.settings
+    return maxUptimeMs > 0 && (ageMs() >= maxUptimeMs || (ageMs() >= maxUptimeMs * EARLY && isIdle()))
+  }
+  const timer = every(LOOK_MS, () => {
+    if (!isDue() || !restarts.isOpenFor('uptime')) return
+    const { maxUptimeMs } = config.settings
+    const how = ageMs() >= maxUptimeMs ? 'which has reached' : 'and is idle near'
+    void restarts.request({
+      cause: {
+        kind: 'uptime',
+        text: `has been up for ${formatDuration(ageMs())}, ${how} JOBS_MAX_UPTIME (${formatExactly(maxUptimeMs)})`,
+      },
+      stands: isDue,
+      isUrgent: () => meter.isUrgent,
+      hasRoom: () => meter.hasRoom,
+    })
+  })
+  return { stop: () => clearInterval(timer) }
+}
