@@ -20,6 +20,8 @@ export interface AppPlan {
   prebootMs?: number
   /** A replacement has the ids of the dyno before it. Whether Heroku's does is not confirmed. */
   keepsIds?: boolean
+  /** Scaling down removes the lowest numbers, and not the highest. Which Heroku does is not confirmed. */
+  removesLowest?: boolean
   /** From a restart to its replacement's start. */
   bootMs?: number
   /** Heroku's own are 30 s, 20 min and about 20 s. */
@@ -42,6 +44,8 @@ export abstract class App {
   readonly #current = new Map<string, Dyno>()
   /** Under preboot, the old boots that still have the traffic, with their places. */
   readonly #lingering = new Map<Dyno, string>()
+  /** The places of each type. */
+  readonly #numbers = new Map<string, number[]>()
   readonly #oneOffs: Dyno[] = []
   readonly #crashes = new Map<string, number>()
   readonly #timers = new Set<NodeJS.Timeout>()
@@ -89,15 +93,19 @@ export abstract class App {
     return this.dynos.find(({ name, id }) => name === nameOrId || id === nameOrId)
   }
 
-  /** Scaling down removes the highest numbers first. */
   async scale(type: string, quantity: number): Promise<void> {
-    const before = this.quantities.get(type) ?? 0
+    const numbers = this.#numbers.get(type) ?? []
+    this.#numbers.set(type, numbers)
     this.quantities.set(type, quantity)
-    for (let n = before; n > quantity; n--) {
-      void this.#current.get(`${type}.${n}`)?.stop(this.#killMs)
-      this.#current.delete(`${type}.${n}`)
+    while (numbers.length > quantity) {
+      const place = `${type}.${this.plan.removesLowest ? numbers.shift() : numbers.pop()}`
+      void this.#current.get(place)?.stop(this.#killMs)
+      this.#current.delete(place)
     }
-    for (let n = before + 1; n <= quantity; n++) await this.#boot(type, n)
+    const first = (numbers.at(-1) ?? 0) + 1
+    const added = Array.from({ length: quantity - numbers.length }, (_, index) => first + index)
+    numbers.push(...added)
+    for (const n of added) await this.#boot(type, n)
   }
 
   /** The replacement starts as soon as the old dyno is signalled, or under preboot long before. */
@@ -133,11 +141,27 @@ export abstract class App {
     return this.#oneOffs.find((dyno) => dyno === this.dyno(nameOrId))?.stop(this.#killMs) !== undefined
   }
 
-  /** A release restarts every dyno. */
+  /** A change of config is a release. With a release phase, nobody waits for it. */
   async setConfig(values: Record<string, string>): Promise<void> {
     Object.assign(this.config, values)
+    const released = this.deploy()
+    if (!this.processes.release) await released
+  }
+
+  /** The old dynos run on through the `release` process. Only if that succeeds is every dyno restarted. */
+  async deploy(): Promise<boolean> {
+    if (this.processes.release) {
+      const name =
+        this.generation === 'fir'
+          ? `release-${randomBytes(3).toString('hex').slice(1)}`
+          : `release.${1000 + this.boots.length}`
+      const phase = await this.run(name, this.processes.release)
+      await phase.exited
+      if (phase.exit !== 0) return false
+    }
     this.release++
     for (const dyno of this.dynos) await this.restart(dyno)
+    return true
   }
 
   later(ms: number, act: () => void): void {
@@ -166,7 +190,7 @@ export abstract class App {
 
   async #boot(type: string, n: number, givenPort?: number): Promise<void> {
     const port = givenPort ?? (await freePort())
-    if (this.#isClosed || n > (this.quantities.get(type) ?? 0)) return
+    if (this.#isClosed || !this.#numbers.get(type)?.includes(n)) return
     const place = `${type}.${n}`
     const hex = randomBytes(8).toString('hex')
     const name = this.plan.generation === 'fir' ? `${type}-${hex.slice(0, 10)}-${hex.slice(10, 15)}` : place

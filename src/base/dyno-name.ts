@@ -37,3 +37,23 @@ export function compareNames(a: string, b: string): number {
   const pad = (name: string): string => name.replace(/\.(\d+)$/, (_, digits: string) => `.${digits.padStart(9, '0')}`)
   return a === b ? 0 : pad(a) < pad(b) ? -1 : 1
 }
+
+export interface Named {
+  name: string
+  type: string
+}
+
+/** A name, a process type or a glob. `worker.*` also matches Fir's `worker-12a34bcd56-7efgh`. */
+export function matcher(pattern: string): (dyno: Named) => boolean {
+  const source = pattern
+    .replace(/[.+^${}()|[\]\\]/g, '\\$&')
+    .replace(/\*+/g, '.*')
+    .replaceAll('?', '.')
+  const glob = new RegExp(`^${source}$`)
+  return ({ name, type }) => glob.test(name) || pattern === type || pattern === `${type}.*`
+}
+
+/** The one-off dyno of Heroku's release phase. */
+export function isReleaseDyno(dyno: string | undefined): boolean {
+  return /^release(\.\d+|(-[a-z0-9]{5,10})?-[a-z0-9]{5})$/.test(dyno ?? '')
+}

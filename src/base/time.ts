@@ -35,6 +35,11 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   })
 }
 
+/** As `sleep`, but time in which the event loop is blocked, as in a slow boot, hardly counts. */
+export async function afterFreeTime(ms: number): Promise<void> {
+  for (let step = 0; step < 20; step++) await sleep(ms / 20)
+}
+
 /** The result of `work`, or TIMED_OUT. The work goes on, and its late failure is dropped. */
 export function within<T>(ms: number, work: T | Promise<T>): Promise<T | typeof TIMED_OUT> {
   return new Promise((resolve, reject) => {

@@ -1,5 +1,6 @@
 // Finds the app, its login and its Redis.
 import type { Config } from '@oclif/core'
+import { isReleaseDyno } from '../base/dyno-name.js'
 import { UsageError } from '../base/usage.js'
 import type { Fleet } from '../control/fleet.js'
 import { isOutOfReach } from '../fleet/faults.js'
@@ -21,7 +22,7 @@ export interface Target {
 /** The plugin always reads the app's config vars. The binary reads its own variables where it runs inside the app. */
 export async function findTarget(flags: { app?: string; remote?: string }, config: Config): Promise<Target> {
   const own = ownVariables()
-  const { apiUrl, apiToken, appName, redisUrl } = readSettings().settings
+  const { apiUrl, apiToken, appName, redisUrl, dyno } = readSettings().settings
   const isPlugin = config.bin === 'heroku'
   const given = flags.app ?? (flags.remote ? appFromGit(flags.remote) : own.HEROKU_APP)
   const app = given || (isPlugin ? appFromGit(undefined) : (appName ?? (redisUrl ? undefined : appFromGit(undefined))))
@@ -29,7 +30,9 @@ export async function findTarget(flags: { app?: string; remote?: string }, confi
     throw new UsageError(`Name the app with --app${isPlugin ? '' : ', or set REDIS_URL'}.`)
   if (!app) return { app, heroku: undefined, variables: own }
 
-  const isInside = !isPlugin && app === appName && redisUrl !== undefined
+  // That a release dyno has metadata is not confirmed, so there --app may stand for it.
+  const isOwnApp = appName === undefined ? isReleaseDyno(dyno) : app === appName
+  const isInside = !isPlugin && isOwnApp && redisUrl !== undefined
   // On a laptop HEROKU_API_TOKEN may be the app's narrow one, so the operator's own login comes first.
   const token = isPlugin
     ? own.HEROKU_API_KEY || (await storedLogin(config)) || apiToken

@@ -14,6 +14,10 @@ function checked<Value>(name: string, text: string, parser: (text: string) => Va
 export const duration = Flags.custom<number>({
   parse: async (text, _, { name }) => checked(name, text, parse.duration),
 })
+/** A duration that is not 0. */
+export const span = Flags.custom<number>({
+  parse: async (text, _, { name }) => checked(name, text, parse.interval),
+})
 export const limit = Flags.custom<{ text: string; limit: parse.Limit | undefined }>({
   parse: async (text, _, { name }) => ({ text: parse.tidy(text), limit: checked(name, text, parse.limit) }),
 })

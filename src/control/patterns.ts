@@ -1,20 +1,6 @@
+import { matcher, type Named } from '../base/dyno-name.js'
 import { clip } from '../base/text.js'
 import { type Dyno, dynosOf, type Fleet, look } from './fleet.js'
-
-interface Named {
-  name: string
-  type: string
-}
-
-/** A name, a process type or a glob. `worker.*` also matches Fir's `worker-12a34bcd56-7efgh`. */
-function matcher(pattern: string): (dyno: Named) => boolean {
-  const source = pattern
-    .replace(/[.+^${}()|[\]\\]/g, '\\$&')
-    .replace(/\*+/g, '.*')
-    .replaceAll('?', '.')
-  const glob = new RegExp(`^${source}$`)
-  return ({ name, type }) => glob.test(name) || pattern === type || pattern === `${type}.*`
-}
 
 /** With no pattern, every dyno matches. */
 export function anyOf(patterns: string[]): (dyno: Named) => boolean {

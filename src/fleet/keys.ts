@@ -31,6 +31,7 @@ export function keysFor(app: string | undefined) {
     windows: (process: string) => key('windows', process),
     quarantine: key('quarantine'),
     bisect: key('bisect'),
+    holds: key('holds'),
     channels: {
       orders: (boot: string) => key('to-boot', boot),
       siblings: (boot: string) => key('from-boot', boot),

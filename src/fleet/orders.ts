@@ -36,6 +36,11 @@ export interface Order {
   cause?: Cause
   /** The process that leads a restart, for its siblings to take over from. */
   leaderPid?: number
+  /**
+   * For a drain that runs out with no sender: `quiet` is an operator's quiet with an end, and `held` is what a hold
+   * leaves behind. A resume ends both. They are drains so that earlier releases end them too.
+   */
+  slot?: 'quiet' | 'held'
 }
 
 export interface LiveOrder extends Order {
@@ -52,8 +57,8 @@ export function newOrder(kind: Order['kind'], targets: string[], more: Partial<O
 }
 
 /** A later quiet or resume replaces an earlier one. Drains from several senders stand side by side. */
-function slotOf({ kind, id }: Order): string {
-  return kind === 'drain' ? id : kind === 'resume' ? 'quiet' : kind
+function slotOf({ kind, id, slot }: Order): string {
+  return kind === 'drain' ? (slot ?? id) : kind === 'resume' ? 'quiet' : kind
 }
 
 const SEND = script<null>(`

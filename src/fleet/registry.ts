@@ -1,6 +1,8 @@
 // Who is running: each guarded process writes a record of itself on every beat.
+import { matcher } from '../base/dyno-name.js'
 import type { State } from '../base/state.js'
 import { parseObject } from '../base/text.js'
+import type { Hold } from './holds.js'
 import type { LiveOrder } from './orders.js'
 import { script } from './script.js'
 import type { Store } from './store.js'
@@ -74,6 +76,8 @@ export interface ProcessRecord {
   guards: string[]
   /** It knows the order `drill`. */
   canDrill?: boolean
+  /** It knows holds, and a quiet that ends by itself. */
+  canHold?: boolean
   takesJobs: boolean
   servesRequests: boolean
   rssBytes: number
@@ -108,8 +112,8 @@ export interface ListedProcess extends ProcessRecord {
 
 type Named = Pick<ProcessRecord, 'id' | 'dyno' | 'type' | 'boot'>
 
-const BEAT = script<[number, string[], string[], string[]]>(`
-local processes, beats, members, dynos, orders, called = unpack(KEYS)
+const BEAT = script<[number, string[], string[], string[], string[]]>(`
+local processes, beats, members, dynos, orders, called, holds = unpack(KEYS)
 local id, dyno, json, keptMs, liveMs = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5])
 local record = '{"beatAt":' .. string.format('%d', now) .. ',' .. string.sub(json, 2)
 redis.call('HSET', processes, id, record)
@@ -121,7 +125,9 @@ for _, old in ipairs(redis.call('ZRANGEBYSCORE', beats, 0, now - keptMs, 'LIMIT'
   redis.call('ZREM', beats, old)
   redis.call('HDEL', processes, old)
 end
-for _, key in ipairs(KEYS) do redis.call('PEXPIRE', key, keptMs) end
+for _, key in ipairs(KEYS) do
+  if key ~= holds then redis.call('PEXPIRE', key, keptMs) end
+end
 for i = 6, #ARGV do redis.call('PUBLISH', ARGV[i], record) end
 local siblings = {}
 for _, member in ipairs(redis.call('SMEMBERS', members)) do
@@ -129,10 +135,11 @@ for _, member in ipairs(redis.call('SMEMBERS', members)) do
   if not sibling then redis.call('SREM', members, member)
   elseif member ~= id then table.insert(siblings, sibling) end
 end
-return { now, redis.call('HVALS', orders), siblings, redis.call('ZRANGE', called, 0, -1) }
+return { now, redis.call('HVALS', orders), siblings, redis.call('ZRANGE', called, 0, -1), redis.call('HVALS', holds) }
 `)
 
 export interface Beat {
+  /** A hold that matches the process comes as a drain. */
   orders: LiveOrder[]
   siblings: ProcessRecord[]
   /** The origins whose restart Heroku has accepted. */
@@ -142,7 +149,7 @@ export interface Beat {
 /** Writes the record and reads what concerns this boot. `announce` also pushes it to whoever waits on it. */
 export async function beat(store: Store, record: ProcessRecord, announce: boolean): Promise<Beat> {
   const { keys } = store
-  const [now, orders, siblings, called] = await BEAT(
+  const [now, orders, siblings, called, holds] = await BEAT(
     store,
     [
       keys.processes,
@@ -151,6 +158,7 @@ export async function beat(store: Store, record: ProcessRecord, announce: boolea
       keys.dynos(record.type),
       keys.orders(record.boot),
       keys.called(record.boot),
+      keys.holds,
     ],
     record.id,
     record.dyno,
@@ -159,10 +167,19 @@ export async function beat(store: Store, record: ProcessRecord, announce: boolea
     DISCONNECTED_MS,
     ...(announce ? [keys.channels.changes, keys.channels.siblings(record.boot)] : []),
   )
+  const live = <Stored>(all: string[]) =>
+    all
+      .flatMap((json) => parseObject<Stored & { expiresAt?: number }>(json) ?? [])
+      .map(({ expiresAt, ...rest }) => ({ ...rest, leftMs: expiresAt === undefined ? undefined : expiresAt - now }))
+  const isHeld = ({ patterns, except }: Hold): boolean =>
+    record.takesJobs &&
+    except !== record.dyno &&
+    patterns.some((pattern) => matcher(pattern)({ name: record.dyno, type: record.type }))
+  const drains = live<Hold>(holds)
+    .filter(isHeld)
+    .map(({ id, leftMs }): LiveOrder => ({ id, kind: 'drain', targets: [record.id], leftMs }))
   return {
-    orders: orders
-      .flatMap((json) => parseObject<LiveOrder & { expiresAt?: number }>(json) ?? [])
-      .map(({ expiresAt, ...order }) => ({ ...order, leftMs: expiresAt === undefined ? undefined : expiresAt - now })),
+    orders: [...live<LiveOrder>(orders), ...drains],
     siblings: siblings.flatMap((json) => parseObject<ProcessRecord>(json) ?? []),
     called,
   }

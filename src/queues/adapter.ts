@@ -101,6 +101,8 @@ export interface Attachment {
   /** From this call on, no job may start. */
   quiet(): void
   resume(): void
+  /** @internal In place of a short quiet at boot, which would cost it a whole polling interval. */
+  fetchAfter?(heard: Promise<void>): void
   /** True while the library is fetching a job or recording a result. */
   isSettling?(): boolean
   /** Called once no job runs. `force` is set when some were handed back, or never ended. */

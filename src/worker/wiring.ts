@@ -1,6 +1,6 @@
 // Makes the parts of a guard, gives each what it needs, and starts and stops them. No part is connected anywhere else.
 import type { State } from '../base/state.js'
-import { stayAlive, tryWithin } from '../base/time.js'
+import { afterFreeTime, stayAlive, tryWithin } from '../base/time.js'
 import { type Address, addressOf } from '../fleet/address.js'
 import type { ProcessRecord } from '../fleet/registry.js'
 import { type Store, shareStore } from '../fleet/store.js'
@@ -35,6 +35,9 @@ import { Exit } from './shutdown/exit.js'
 import { onPrimaryGone } from './shutdown/primary.js'
 import { logFailureHandedBack, logStop, shutDown } from './shutdown/shutdown.js'
 import { Signals } from './shutdown/signals.js'
+
+/** The longest that the first job waits for a Redis that does not answer. */
+const FIRST_ORDERS_MS = 2000
 
 export interface Parts {
   config: Config
@@ -219,6 +222,7 @@ export function wire(onClosed: () => void): Parts {
   }
 
   function joinFleet(address: Address): void {
+    void afterFreeTime(FIRST_ORDERS_MS).then(workload.noteOrdersHeard)
     const shared = shareStore(address)
     const record = (): ProcessRecord =>
       recordOf({ config, state, jobs, workload, meter, orders, processes: briefing?.processes })

@@ -67,6 +67,14 @@ describe('a real Sidekiq', { concurrent: true, skip: !programs.Sidekiq }, () => 
     expect(world.calls()).toHaveLength(2)
   })
 
+  test('is never quieted by a hold or for a while, since it could not resume', async ({ world }) => {
+    await sidekiq(world)
+    for (const words of ['quiet ruby --for 1m', 'hold ruby -- true'])
+      expect(await world.cli(words)).toMatchObject({ code: 1, stdout: expect.stringContaining('cannot resume') })
+    expect((await world.ok('hold ruby --force -- true')).stderr).toMatch(/Warning: ruby.1 runs Sidekiq/)
+    expect((await world.ok('resume ruby --json')).json).toMatchObject([{ detail: 'It was not quiet.' }])
+  })
+
   test('gets the graceful restart on R14', async ({ world }) => {
     const dyno = await sidekiq(world, 'job')
     world.command('watch')

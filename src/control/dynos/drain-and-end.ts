@@ -74,6 +74,14 @@ export async function giveUp(roster: Roster, drain: Drain, outcome: string, why:
   return failed(dyno, outcome, `${why} ${now}`.trim())
 }
 
+/** In place of a resume. */
+export function restartSidekiq(roster: Roster, drain: Drain): Promise<Outcome> {
+  return callOnce(roster, drain, 'restart').then(
+    () => done(drain.dyno, 'restarted', 'Sidekiq cannot resume, so it was restarted.'),
+    (error) => failed(drain.dyno, 'failed', `Sidekiq cannot resume, and the restart failed: ${messageOf(error)}`),
+  )
+}
+
 /** The boot may end first, or have its call already, as when it restarts itself. */
 export async function callOnce(
   roster: Roster,

@@ -30,24 +30,26 @@ export class Drain {
   #stopRenewing: (() => void) | undefined
   #seenAt = Date.now()
 
-  /** A `drain` ends when we die. A `quiet` lasts. */
+  /** A `drain` ends when we die. A `quiet` lasts, for `forMs` if that is given. */
   constructor(
     private readonly roster: Roster,
     readonly dyno: Dyno,
-    kind: 'drain' | 'quiet' | 'resume',
+    private readonly kind: 'drain' | 'quiet' | 'resume',
+    private readonly forMs = 0,
   ) {
     this.order = newOrder(
-      kind,
+      forMs ? 'drain' : kind,
       dyno.processes.map(({ id }) => id),
-      { origins: originsOf(dyno.processes) },
+      { origins: originsOf(dyno.processes), slot: forMs ? 'quiet' : undefined },
     )
   }
 
   async start(): Promise<void> {
     const { store } = this.roster.fleet
-    const { kind } = this.order
+    const { kind } = this
     if (this.dyno.processes.length > 0) {
-      await this.#send(kind === 'drain' ? LEASE_MS : 0)
+      if (kind === 'resume') await withdrawOrder(store, this.dyno.boot, newOrder('drain', [], { slot: 'held' }))
+      await this.#send(kind === 'drain' ? LEASE_MS : this.forMs)
       if (kind === 'drain') this.#stopRenewing = keepRenewing(() => this.#send(LEASE_MS))
     }
     if (kind !== 'resume')
@@ -98,7 +100,7 @@ export class Drain {
 
   async wait({ timeoutMs, signal, progress }: Waiting): Promise<'idle' | 'gone' | 'timed out' | 'unseen'> {
     // A quiet has no SIGTERM to fall back on.
-    const isInVain = (): boolean => this.order.kind === 'quiet' && this.#hasLostSight
+    const isInVain = (): boolean => this.kind === 'quiet' && this.#hasLostSight
     const isOver = (): boolean => {
       signal?.throwIfAborted()
       const { waitingFor } = this
@@ -121,6 +123,13 @@ export class Drain {
   async linger(): Promise<void> {
     this.#stopRenewing?.()
     if (this.dyno.processes.length > 0) await this.#send(LINGER_MS).catch(ignore)
+  }
+
+  /** As `linger`, where the SIGTERM may never come, so that an operator can end it. */
+  async leaveHeld(forMs: number): Promise<void> {
+    const { targets, origins } = this.order
+    const held = newOrder('drain', [...targets, ...this.processes.map(({ id }) => id)], { origins, slot: 'held' })
+    await sendOrder(this.roster.fleet.store, this.dyno.boot, held, forMs).finally(() => this.release())
   }
 
   /** Since the act began. A dyno that was so before is here by force, and drains what it can. */

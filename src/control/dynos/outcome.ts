@@ -29,11 +29,29 @@ export function whyDeaf(dyno: Dyno): string | undefined {
   return hasGuard(dyno) || isDown ? undefined : 'has no guard'
 }
 
+const CANNOT_RESUME = 'runs Sidekiq, which cannot resume'
+
+/** For a quiet that must end by itself. */
+export function whyNotForAWhile(dyno: Dyno): string | undefined {
+  return dyno.sidekiqs.length > 0 ? CANNOT_RESUME : whyDeaf(dyno)
+}
+
 /** If any dyno cannot drain, nothing is done to any: half an act is harder to reason about than none. */
-export function refusal(dynos: Dyno[], force: boolean | undefined, forcing: string): Outcome[] | undefined {
-  if (force || !dynos.some(whyDeaf)) return undefined
+export function refusal(
+  dynos: Dyno[],
+  force: boolean | undefined,
+  forcing: string,
+  whyNot = whyDeaf,
+): Outcome[] | undefined {
+  if (force || !dynos.some(whyNot)) return undefined
   return dynos.map((dyno) => {
-    if (!whyDeaf(dyno)) return failed(dyno, 'skipped')
+    if (!whyNot(dyno)) return failed(dyno, 'skipped')
+    if (whyNot(dyno) === CANNOT_RESUME)
+      return failed(
+        dyno,
+        'refused',
+        `It ${CANNOT_RESUME}. Use a plain jobs:quiet for it, or pass --force to ${forcing}.`,
+      )
     const fix = whyUnseen(dyno) ? `${whyUnseen(dyno)} Or` : 'Add guard(worker), or'
     return failed(dyno, 'no guard', `It ${whyDeaf(dyno)}, so it cannot drain. ${fix} pass --force to ${forcing}.`)
   })

@@ -1,54 +1,63 @@
 // `jobs:quiet` and `jobs:resume`
-import { formatDuration, messageOf } from '../../base/text.js'
+import { formatDuration } from '../../base/text.js'
 import { until } from '../../base/time.js'
 import { isQuietOrSignalled } from '../../fleet/sidekiq.js'
 import { type Dyno, type Fleet, hasGuard, note } from '../fleet.js'
 import { findDynos } from '../patterns.js'
 import { Drain } from './drain.js'
-import { callOnce, type DrainOptions } from './drain-and-end.js'
-import { done, failed, type Outcome, refusal, sayLimits, whyDeaf, whyUnseen } from './outcome.js'
+import { type DrainOptions, restartSidekiq } from './drain-and-end.js'
+import { done, failed, type Outcome, refusal, sayLimits, whyDeaf, whyNotForAWhile, whyUnseen } from './outcome.js'
 import { Roster } from './roster.js'
 
 const ANSWER_MS = 3000
+const TOO_OLD = 'Some workers have an older heroku-jobs. They show as draining, and an earlier quiet of theirs lasts.'
 
 export async function quiet(
   fleet: Fleet,
   patterns: string[],
-  options: DrainOptions & { wait: boolean },
+  options: DrainOptions & { wait: boolean; forMs?: number },
 ): Promise<Outcome[]> {
+  const { forMs } = options
+  const whyNot = forMs ? whyNotForAWhile : whyDeaf
   const dynos = await findDynos(fleet, patterns)
-  const refused = refusal(dynos, options.force, 'pass it over')
+  const refused = refusal(dynos, options.force, 'pass it over', whyNot)
   if (refused) return refused
-  sayLimits(fleet, dynos)
+  if (!forMs) sayLimits(fleet, dynos)
+  if (forMs && dynos.some((dyno) => dyno.processes.some(({ canHold }) => !canHold))) fleet.say(TOO_OLD)
   if (options.dryRun)
-    return dynos.map((dyno) => done(dyno, hasGuard(dyno) && !whyDeaf(dyno) ? 'would quiet' : 'skipped'))
+    return dynos.map((dyno) => done(dyno, hasGuard(dyno) && !whyNot(dyno) ? 'would quiet' : 'skipped'))
+  const endsAt = Date.now() + (forMs ?? Number.POSITIVE_INFINITY)
+  const ending = (): string => (forMs ? ` It works again in ${formatDuration(endsAt - Date.now())}.` : '')
 
   await noteOrder(fleet, 'quiet', dynos)
   return Roster.with(fleet, (roster) =>
     Promise.all(
       dynos.map(async (dyno) => {
-        if (!hasGuard(dyno) || whyDeaf(dyno)) return done(dyno, 'skipped', `It ${whyDeaf(dyno) ?? 'is not running'}.`)
+        if (!hasGuard(dyno) || whyNot(dyno)) return done(dyno, 'skipped', `It ${whyNot(dyno) ?? 'is not running'}.`)
         if (dyno.sidekiqs.length === 0 && !dyno.processes.some((process) => process.takesJobs)) {
           return done(dyno, 'serving', 'It has no jobs, and goes on serving requests.')
         }
-        const drain = new Drain(roster, dyno, 'quiet')
+        const drain = new Drain(roster, dyno, 'quiet', forMs)
         await drain.start()
         if (!options.wait) {
           const isHeard = await until(() => drain.isHeard, { timeoutMs: ANSWER_MS })
           return isHeard && dyno.sidekiqs.length === 0
-            ? done(dyno, 'quiet', 'Not waiting for its jobs.')
+            ? done(dyno, 'quiet', `Not waiting for its jobs.${ending()}`)
             : done(dyno, 'ordered', 'It goes quiet when it hears.')
         }
-        const end = await drain.wait(options).catch(() => 'interrupted' as const)
-        if (end === 'idle') return done(dyno, 'quiet', 'No job is running.')
+        const end = await drain
+          .wait({ ...options, timeoutMs: Math.min(options.timeoutMs, forMs ?? options.timeoutMs) })
+          .catch(() => 'interrupted' as const)
+        if (end === 'idle') return done(dyno, 'quiet', `No job is running.${ending()}`)
         if (end === 'unseen') return failed(dyno, 'no guard', `It cannot go quiet. ${whyUnseen(drain)}`)
         if (end === 'gone')
           return failed(dyno, 'gone', 'It ended meanwhile, and a replacement is not quiet. Run the command again.')
+        if (Date.now() >= endsAt) return failed(dyno, end, 'The quiet ended before its jobs did. It is back at work.')
         const after = end === 'timed out' ? `After ${formatDuration(options.timeoutMs)} it` : 'It'
         return failed(
           dyno,
           end,
-          `${after} was still waiting for ${drain.waitingFor ?? 'its jobs'}. It stays quiet until jobs:resume.`,
+          `${after} was still waiting for ${drain.waitingFor ?? 'its jobs'}.${ending() || ' It stays quiet until jobs:resume.'}`,
         )
       }),
     ),
@@ -76,7 +85,9 @@ export async function resume(
         return done(
           dyno,
           'resumed',
-          order.processes.some(({ state }) => state === 'draining') ? 'It is still draining for a restart.' : undefined,
+          order.processes.some(({ state }) => state === 'draining')
+            ? 'It is still draining, for a restart or a hold.'
+            : undefined,
         )
       }),
     ),
@@ -86,16 +97,13 @@ export async function resume(
 async function resumeSidekiq(roster: Roster, order: Drain): Promise<Outcome> {
   const { dyno } = order
   if (!(await isQuietOrSignalled(roster.fleet.store, dyno.sidekiqs))) return done(dyno, 'resumed', 'It was not quiet.')
-  return callOnce(roster, order, 'restart').then(
-    () => done(dyno, 'restarted', 'Sidekiq cannot resume, so it was restarted.'),
-    (error) => failed(dyno, 'failed', `Sidekiq cannot resume, and the restart failed: ${messageOf(error)}`),
-  )
+  return restartSidekiq(roster, order)
 }
 
 /** One event for each dyno, or one for all where they would crowd out the rest. */
 export async function noteOrder(fleet: Fleet, order: string, dynos: Dyno[]): Promise<void> {
   const subjects = dynos.length > 20 ? [undefined] : dynos.map(({ name }) => name)
   const message = (name: string | undefined): string =>
-    `An operator ordered ${name ?? `${dynos.length} dynos`} to ${order === 'quiet' ? 'go quiet' : order}.`
+    `An operator ordered ${name ?? `${dynos.length} dynos`} to ${order === 'quiet' ? 'go quiet' : order === 'hold' ? 'take no jobs during a hold' : order}.`
   await Promise.all(subjects.map((name) => note(fleet, 'order', name, message(name), { order, cause: 'operator' })))
 }

@@ -16,7 +16,7 @@ export class Roster {
   #byDyno: Map<string, ListedProcess[]> | undefined
   /** What was pushed while a reread was under way, and so is newer than it. */
   #pushed = new Map<string, ListedProcess | undefined>()
-  readonly #timer = every(REREAD_MS, () => this.#reread().catch(ignore))
+  readonly #timer = every(REREAD_MS, () => this.reread().catch(ignore))
 
   private constructor(readonly fleet: Fleet) {}
 
@@ -25,7 +25,7 @@ export class Roster {
     const channel = fleet.store.keys.channels.changes
     try {
       await fleet.store.listen(channel, roster.#hear)
-      await roster.#reread()
+      await roster.reread()
       return await act(roster)
     } finally {
       clearInterval(roster.#timer)
@@ -55,7 +55,7 @@ export class Roster {
     this.#set(id, process)
   }
 
-  readonly #reread = coalesce(async () => {
+  readonly reread = coalesce(async () => {
     this.#pushed.clear()
     const [processes, sidekiqs] = await Promise.all([listProcesses(this.fleet.store), listSidekiqs(this.fleet.store)])
     this.sidekiqs = sidekiqs

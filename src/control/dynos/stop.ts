@@ -1,13 +1,12 @@
 // `jobs:stop`
-import { messageOf } from '../../base/text.js'
 import { UsageError } from '../../base/usage.js'
-import { type Dyno, dynosOf, type Fleet, groupBy, herokuOf, look } from '../fleet.js'
+import { dynosOf, type Fleet, groupBy, herokuOf, look } from '../fleet.js'
 import { matching } from '../patterns.js'
-import { Drain } from './drain.js'
-import { type DrainOptions, drainAndEnd, giveUp, needsApi, timeoutDetail } from './drain-and-end.js'
+import { type DrainOptions, drainAndEnd, needsApi } from './drain-and-end.js'
 import { done, type Outcome, refusal, sayLimits } from './outcome.js'
 import { noteOrder } from './quiet.js'
 import { Roster } from './roster.js'
+import { scaleDown } from './scale-down.js'
 
 export async function stop(
   fleet: Fleet,
@@ -32,28 +31,12 @@ export async function stop(
   await noteOrder(fleet, options.scaleDown ? 'scale down' : 'stop', dynos)
   return Roster.with(fleet, async (roster) => {
     if (!options.scaleDown) return Promise.all(dynos.map((dyno) => drainAndEnd(roster, dyno, 'stop', options)))
-    return (await Promise.all([...types].map(([type, ofType]) => scaleDown(roster, type, ofType, options)))).flat()
-  })
-}
-
-async function scaleDown(roster: Roster, type: string, dynos: Dyno[], options: DrainOptions): Promise<Outcome[]> {
-  const drains = dynos.map((dyno) => new Drain(roster, dyno, 'drain'))
-  const giveUpAll = (outcome: string, why: (drain: Drain) => string): Promise<Outcome[]> =>
-    Promise.all(drains.map((drain) => giveUp(roster, drain, outcome, why(drain))))
-  try {
-    await Promise.all(drains.map((drain) => drain.start()))
-    const ends = await Promise.all(drains.map((drain) => drain.wait(options)))
-    if (ends.includes('timed out') && !options.force) {
-      return await giveUpAll('timed out', (drain) =>
-        drain.waitingFor ? timeoutDetail(drain, options) : `Another ${type} dyno did not drain.`,
+    return (
+      await Promise.all(
+        [...types].map(([type, ofType]) =>
+          scaleDown(roster, { type, quantity: 0, dynos: ofType, isSure: true }, options),
+        ),
       )
-    }
-    await herokuOf(roster.fleet).scale(type, 0)
-    await Promise.all(drains.map((drain) => drain.linger()))
-    return dynos.map((dyno) => done(dyno, 'scaled down', `Undo it with heroku ps:scale ${type}=${dynos.length}.`))
-  } catch (error) {
-    return options.signal?.aborted
-      ? giveUpAll('interrupted', () => '')
-      : giveUpAll('failed', () => `${messageOf(error)}.`)
-  }
+    ).flat()
+  })
 }

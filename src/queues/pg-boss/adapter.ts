@@ -78,6 +78,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
   /** Those that it fetches from, and those that `work` was called for since it was guarded. */
   const [queues, worked] = [new Set<string>(), new Set<string>()]
   const guardedAt = uptimeMs()
+  let heard: Promise<void> | undefined
   const state = { workers: 0, isQuiet: false, isClosing: false, isStopped: false, hasSignal: 'getSpy' in boss }
   /** We hold jobs back only in a fetch that we recognise. */
   const sight = { firstWorkAt: Number.POSITIVE_INFINITY, hasMissedOne: false, mayBeLate: database.opened !== false }
@@ -85,7 +86,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
   async function fetch(place: Place, query: () => Promise<Result>, isHeld: () => boolean): Promise<Result> {
     queues.add(place.name)
     if (sight.mayBeLate && !worked.has(place.name)) inFlight.add(earlierJobsEnd(place)).catch(ignore)
-    await batches.lastEnd
+    await Promise.all([heard, batches.lastEnd])
     const result = isHeld() ? { rows: [] } : await query()
     const rows: Row[] = []
     const isLate = isHeld()
@@ -197,6 +198,9 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
       ),
     quiet: () => Object.assign(state, { isQuiet: true }),
     resume: () => Object.assign(state, { isQuiet: false }),
+    fetchAfter(orders) {
+      heard = orders
+    },
     isSettling: () => inFlight.count > 0 || (awaitsFirstFetch() && !isBlind()),
     isClosed: () => state.isStopped,
     async close() {

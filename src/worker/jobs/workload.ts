@@ -1,6 +1,6 @@
 // Everything that this process guards, treated as one.
 import type { State } from '../../base/state.js'
-import { tryWithin, until } from '../../base/time.js'
+import { ignore, tryWithin, until } from '../../base/time.js'
 import type { Attachment } from '../../queues/adapter.js'
 import type { Config } from '../process/config.js'
 import type { RunningJobs } from './running-jobs.js'
@@ -25,6 +25,11 @@ export class Workload {
   #hadQueue = false
   #isQuiet = false
   #isReserved = false
+  #hasHeardOrders = false
+  #onOrders: () => void = ignore
+  readonly #heard = new Promise<void>((resolve) => {
+    this.#onOrders = resolve
+  })
 
   constructor(
     private readonly jobs: Pick<RunningJobs, 'busyWithJobs' | 'lastFinishedAt'>,
@@ -85,7 +90,12 @@ export class Workload {
   }
 
   get mayTakeJob(): boolean {
-    return !this.#isQuiet && !this.#isReserved
+    return !this.#isQuiet && !this.#isReserved && !this.#awaitsOrders
+  }
+
+  /** A dyno that boots during a hold must not take a job before it has heard of that. */
+  get #awaitsOrders(): boolean {
+    return !this.#hasHeardOrders && this.config.settings.redisUrl !== undefined
   }
 
   get isReady(): boolean {
@@ -111,7 +121,17 @@ export class Workload {
     this.#guarded.push(guarded)
     this.#hasOwnAdapter ||= guarded.isOwn === true
     this.#hadQueue ||= !guarded.attachment.isListening
-    if (!this.mayTakeJob) this.#apply()
+    if (this.#awaitsOrders) guarded.attachment.fetchAfter?.(this.#heard)
+    if (this.#isHeld(guarded)) this.#apply([guarded])
+  }
+
+  /** The first beat has brought them, or Redis does not answer. */
+  readonly noteOrdersHeard = (): void => {
+    if (this.#hasHeardOrders) return
+    const held = this.guarded.filter((one) => this.#isHeld(one))
+    this.#hasHeardOrders = true
+    this.#onOrders()
+    this.#apply(held.filter((one) => !this.#isHeld(one)))
   }
 
   /** It has missed every quiet and resume since it was forgotten. */
@@ -138,7 +158,7 @@ export class Workload {
 
   /** Empties the process for one job. Returns how to fill it again, or undefined if it cannot be had. */
   async reserve(timeoutMs: number): Promise<(() => void) | undefined> {
-    if (!this.mayTakeJob) return undefined
+    if (this.#isQuiet || this.#isReserved) return undefined
     const setReserved = (isReserved: boolean): void => {
       this.#isReserved = isReserved
       this.#apply()
@@ -167,9 +187,16 @@ export class Workload {
     await Promise.all(open.map((one) => tryWithin(timeoutMs, () => close(one))))
   }
 
-  #apply(): void {
-    for (const { library, attachment } of this.guarded) {
-      const change = async (): Promise<void> => (this.mayTakeJob ? attachment.resume() : attachment.quiet())
+  /** The app's own code is not paused for the first orders: it may not be ready to be resumed, or to find no job. */
+  #isHeld({ attachment, isOwn }: Guarded): boolean {
+    const waitsForOrders = this.#awaitsOrders && !(isOwn || attachment.needsWrap || attachment.fetchAfter)
+    return this.#isQuiet || this.#isReserved || waitsForOrders
+  }
+
+  #apply(all = this.guarded): void {
+    for (const guarded of all) {
+      const { library, attachment } = guarded
+      const change = async (): Promise<void> => (this.#isHeld(guarded) ? attachment.quiet() : attachment.resume())
       change().catch((error) => this.onError(`quiet or resume ${library}`, error))
     }
   }

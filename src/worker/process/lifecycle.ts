@@ -4,14 +4,14 @@ import type { Quieter, State } from '../../base/state.js'
 export interface Lifecycle {
   /** Who has asked for quiet. Only these last. */
   quiet: readonly Quieter[]
-  /** Each drain runs out unless it is renewed, so that nothing stays quiet by accident. */
-  drains: readonly { id: string; until: number; isForMemory?: boolean }[]
+  /** Each drain runs out unless it is renewed, so that nothing stays quiet by accident. `isQuiet` is an operator's quiet with an end. */
+  drains: readonly { id: string; until: number; isForMemory?: boolean; isQuiet?: boolean }[]
   stopping: boolean
 }
 
 export type Change =
   | { kind: 'quiet' | 'resume'; by: Quieter }
-  | { kind: 'drain'; id: string; forMs: number; isForMemory?: boolean }
+  | { kind: 'drain'; id: string; forMs: number; isForMemory?: boolean; isQuiet?: boolean }
   | { kind: 'release'; id: string }
   | { kind: 'tick' | 'stop' }
 
@@ -27,8 +27,10 @@ export function next(before: Lifecycle, change: Change, now: number): Lifecycle 
       // An operator can undo anyone's quiet. The others undo only their own.
       return { ...life, quiet: change.by === 'operator' ? [] : life.quiet.filter((by) => by !== change.by) }
     case 'drain': {
-      const { id, forMs, isForMemory } = change
-      return { ...life, drains: [...otherDrains(id), { id, until: now + forMs, isForMemory }] }
+      const { id, forMs, isForMemory, isQuiet } = change
+      // An operator's later quiet replaces the earlier one.
+      const quiet = life.quiet.filter((by) => !isQuiet || by !== 'operator')
+      return { ...life, quiet, drains: [...otherDrains(id), { id, until: now + forMs, isForMemory, isQuiet }] }
     }
     case 'release':
       return { ...life, drains: otherDrains(change.id) }
@@ -41,8 +43,12 @@ export function next(before: Lifecycle, change: Change, now: number): Lifecycle 
 
 export function stateOf({ quiet, drains, stopping }: Lifecycle): State {
   if (stopping) return 'stopping'
-  if (drains.length > 0) return 'draining'
-  return quiet.length > 0 ? 'quiet' : 'working'
+  if (drains.some(({ isQuiet }) => !isQuiet)) return 'draining'
+  return quiet.length + drains.length > 0 ? 'quiet' : 'working'
+}
+
+export function isQuietByOperator({ quiet, drains }: Lifecycle): boolean {
+  return quiet.includes('operator') || drains.some(({ isQuiet }) => isQuiet)
 }
 
 /** When a tick is next needed. */

@@ -81,8 +81,10 @@ export class Orders {
     if (kind === 'drill') this.#onDrill?.(id)
   }
 
-  #drain({ id, leftMs = 0, leaderPid, cause }: LiveOrder): void {
-    if (leftMs > 0) this.needs.state.change({ kind: 'drain', id, forMs: leftMs, isForMemory: isForMemory(cause) })
+  #drain({ id, leftMs = 0, leaderPid, cause, slot }: LiveOrder): void {
+    const isQuiet = slot === 'quiet' || undefined
+    if (leftMs > 0)
+      this.needs.state.change({ kind: 'drain', id, forMs: leftMs, isForMemory: isForMemory(cause), isQuiet })
     if (!leaderPid || !cause || this.#takenOver.has(id) || isRunning(leaderPid)) return
     this.#takenOver.add(id)
     this.needs.log.say('warn', `The process that led the restart (${leaderPid}) has died. Taking over.`)

@@ -21,7 +21,7 @@ const REGISTER_MS = 60_000
 interface Needs {
   config: Config
   log: ProcessLog
-  workload: Pick<Workload, 'queues'>
+  workload: Pick<Workload, 'queues' | 'noteOrdersHeard'>
   isManaged: boolean
   record(): ProcessRecord
   /** Gets the orders that each beat reads. */
@@ -59,7 +59,7 @@ export class Heartbeat {
     this.#timer = every(SHARED_BEAT_MS, () => {
       if (config.limits.isShared || this.#isFailing || Date.now() - this.#beatAt >= BEAT_MS - 100) void this.beat()
     })
-    void store.connected().then(this.beat)
+    void store.connected().then(this.beat).then(needs.workload.noteOrdersHeard)
   }
 
   /** The dyno's other guarded processes. They share our machine, so we can see which have died. */
@@ -130,6 +130,7 @@ export class Heartbeat {
     for (const dead of siblings.filter((one) => this.#isOfOurDyno(one) && !isRunning(one.pid)))
       leave(store, dead).catch(ignore)
     this.needs.obey(orders)
+    workload.noteOrdersHeard()
     this.refresh()
     log.sendEvents()
     if (record.ready && !this.#hasArrived && !this.#wasCalled(record)) {

@@ -47,6 +47,7 @@ export function recordOf({ config, state, jobs, workload, meter, orders, process
     fullWorkers: fullWorkers.length > 0 ? fullWorkers : undefined,
     guards: workload.names.slice(0, LISTED_JOBS),
     canDrill: true,
+    canHold: true,
     takesJobs: workload.takesJobs,
     servesRequests: workload.servers.length > 0,
     rssBytes: meter.read().bytes,

@@ -1,4 +1,5 @@
 // Every cause of a restart asks here, and one is pursued at a time.
+import { isQuietByOperator } from '../process/lifecycle.js'
 import type { Attempt, JobWait, RestartNeeds, RestartRequest } from './attempt.js'
 import { sayWait } from './long-jobs.js'
 import { type Outcome, pauseMsAfter } from './outcome.js'
@@ -16,7 +17,8 @@ export class RestartRequests {
   get #mayRestart(): boolean {
     const { state, workload } = this.needs
     if (state.life.stopping) return false
-    return state.life.quiet.length === 0 || workload.servers.length > 0 || workload.unseen.length > 0
+    const isQuiet = state.life.quiet.length > 0 || isQuietByOperator(state.life)
+    return !isQuiet || workload.servers.length > 0 || workload.unseen.length > 0
   }
 
   get isUnderWay(): boolean {

@@ -2,6 +2,7 @@
 import { uptimeMs } from '../../base/time.js'
 import { whyNoApi } from '../process/config.js'
 import { isBeingReplaced, isOnOneOff } from '../process/heroku.js'
+import { isQuietByOperator } from '../process/lifecycle.js'
 import { askHeroku, awaitSigterm, servesRequests } from './ask-heroku.js'
 import type { Attempt } from './attempt.js'
 import { Coordination } from './coordination.js'
@@ -65,7 +66,7 @@ async function restartDyno(attempt: Attempt, dyno: Coordination, wasQuick: boole
     if (left) return attempt.putOff(left)
   }
   if (await isOneOff) return stayAsOneOff(attempt)
-  if (state.life.quiet.includes('operator') && !attempt.stands()) return 'left quiet'
+  if (isQuietByOperator(state.life) && !attempt.stands()) return 'left quiet'
   if (drill && !attempt.stands()) return 'cause passed'
   drill?.passed('idle')
   await dyno.commit(wasQuick)

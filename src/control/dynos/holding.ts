@@ -1,0 +1,104 @@
+// Keeps every guarded dyno that matches from taking jobs, also those that boot meanwhile.
+import { coalesce, every, ignore, until } from '../../base/time.js'
+import { type PlacedHold, placeHold } from '../../fleet/holds.js'
+import { hasDrained, type ListedProcess } from '../../fleet/registry.js'
+import { type Dyno, dynosOf } from '../fleet.js'
+import { anyOf } from '../patterns.js'
+import { Drain, type Waiting } from './drain.js'
+import type { Roster } from './roster.js'
+
+const SCAN_MS = 500
+const POLL_MS = 20
+
+export class Holding {
+  readonly #drains: Drain[] = []
+  readonly #matches: (process: ListedProcess) => boolean
+  #hold: PlacedHold | undefined
+  #timer: NodeJS.Timeout | undefined
+
+  /** `except` is our own dyno. */
+  constructor(
+    private readonly roster: Roster,
+    private readonly patterns: string[],
+    private readonly except: string | undefined,
+  ) {
+    const isNamed = anyOf(patterns)
+    this.#matches = ({ dyno, type }) => dyno !== except && isNamed({ name: dyno, type })
+  }
+
+  get hasLapsed(): boolean {
+    return this.#hold?.hasLapsed ?? false
+  }
+
+  /** One for each boot that is still there. */
+  get drains(): Drain[] {
+    return this.#drains.filter((drain) => !drain.isGone)
+  }
+
+  async start(): Promise<void> {
+    this.#hold = await placeHold(this.roster.fleet.store, this.patterns, this.except)
+    this.#timer = every(SCAN_MS, () => this.#scan().catch(ignore))
+    await this.roster.reread()
+    await this.#scan()
+  }
+
+  /** What each dyno is still waiting for at the timeout. */
+  async wait({ timeoutMs, signal, progress }: Waiting): Promise<Map<string, string>> {
+    let waiting = new Map<string, string>()
+    const areIdle = async (): Promise<boolean> => {
+      await this.#scan()
+      for (const dyno of waiting.keys()) progress?.(dyno, undefined)
+      // A boot that was already shutting down has no drain, and may still run jobs.
+      const leaving = this.#processes.filter(
+        (one) => one.state === 'stopping' && one.health === 'ok' && !hasDrained(one),
+      )
+      waiting = new Map([
+        ...leaving.map(({ dyno }) => [dyno, 'its shutdown'] as const),
+        ...this.drains.flatMap(({ dyno, waitingFor }) => (waitingFor ? [[dyno.name, waitingFor] as const] : [])),
+      ])
+      for (const [dyno, what] of waiting) progress?.(dyno, what)
+      return waiting.size === 0
+    }
+    await until(areIdle, { timeoutMs, everyMs: POLL_MS, signal }).finally(() => {
+      for (const dyno of waiting.keys()) progress?.(dyno, undefined)
+    })
+    return waiting
+  }
+
+  /** `stayMs` says how long each dyno stays quiet from now. Resolves with those that it was told to. */
+  async end(stayMs: (dyno: Dyno) => number = () => 0): Promise<Dyno[]> {
+    clearInterval(this.#timer)
+    await this.#scan().catch(ignore)
+    await this.#hold?.lift()
+    const left = this.#drains.map(async (drain) => {
+      const forMs = drain.isGone ? 0 : stayMs(drain.dyno)
+      return forMs > 0
+        ? drain.leaveHeld(forMs).then(
+            () => [drain.dyno],
+            () => [],
+          )
+        : drain.release().then(() => [])
+    })
+    return (await Promise.all(left)).flat()
+  }
+
+  get #processes(): ListedProcess[] {
+    return [...this.roster.processes].filter(this.#matches)
+  }
+
+  /** A hold reaches a process at its next beat. An order is announced, and workers of any release know it. */
+  readonly #scan = coalesce(async () => {
+    const covered = new Set(this.#drains.flatMap((drain) => drain.processes.map(({ id }) => id)))
+    const isNew = ({ id, takesJobs, state }: ListedProcess): boolean =>
+      takesJobs && state !== 'stopping' && !covered.has(id)
+    if (!this.#processes.some(isNew)) return
+    const dynos = dynosOf({ processes: this.#processes, sidekiqs: [] }).filter((dyno) => dyno.processes.some(isNew))
+    await Promise.all(
+      dynos.map(async (dyno) => {
+        const drain = new Drain(this.roster, dyno, 'drain')
+        await drain.start()
+        this.#drains.push(drain)
+      }),
+    )
+  })
+}

@@ -1,0 +1,53 @@
+// An order reaches only the boots that its sender has seen. A hold is for those that are still to come: each process
+// reads the holds with its first beat, before it takes a job.
+import { randomUUID } from 'node:crypto'
+import { ignore } from '../base/time.js'
+import { keepRenewing, LEASE_MS } from './locks.js'
+import { script } from './script.js'
+import type { Store } from './store.js'
+
+export interface Hold {
+  id: string
+  patterns: string[]
+  /** The sender's own dyno. */
+  except?: string
+}
+
+const PLACE = script<null>(`
+local stored = redis.call('HGETALL', KEYS[1])
+for i = 1, #stored, 2 do
+  if cjson.decode(stored[i + 1]).expiresAt < now then redis.call('HDEL', KEYS[1], stored[i]) end
+end
+redis.call('HSET', KEYS[1], ARGV[1], '{"expiresAt":' .. string.format('%d', now + ${LEASE_MS}) .. ',' .. string.sub(ARGV[2], 2))
+redis.call('PEXPIRE', KEYS[1], ${LEASE_MS})
+`)
+
+export interface PlacedHold {
+  /** It could not be renewed for longer than its lease, at some time. */
+  readonly hasLapsed: boolean
+  lift(): Promise<void>
+}
+
+/** It lasts until it is lifted, or this process dies. */
+export async function placeHold(store: Store, patterns: string[], except?: string): Promise<PlacedHold> {
+  const hold: Hold = { id: randomUUID(), patterns, except }
+  let placedAt = performance.now()
+  let hasLapsed = false
+  const isLapsed = (): boolean => hasLapsed || performance.now() - placedAt > LEASE_MS
+  const place = async (): Promise<void> => {
+    await PLACE(store, [store.keys.holds], hold.id, JSON.stringify(hold))
+    hasLapsed = isLapsed()
+    placedAt = performance.now()
+  }
+  await place()
+  const stopRenewing = keepRenewing(place)
+  return {
+    get hasLapsed() {
+      return isLapsed()
+    },
+    async lift() {
+      stopRenewing()
+      await store.redis.hdel(store.keys.holds, hold.id).catch(ignore)
+    },
+  }
+}

@@ -1,0 +1,160 @@
+// `jobs:hold` and `jobs:quiet --for`.
+import { describe, expect } from 'vitest'
+import { BIN, LIMIT, test, until, WORKER } from '../support/world.js'
+
+/** It says that it runs, and exits with this code once the gate `migrated` opens. */
+const migration = (code = 0) => `echo migrating; until [ -e $GATES/migrated ]; do sleep 0.05; done; exit ${code}`
+const withRelease = (flags, code) => ({
+  processes: { worker: WORKER, release: `node ${BIN} hold worker ${flags} -- sh -c '${migration(code)}'` },
+})
+const migrating = (command) => until(() => command.output.stdout.includes('migrating'))
+const started = (world) => world.lines({ app: 'started' }).length
+
+describe.concurrent('jobs:hold in the release phase', () => {
+  for (const generation of ['cedar', 'fir']) {
+    test(`drains, holds a dyno that boots meanwhile, and leaves the next job to the new release, on ${generation}`, async ({
+      world,
+    }) => {
+      await world.withWorkers(1, {}, { ...withRelease(''), generation })
+      const running = await world.running({ gate: 'job' })
+      const deployed = world.heroku.deploy()
+      await world.saw({ state: 'draining' })
+      const waiting = await world.queue.add('job', {})
+      await world.saw(/Waiting for worker.*1 running job/)
+      expect(world.lines(/^migrating/)).toEqual([])
+      world.open('job')
+      await world.saw(/^migrating/)
+      await world.heroku.scale('worker', 2)
+      await world.saw({ state: 'draining', level: 'info' }, 2)
+      const old = (await world.registered(2)).map(({ pid }) => pid)
+      expect([await running.getState(), started(world)]).toEqual(['completed', 1])
+      world.open('migrated')
+      expect(await deployed).toBe(true)
+      expect(old).not.toContain((await world.saw({ app: 'finished', id: waiting.id })).pid)
+      expect(world.lines({ state: 'working' })).toEqual([])
+    })
+  }
+
+  test('fails with its command, and the old dynos work again', async ({ world }) => {
+    await world.withWorkers(1, {}, withRelease('', 3))
+    world.open('migrated')
+    expect(await world.heroku.deploy()).toBe(false)
+    await world.work()
+    expect(world.heroku.boots.map(({ exit }) => exit)).toEqual([undefined, 3])
+  })
+
+  for (const [trouble, cause, warning] of [
+    [
+      'no dynos',
+      (world) => world.heroku.scale('worker', 0).then(() => world.heroku.boots[0].exited),
+      /No dyno matches "worker"/,
+    ],
+    ['Redis down', (world) => world.server.down(), /Cannot reach Redis/],
+    ['no Redis', (world) => delete world.heroku.config.REDIS_URL, /Cannot read the config|REDIS_URL/],
+    ['the timeout', (world) => world.running({ gate: 'never' }), /still waiting for 1 running job/],
+  ]) {
+    test(`blocks no deploy for ${trouble}, unless it is strict`, async ({ world }) => {
+      await world.withWorkers(1, {}, withRelease('--timeout 1 --strict'))
+      world.open('migrated')
+      await cause(world)
+      expect([await world.heroku.deploy(), world.lines(/^migrating/), world.lines(warning).length]).toEqual([
+        false,
+        [],
+        1,
+      ])
+      Object.assign(world.heroku.processes, withRelease('--timeout 1').processes)
+      expect([await world.heroku.deploy(), world.lines(/^migrating/).length]).toEqual([true, 1])
+      expect(world.lines(warning)[1].msg).toMatch(/^Warning: /)
+    })
+  }
+
+  test('finds its workers by --app where the release dyno has no metadata', async ({ world }) => {
+    const release = `env -u HEROKU_APP_NAME node ${BIN} hold '*' --app example --strict`
+    await world.withWorkers(1, {}, { processes: { worker: WORKER, release } })
+    expect(await world.heroku.deploy()).toBe(true)
+    expect([world.lines(/^worker.1 +held/).length, world.calls(/config-vars/)]).toEqual([1, []])
+  })
+})
+
+describe.concurrent('jobs:hold', () => {
+  test('lets the dynos go when it is interrupted or killed', async ({ world }) => {
+    await world.withWorkers(1)
+    for (const [signal, code] of [
+      ['SIGTERM', 143],
+      ['SIGKILL', null],
+    ]) {
+      const command = world.command(['hold', 'worker', '--', 'sh', '-c', 'echo migrating; exec sleep 60'])
+      await migrating(command)
+      await world.inState('worker.1', 'draining')
+      process.kill(signal === 'SIGKILL' ? -command.pid : command.pid, signal)
+      expect((await command.ended).code).toBe(code)
+      await world.work()
+    }
+  })
+
+  test('keeps them quiet after a success until its time is up or a resume, and no later boot', async ({ world }) => {
+    await world.withWorkers(1)
+    expect((await world.ok('hold worker --for 1h --json -- echo --help')).json).toMatchObject([{ outcome: 'held' }])
+    await world.heroku.scale('worker', 2)
+    expect((await world.work()).line.dyno).toBe('worker.2')
+    await world.inState('worker.1', 'draining')
+    await world.ok('resume worker.1')
+    await world.inState('worker.1', 'working')
+    await world.ok('hold worker.1 --for 1')
+    await world.saw({ state: 'working', dyno: 'worker.1', level: 'info' }, 2)
+  })
+
+  test('puts the dynos of the release that its command made to work at once', async ({ world }) => {
+    await world.withWorkers(1)
+    const command = world.command(['hold', 'worker', '--for', '1h', '--', migration()])
+    await migrating(command)
+    await world.heroku.deploy()
+    await world.saw({ state: 'draining', level: 'info' }, 2)
+    world.open('migrated')
+    expect((await command.ended).code).toBe(0)
+    await world.work()
+  })
+
+  test('runs nothing for a typo, a dyno with no guard or a forgotten --, and names a missing program', async ({
+    world,
+  }) => {
+    await world.withWorkers(1, {}, { processes: { worker: WORKER, other: 'sleep 60' } })
+    await world.heroku.scale('other', 1)
+    for (const [words, code, text] of [
+      ['hold wroker -- echo ran', 1, /No dyno matches "wroker".* not run/],
+      ['hold worker other -- echo ran', 1, /other.1 +no guard/],
+      ['hold worker npm run migrate --force', 2, /Put -- before it/],
+      ['hold worker --dry-run -- echo ran', 0, /would hold/],
+      ['hold worker -- no-such-program', 127, /Cannot run no-such-program/],
+    ]) {
+      const { stdout, stderr, ...result } = await world.cli(words)
+      expect([result.code, stdout + stderr, /^ran/m.test(stdout)]).toEqual([code, expect.stringMatching(text), false])
+    }
+    await world.work()
+  })
+})
+
+describe.concurrent('jobs:quiet --for', () => {
+  test('ends by itself, and replaces a quiet that lasts', async ({ world }) => {
+    await world.withWorkers(1)
+    await world.ok('quiet worker')
+    await world.ok('quiet worker --for 2s --no-wait')
+    await world.work()
+    expect(world.lines({ app: 'state' }).map(({ state }) => state)).toEqual(['quiet', 'working'])
+  })
+
+  test("holds a manager's next child, keeps a memory restart off, and ends on a resume", async ({ world }) => {
+    await world.withWorkers(1, LIMIT, { processes: { worker: `node ${BIN} run test/fixtures/unguarded.cjs` } })
+    await world.running({ gate: 'job', thenGrowMb: 220 })
+    await world.ok('quiet worker --for 1h --no-wait')
+    world.open('job')
+    await until(async () => (await world.ok('ps --json')).json[0].rss > 200 * 2 ** 20)
+    const [{ pid }] = await world.processes()
+    const job = await world.queue.add('job', {})
+    process.kill(pid, 'SIGKILL')
+    await until(async () => (await world.processes()).some((one) => one.pid !== pid && one.obeys.length > 0))
+    expect([started(world), world.lines({ event: 'recycle' })]).toEqual([1, []])
+    await world.ok('resume worker')
+    await until(() => job.isCompleted())
+  })
+})
