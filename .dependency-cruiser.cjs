@@ -14,6 +14,7 @@ const MAY_IMPORT = {
   'worker/jobs': 'worker/process settings fleet queues',
   'worker/restart': 'worker/process worker/jobs settings leaks fleet platform manager/channel',
   'worker/shutdown': 'worker/process worker/jobs settings fleet platform manager/channel',
+  'worker/deaths': 'worker/process worker/jobs settings memory fleet platform queues',
   'worker/reports': 'worker/process worker/jobs memory leaks fleet platform queues manager/channel',
   'worker/causes':
     'worker/process worker/jobs worker/restart worker/reports settings memory fleet platform manager/channel',

@@ -34,6 +34,7 @@ test('what is stored in Redis', async ({ world }) => {
   expect({
     process: await first(redis.hvals(store.keys.processes)),
     order: await first(redis.hvals(store.keys.orders(boot))),
+    life: await first(redis.hvals(store.keys.lives('worker.1'))),
     event: await first(redis.lrange(store.keys.events, 0, 0)),
     queue: await first(redis.zrange(store.keys.queues, 0, 0)),
     interrupted: await first(redis.hvals(store.keys.interruptedJobs)).then((shape) => ({

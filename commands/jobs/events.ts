@@ -5,7 +5,7 @@ import { table, timeOf } from '../../src/cli/table.js'
 import { recentEvents } from '../../src/control/diagnosis/events.js'
 
 export default class Events extends FleetCommand {
-  static override description = 'show recent restarts and orders, with their causes'
+  static override description = 'show recent restarts, deaths and orders, with their causes'
   static override examples = [
     '<%= config.bin %> <%= command.id %>',
     '<%= config.bin %> <%= command.id %> worker.1 --num 10',

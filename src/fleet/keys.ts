@@ -32,6 +32,7 @@ export function keysFor(app: string | undefined) {
     quarantine: key('quarantine'),
     bisect: key('bisect'),
     holds: key('holds'),
+    lives: (place: string) => key('lives', place),
     channels: {
       orders: (boot: string) => key('to-boot', boot),
       siblings: (boot: string) => key('from-boot', boot),

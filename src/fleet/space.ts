@@ -63,6 +63,7 @@ export async function measureSpace(store: Store): Promise<Space> {
     ...[keys.processes, keys.beats, keys.events, keys.queues, keys.histories, keys.quarantine, keys.bisect],
     ...interrupted,
     ...live.flatMap(({ boot, type }) => [keys.members(boot), keys.orders(boot), keys.dynos(type), keys.turns(type)]),
+    ...live.flatMap(({ dyno, type }) => [keys.lives(dyno), keys.lives(type)]),
     ...owners.flatMap(({ id }) => historyKeys(keys, id)),
   ])
   const sum = (names: Iterable<string>): number => [...names].reduce((total, name) => total + (sizes.get(name) ?? 0), 0)

@@ -1,4 +1,5 @@
 import type { InterruptedJob } from '../fleet/interrupted.js'
+import type { Holder } from '../fleet/lives.js'
 import type { QueueAddress } from '../fleet/queues.js'
 
 /** Teaches `guard` one queue library. Pass your own in the `adapters` option. */
@@ -131,6 +132,8 @@ export interface Attachment {
   beginShutdown?(timeoutMs: number): Promise<void>
   /** @internal */
   address?(): Promise<QueueAddress>
+  /** @internal */
+  locks?: Locks
   /** @internal Sizes of its sets. */
   counts?(): Promise<Record<string, number | undefined>>
   /** @internal Sends a job through a queue of this name and works it. */
@@ -139,6 +142,17 @@ export interface Attachment {
   diagnose?(patienceMs: number): Promise<string | undefined>
   /** @internal Why its connection cannot write to Redis, where a new one can. */
   stuckClient?(patienceMs: number): Promise<string | undefined>
+}
+
+/** @internal For a library whose jobs wait for a lock to run out when their process dies. */
+export interface Locks {
+  /** As in a holder. */
+  queue: string
+  holder(): Promise<Holder>
+  /** The queue shows that worker at work, or connected, later than its process was last heard of. */
+  showLife(holder: Holder, silentMs: number): Promise<boolean>
+  /** Only for a worker that is dead. `known` are ids that it ran at the time `at`, whose locks may have run out. */
+  takeBack(holder: Holder, known: string[], at: number): Promise<{ id: string; name: string }[]>
 }
 
 /** @internal What the guard offers its own adapters. */

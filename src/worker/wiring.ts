@@ -11,6 +11,7 @@ import type { GuardForAdapters } from '../queues/adapter.js'
 import { briefingFromManager } from '../settings/environment.js'
 import { exitDeadlineMs } from '../settings/table.js'
 import { Causes } from './causes/list.js'
+import { Deaths } from './deaths/deaths.js'
 import { guardForAdapters } from './jobs/guard-for-adapters.js'
 import { RunningJobs } from './jobs/running-jobs.js'
 import { Workload } from './jobs/workload.js'
@@ -234,6 +235,7 @@ export function wire(onClosed: () => void): Parts {
       isManaged: manager !== undefined,
       record,
       obey: (stored) => orders.follow(stored),
+      deaths: new Deaths(shared.store, { config, log, workload }),
       answerers: answerersOf({ jobs, meter, history, record }),
     })
     cleanUps.push(shared.release)

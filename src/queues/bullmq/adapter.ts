@@ -9,6 +9,7 @@ import { Fetching } from './fetching.js'
 import { probe, stuckCheck } from './health.js'
 import { clientOf, concurrencyOf, type Job, strangers, uncountStart, type Worker } from './internals.js'
 import { Interruptions, mayBeInterrupted } from './interruptions.js'
+import { locksOf } from './locks.js'
 import { moveToHead } from './move-to-head.js'
 import { addressOf, type Notes, SET_ASIDE } from './notes.js'
 import { notesFromLog } from './on-postgres.js'
@@ -127,6 +128,7 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
     },
     // The app still has results to record with it.
     leaveOpen: isManual ? ignore : undefined,
+    locks: isOnRedis && worker.moveStalledJobsToWait ? locksOf(worker) : undefined,
     address: () => addressOf(worker),
     async counts() {
       const client = await clientOf(worker)

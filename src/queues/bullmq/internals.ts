@@ -20,6 +20,8 @@ export interface Client {
   defineCommand?(name: string, script: { numberOfKeys: number; lua: string }): void
   runCommand?(name: string, all: string[]): Promise<unknown>
   // Only ioredis has these.
+  stream?: object
+  client?(...words: string[]): Promise<unknown>
   eval?(script: string, keys: number, ...all: string[]): Promise<unknown>
   zadd?(key: string, score: number, member: string): Promise<unknown>
   zrem?(key: string, member: string): Promise<unknown>
@@ -68,6 +70,7 @@ export interface Worker extends Connected, EventEmitter {
   run(): Promise<void>
   isRunning(): boolean
   close(force?: boolean): Promise<void>
+  moveStalledJobsToWait?(): Promise<unknown>
   cancelJob?(id: string, reason: string): unknown
   getNextJob(token: string, options: { block: boolean }): Promise<Job | undefined>
   _getNextJob(...all: unknown[]): Promise<Job | undefined>

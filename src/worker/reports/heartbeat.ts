@@ -27,6 +27,8 @@ interface Needs {
   /** Gets the orders that each beat reads. */
   obey(orders: LiveOrder[]): void
   answerers: Answerers
+  /** Hears each record as it is written, and of a sibling that has died. */
+  deaths: { note(record: ProcessRecord): void; look(): void; leave(): Promise<void> }
 }
 
 export class Heartbeat {
@@ -119,16 +121,18 @@ export class Heartbeat {
 
   async #beatOnce(): Promise<void> {
     const { store } = this
-    const { log, workload } = this.needs
+    const { log, workload, deaths } = this.needs
     const record = this.needs.record()
     const isNews = summaryOf(record) !== this.#announced
     this.#announced = summaryOf(record)
+    if (store.isUp) deaths.note(record)
     const { orders, siblings, called } = await beat(store, record, isNews)
     if (this.#hasLeft) return
     this.#siblings = new Map(siblings.map((sibling) => [sibling.id, sibling]))
     this.#called = called
-    for (const dead of siblings.filter((one) => this.#isOfOurDyno(one) && !isRunning(one.pid)))
-      leave(store, dead).catch(ignore)
+    const dead = siblings.filter((one) => this.#isOfOurDyno(one) && !isRunning(one.pid))
+    for (const one of dead) leave(store, one).catch(ignore)
+    if (dead.length > 0) deaths.look()
     this.needs.obey(orders)
     workload.noteOrdersHeard()
     this.refresh()
@@ -154,7 +158,10 @@ export class Heartbeat {
     const { boot, id } = this.needs.config.me
     this.#stopHearingReady()
     this.needs.log.sendEvents()
-    await tryWithin(500, () => leave(this.store, this.needs.config.me, this.needs.isManaged ? 'for now' : 'for good'))
+    const { config, isManaged, deaths } = this.needs
+    await tryWithin(500, () =>
+      Promise.all([deaths.leave(), leave(this.store, config.me, isManaged ? 'for now' : 'for good')]),
+    )
     for (const channel of [channels.orders(boot), channels.siblings(boot), channels.process(id)])
       this.store.unlisten(channel)
   }

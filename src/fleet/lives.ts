@@ -1,0 +1,78 @@
+// What each process last said of itself, kept for whoever comes after it. One that shuts down takes its entry along.
+import { isRenamedOnRestart } from '../base/dyno-name.js'
+import { parseObject } from '../base/text.js'
+import type { ProcessRecord, RunningJob } from './registry.js'
+import { script } from './script.js'
+import type { Store } from './store.js'
+
+/** Longer than Heroku's longest crash cool-off. */
+const KEPT_MS = 6 * 3_600_000
+
+/** A worker's locks in its queue. */
+export interface Holder {
+  name: string
+  /** The start of the queue's keys. */
+  queue: string
+  /** The start of its lock tokens. */
+  tokens: string
+  lockMs: number
+  /** Of its connection, as that Redis numbers it. */
+  clientId?: number
+  hasSandbox?: boolean
+}
+
+type Named = Pick<ProcessRecord, 'id' | 'dyno' | 'type'>
+
+export interface Life
+  extends Named,
+    Pick<
+      ProcessRecord,
+      'boot' | 'origin' | 'pid' | 'release' | 'state' | 'servesRequests' | 'rssBytes' | 'limitBytes'
+    > {
+  jobs: RunningJob[]
+  holders: Holder[]
+  /** Set where processes can be seen. Those with the same value see each other's. */
+  machine?: string
+  /** In clock ticks. With its id, this tells the process from a later one. */
+  pidStartedAt?: number
+  /** This run of the Redis server. */
+  server?: string
+}
+
+export interface PastLife extends Life {
+  /** By Redis's clock. */
+  at: number
+  ageMs: number
+}
+
+function keyOf({ keys }: Store, { dyno, type }: Named): string {
+  return keys.lives(isRenamedOnRestart(dyno) ? type : dyno)
+}
+
+const NOTE = script<null>(`
+redis.call('HSET', KEYS[1], ARGV[1], '{"at":' .. string.format('%d', now) .. ',' .. string.sub(ARGV[2], 2))
+redis.call('PEXPIRE', KEYS[1], ${KEPT_MS})
+`)
+
+export async function noteLife(store: Store, life: Life): Promise<void> {
+  await NOTE(store, [keyOf(store, life)], life.id, JSON.stringify(life))
+}
+
+const READ = script<[number, string[]]>(`return { now, redis.call('HVALS', KEYS[1]) }`)
+
+/** The others under this dyno's name, or of its type where a replacement has a new name. */
+export async function otherLives(store: Store, me: Named): Promise<PastLife[]> {
+  const [now, all] = await READ(store, [keyOf(store, me)])
+  const lives = all.flatMap((json) => parseObject<PastLife>(json) ?? [])
+  return lives.filter(({ id }) => id !== me.id).map((life) => ({ ...life, ageMs: now - life.at }))
+}
+
+/** True for the one caller that removed it. */
+export async function endLife(store: Store, life: Named): Promise<boolean> {
+  return (await store.redis.hdel(keyOf(store, life), life.id)) === 1
+}
+
+/** It changes with a restart or a failover, which drop the connections of the living too. */
+export async function serverRunOf({ redis }: Store): Promise<string | undefined> {
+  return /^run_id:(\w+)/m.exec(await redis.info('server'))?.[1]
+}

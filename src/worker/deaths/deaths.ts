@@ -1,0 +1,121 @@
+// Leaves word of this process with each beat, and looks for earlier ones that died: when it boots, and when a sibling ends.
+import { after, coalesce, ignore } from '../../base/time.js'
+import { endLife, type Life, noteLife, otherLives, type PastLife, serverRunOf } from '../../fleet/lives.js'
+import type { ProcessRecord } from '../../fleet/registry.js'
+import type { Store } from '../../fleet/store.js'
+import type { Locks } from '../../queues/adapter.js'
+import type { Workload } from '../jobs/workload.js'
+import type { Config } from '../process/config.js'
+import type { ProcessLog } from '../process/log.js'
+import { ownPlace } from './machine.js'
+import { returnJobsAndReport } from './report.js'
+import { verdictOn } from './verdict.js'
+
+const KEPT_JOBS = 25
+const KEPT_HOLDERS = 50
+/** Often while a quick answer would help, and then only to record the death. */
+const LOOK_MS = { soon: 500, later: 10_000, soonFor: 10_000 }
+/** The app may guard its process first, and its worker once it has connected. */
+const WORKER_DUE_MS = 10_000
+
+interface Needs {
+  config: Config
+  log: ProcessLog
+  workload: Pick<Workload, 'queues' | 'isIdle'>
+}
+
+export class Deaths {
+  readonly #place = ownPlace()
+  readonly #stopHearingReady: () => void
+  #absentSince = new Map<string, number>()
+  #server: Promise<string | undefined> | undefined
+  #record: ProcessRecord | undefined
+  #timer: NodeJS.Timeout | undefined
+  #hasLeft = false
+
+  constructor(
+    private readonly store: Store,
+    private readonly needs: Needs,
+  ) {
+    this.#stopHearingReady = store.onReady(() => {
+      this.#server = undefined
+      this.#absentSince.clear()
+      this.look()
+    })
+    if (store.isUp) this.look()
+    process.on('exit', this.#onExit)
+  }
+
+  note(record: ProcessRecord): void {
+    // A script that only ran is not missed.
+    if (!this.#record && record.concurrency === 0 && !record.servesRequests) return
+    this.#record = record
+    this.#write().catch(ignore)
+  }
+
+  readonly look = (): void => void this.#look().catch(() => this.#lookAgain(LOOK_MS.later))
+
+  async leave(): Promise<void> {
+    this.#hasLeft = true
+    clearTimeout(this.#timer)
+    this.#stopHearingReady()
+    process.off('exit', this.#onExit)
+    await endLife(this.store, this.needs.config.me)
+  }
+
+  /** The command is on its way before the process ends. */
+  readonly #onExit = (code: number): void => {
+    if (code === 0 && this.needs.workload.isIdle) this.leave().catch(ignore)
+  }
+
+  get #locks(): Locks[] {
+    return this.needs.workload.queues.flatMap(({ locks }) => locks ?? [])
+  }
+
+  #serverRun(): Promise<string | undefined> {
+    this.#server ??= serverRunOf(this.store).catch(ignore)
+    return this.#server
+  }
+
+  readonly #write = coalesce(async () => {
+    const holders = this.#locks.slice(0, KEPT_HOLDERS).map((locks) => locks.holder())
+    const [server, ...held] = await Promise.all([this.#serverRun(), ...holders])
+    if (this.#hasLeft || !this.#record) return
+    const { id, dyno, type, boot, origin, pid, release, state, servesRequests, rssBytes, limitBytes } = this.#record
+    const jobs = this.#record.jobs.filter((job) => !job.isRequest).slice(0, KEPT_JOBS)
+    const told = { id, dyno, type, boot, origin, pid, release, state, servesRequests, rssBytes, limitBytes }
+    await noteLife(this.store, { ...told, ...this.#place, jobs, holders: held, server } satisfies Life)
+  })
+
+  readonly #look = coalesce(async () => {
+    if (this.#hasLeft) return
+    const { store } = this
+    const [lives, server] = await Promise.all([otherLives(store, this.needs.config.me), this.#serverRun()])
+    const unsure = new Map<string, number>()
+    for (const life of lives) {
+      const since = this.#absentSince.get(life.id) ?? performance.now()
+      if (!(await this.#settle(life, server, performance.now() - since))) unsure.set(life.id, since)
+    }
+    this.#absentSince = unsure
+    const isNews = [...unsure.values()].some((since) => performance.now() - since < LOOK_MS.soonFor)
+    if (unsure.size > 0) this.#lookAgain(isNews ? LOOK_MS.soon : LOOK_MS.later)
+  })
+
+  /** False if it needs another look. */
+  async #settle(life: PastLife, server: string | undefined, absentMs: number): Promise<boolean> {
+    const { config, log } = this.needs
+    const { store } = this
+    const locks = this.#locks
+    const verdict = await verdictOn(life, { config, store, machine: this.#place.machine, server, locks, absentMs })
+    if (verdict === 'alive' || verdict === 'unsure') return verdict === 'alive'
+    const hasItsQueues = life.holders.every((holder) => locks.some(({ queue }) => queue === holder.queue))
+    if (verdict === 'dead' && !hasItsQueues && absentMs < WORKER_DUE_MS) return false
+    if (await endLife(store, life)) await returnJobsAndReport(life, verdict === 'dead' ? locks : [], log)
+    return true
+  }
+
+  #lookAgain(ms: number): void {
+    clearTimeout(this.#timer)
+    if (!this.#hasLeft) this.#timer = after(ms, this.look)
+  }
+}

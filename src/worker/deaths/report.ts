@@ -1,0 +1,53 @@
+import { clip, count, formatBytes, formatDuration } from '../../base/text.js'
+import { NAMED_JOBS } from '../../fleet/cuts.js'
+import type { PastLife } from '../../fleet/lives.js'
+import type { RunningJob } from '../../fleet/registry.js'
+import type { Locks } from '../../queues/adapter.js'
+import type { ProcessLog } from '../process/log.js'
+
+const LISTED_JOBS = 25
+
+type Job = Pick<RunningJob, 'name' | 'id' | 'queue'>
+
+/** Its queues know exactly which jobs it had. For any other, there is only its last word. */
+export async function returnJobsAndReport(life: PastLife, own: Locks[], log: ProcessLog): Promise<void> {
+  const { dyno, pid, rssBytes: bytes, limitBytes, ageMs } = life
+  const returned: Job[] = []
+  const asked = new Set<string | undefined>()
+  let others: Job[] = life.jobs
+  for (const holder of life.holders) {
+    const known = life.jobs.flatMap(({ id, queue }) => (queue === holder.name && id) || [])
+    const locks = own.find(({ queue }) => queue === holder.queue)
+    const jobs = await locks
+      ?.takeBack(holder, known, life.at)
+      .catch((error) => log.onError("return a dead process's jobs", error))
+    if (!jobs) continue
+    asked.add(holder.name)
+    returned.push(...jobs.map(({ id, name }) => ({ name: clip(name, 200), id: clip(id, 200), queue: holder.name })))
+    // Its queue's own check may have come first, and then nothing tells that from a job that had finished.
+    if (jobs.length > 0) others = others.filter(({ queue }) => queue !== holder.name)
+  }
+  // An app with a shutdown of its own may exit before we have left.
+  const hadNoJob = returned.length === 0 && others.every(({ queue }) => asked.has(queue))
+  if (life.state === 'stopping' && hadNoJob) return
+
+  const how = life.state === 'stopping' ? 'in the middle of its shutdown' : 'with no shutdown, as in a kill or a crash'
+  const ran = others.length > 0 ? `, and ran ${namesOf(others)}` : ''
+  const back = returned.length > 0 ? ` Returned ${count(returned.length, 'job')} at once: ${namesOf(returned)}.` : ''
+  const message = `${dyno} (process ${pid}) died ${how}. When last heard of, ${formatDuration(ageMs)} ago, it used ${formatBytes(bytes)}${ran}.${back}`
+  const jobs = [...returned, ...others].slice(0, LISTED_JOBS)
+  log.report('error', 'death', message, {
+    dyno,
+    pid,
+    bytes,
+    limitBytes,
+    lastHeardAt: life.at,
+    jobs,
+    returned: returned.length,
+  })
+}
+
+function namesOf(jobs: Job[]): string {
+  const names = jobs.slice(0, NAMED_JOBS).map(({ name, id }) => `"${name}"${id ? ` (${id})` : ''}`)
+  return `${names.join(', ')}${jobs.length > names.length ? ` and ${jobs.length - names.length} more` : ''}`
+}

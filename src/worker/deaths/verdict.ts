@@ -1,0 +1,66 @@
+// Is an earlier process dead? Its jobs are taken on this answer, so any other way to explain its silence means "unsure".
+import { isRenamedOnRestart } from '../../base/dyno-name.js'
+import { tryWithin, uptimeMs } from '../../base/time.js'
+import { callAgeMs, LINGERS_MS, originOf } from '../../fleet/calls.js'
+import type { PastLife } from '../../fleet/lives.js'
+import { isConnected } from '../../fleet/registry.js'
+import type { Store } from '../../fleet/store.js'
+import type { Locks } from '../../queues/adapter.js'
+import type { Config } from '../process/config.js'
+import { appOf } from '../process/heroku.js'
+import { hasLeftProcesses, isAliveHere } from './machine.js'
+
+/** `gone`: it has ended, but its jobs are left to their locks. */
+export type Verdict = 'alive' | 'unsure' | 'dead' | 'gone'
+
+/** A connection that was only cut has been made again by then. */
+const ABSENT_MS = 1000
+/** A manager has ended what its child left by then. */
+const LEFTOVERS_MS = 5000
+const API_MS = 3000
+
+export interface Inquiry {
+  config: Config
+  store: Store
+  machine: string | undefined
+  server: string | undefined
+  locks: Locks[]
+  /** Since the first of the looks in a row that have not found it alive. */
+  absentMs: number
+}
+
+export async function verdictOn(life: PastLife, inquiry: Inquiry): Promise<Verdict> {
+  const { config, store, machine, locks, absentMs } = inquiry
+  if (machine && life.machine === machine) {
+    if (isAliveHere(life)) return 'alive'
+    return !hasLeftProcesses(life) ? 'dead' : absentMs > LEFTOVERS_MS ? 'gone' : 'unsure'
+  }
+  if (await isConnected(store, life.id)) return 'alive'
+  if (absentMs < ABSENT_MS) return 'unsure'
+  if (life.ageMs > LINGERS_MS) return 'gone'
+  if (await mayBeCutOff(life, inquiry)) return 'unsure'
+  for (const holder of life.holders)
+    if (await locks.find(({ queue }) => queue === holder.queue)?.showLife(holder, life.ageMs)) return 'unsure'
+  return life.dyno === config.me.dyno || (await isRemoved(life, inquiry)) ? 'dead' : 'unsure'
+}
+
+async function mayBeCutOff(life: PastLife, { config, store, server }: Inquiry): Promise<boolean> {
+  const { me } = config
+  // After a restart or a deploy, as against a crash, the old boot runs on beside the new.
+  const mayOverlap =
+    life.state === 'stopping' ||
+    life.release !== me.release ||
+    life.ageMs < uptimeMs() ||
+    (life.servesRequests && life.type === 'web') ||
+    Number.isFinite(await callAgeMs(store, life.boot, originOf(life)))
+  // On Heroku a dyno's other processes end with it.
+  const mayHaveSandbox = !me.onHeroku && life.holders.some(({ hasSandbox }) => hasSandbox)
+  return mayOverlap || mayHaveSandbox || !server || life.server !== server
+}
+
+/** Where a replacement has a new name, only Heroku can tell it from one more dyno. It is asked for a few looks. */
+async function isRemoved({ dyno }: PastLife, { config, absentMs }: Inquiry): Promise<boolean> {
+  if (!config.me.onHeroku || !isRenamedOnRestart(dyno) || absentMs > ABSENT_MS + API_MS) return false
+  const listed = await tryWithin(API_MS, async () => (await appOf(config))?.dynos(API_MS))
+  return listed?.every(({ name, state }) => name !== dyno || state === 'crashed') ?? false
+}
