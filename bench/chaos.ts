@@ -1,29 +1,45 @@
 // `npm run chaos [-- --jobs N --seed N]`: jobs on four dynos under random faults, with the guard and without.
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+// `--million` is one long run of short jobs, guarded, under all faults.
+import { appendFileSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { parseArgs } from 'node:util'
 import { Queue } from 'bullmq'
-import { sleep, stayAlive } from '../src/base/time.js'
+import type { Dyno } from '../simulator/dyno.js'
+import { ignore, sleep, stayAlive, until } from '../src/base/time.js'
 import { listJobs } from '../src/control/jobs/sets.js'
-import { onStage, type Stage, seeded } from './support.js'
+import { readLedger } from './ledger.js'
+import { APART, onStage, type Stage, seeded } from './support.js'
 
 const DYNOS = 4
 const FAULT_MS = 1500
+const BACKLOG = 10_000
+const ITEMS = { items: 500, ms: 10 }
 /** Redis stops by SIGKILL too, so it writes each change to its log before it answers. */
 const PERSISTENCE = ['--appendonly', 'yes', '--appendfsync', 'always']
 
-type Fault = (stage: Stage, pick: (n: number) => number) => unknown
+type Fault = (stage: Stage, dyno: Dyno, pick: (n: number) => number) => unknown
 
 const GRACEFUL: Record<string, Fault> = {
-  SIGTERM: ({ heroku }, pick) => heroku.restart(heroku.dynos[pick(DYNOS)] as never),
-  'API fault': ({ heroku }, pick) =>
+  SIGTERM: ({ heroku }, dyno) => heroku.restart(dyno),
+  'API fault': ({ heroku }, _, pick) =>
     heroku.api.faults.push({ on: /^DELETE/, kind: ([429, 503, 'lose reply'] as const)[pick(3)] ?? 500 }),
 }
 
 const VIOLENT: Record<string, Fault> = {
-  SIGKILL: ({ heroku }, pick) => heroku.dynos[pick(DYNOS)]?.signal('SIGKILL'),
+  SIGKILL: ({ heroku }, dyno) => {
+    dyno.signal('SIGKILL')
+    appendFileSync(heroku.config.LEDGER ?? '', `dead ${dyno.pid}\n`)
+  },
   'Redis restart': ({ server }) => server.down().then(() => server.up()),
+  'cut connections': ({ redis }) =>
+    Promise.all(['pubsub', 'normal'].map((type) => redis.call('CLIENT', 'KILL', 'TYPE', type).catch(ignore))),
+  'stopped beside its replacement': async ({ heroku }, dyno) => {
+    dyno.signal('SIGSTOP')
+    await heroku.restart(dyno)
+    await sleep(1500)
+    dyno.signal('SIGCONT')
+  },
 }
 
 interface Run {
@@ -31,90 +47,127 @@ interface Run {
   seed: number
   isGuarded: boolean
   isViolent: boolean
+  isLong?: boolean
 }
 
-async function play({ jobs, seed, isGuarded, isViolent }: Run): Promise<Record<string, number>> {
+/** By its id, so that adding it again after a lost reply adds nothing. */
+function jobOf(n: number, { jobs, isGuarded, isViolent, isLong }: Run, pick: (n: number) => number) {
+  const opts = { jobId: `job-${n}`, removeOnComplete: true }
+  const ms = isLong ? 10 + pick(70) : 100 + pick(600)
+  if (isGuarded && n % Math.ceil(jobs / (isLong ? 100 : 5)) === 1) return { name: 'items', data: ITEMS, opts }
+  const isPoison = isViolent && n % (isLong ? 100_000 : 5000) === 500
+  return { name: isPoison ? 'poison' : 'healthy', data: { ms }, opts }
+}
+
+async function play(run: Run): Promise<Record<string, number>> {
   const folder = mkdtempSync(join(tmpdir(), 'heroku-jobs-chaos-'))
   const ledger = join(folder, 'ledger')
   writeFileSync(ledger, '')
   const config = {
     LEDGER: ledger,
-    GUARD: isGuarded ? '1' : '',
-    LEAK_KB: '400',
+    GUARD: run.isGuarded ? '1' : '',
+    LEAK_KB: run.isLong ? '8' : '400',
+    LOCK_MS: run.isLong ? '15000' : '6000',
     MAX_RSS: '150MB',
     JOBS_QUICK_RESTART_TIME: '0',
   }
-  const plan = { processes: { worker: 'node bench/apps/chaos.mjs' }, coolOffMs: 10, quotaMb: 2048, config }
-  return onStage(
-    plan,
-    async (stage) => {
-      const random = seeded(seed)
-      const pick = (n: number): number => Math.floor(random() * n)
-      const queue = new Queue('work', { connection: stage.redis }).on('error', () => {})
-      const poisons = isViolent ? Math.ceil(jobs / 5000) : 0
-      const nameOf = (n: number): string => (n % 1000 === 500 && n < poisons * 1000 ? 'poison' : 'healthy')
-      await queue.addBulk(Array.from({ length: jobs }, (_, n) => ({ name: nameOf(n), data: { ms: 100 + pick(600) } })))
-      await stage.heroku.scale('worker', DYNOS)
+  const plan = { processes: { worker: `${APART} node bench/apps/chaos.mjs` }, coolOffMs: 10, quotaMb: 2048, config }
+  return onStage(plan, (stage) => playOn(stage, run, ledger), PERSISTENCE).finally(() =>
+    rmSync(folder, { recursive: true, force: true }),
+  )
+}
 
-      const faults = Object.values(isViolent ? { ...GRACEFUL, ...VIOLENT } : GRACEFUL)
-      const left = async (): Promise<number> => queue.getJobCountByTypes('waiting', 'active', 'delayed').catch(() => 1)
-      // Faults go on while there is a backlog. Then what is left gets time to end.
-      let order: Fault[] = []
-      while ((await queue.getWaitingCount().catch(() => jobs)) > DYNOS * 25) {
-        await sleep(FAULT_MS * (0.5 + random()))
-        if (order.length === 0) order = [...faults]
-        await order.splice(pick(order.length), 1)[0]?.(stage, pick)
-      }
-      for (const deadline = Date.now() + 180_000; (await left()) > 0 && Date.now() < deadline; ) await sleep(250)
+async function playOn(stage: Stage, run: Run, ledger: string): Promise<Record<string, number>> {
+  const { jobs, isGuarded, isViolent } = run
+  const { heroku } = stage
+  const [forJobs, random] = [seeded(run.seed), seeded(run.seed + 1)]
+  const pick = (n: number): number => Math.floor(random() * n)
+  const queue = new Queue('work', { connection: stage.redis }).on('error', ignore)
+  const backlog = (): Promise<number> => queue.getWaitingCount().catch(() => BACKLOG)
+  const withItems = new Set<string>()
+  let added = 0
+  const topUp = async (): Promise<void> => {
+    while (added < jobs && (await backlog()) < BACKLOG) {
+      const length = Math.min(1000, jobs - added)
+      const batch = Array.from({ length }, () => jobOf(added++, run, (n) => Math.floor(forJobs() * n)))
+      for (const { name, opts } of batch) if (name === 'items') withItems.add(opts.jobId)
+      await until(() => queue.addBulk(batch).then(Boolean, () => false), { everyMs: 250 })
+    }
+  }
+  await topUp()
+  await heroku.scale('worker', DYNOS)
 
-      const lines = readFileSync(ledger, 'utf8').split('\n')
-      const starts = lines.filter((line) => line.startsWith('start')).sort()
-      const ended = new Set(lines.filter((line) => line.startsWith('end')).map((line) => line.slice(4)))
-      const done = (await queue.getCompleted()).filter(({ id = '' }) => ended.has(id)).length
-      await stage.fleet.store.connected()
-      const setAside = isGuarded ? await listJobs(stage.fleet, 'interrupted', {}, jobs) : []
-      const failed = (await queue.getFailed()).filter(({ id }) => !setAside.some((job) => job.id === id))
-      const healthy = (all: { name: string }[]): number => all.filter(({ name }) => name === 'healthy').length
-      return {
-        done,
-        'poison stopped': setAside.length + failed.length - healthy(setAside) - healthy(failed),
-        'healthy set aside': healthy(setAside),
-        'healthy failed': healthy(failed),
-        lost: jobs - done - setAside.length - failed.length,
-        'run twice': new Set(starts.filter((line, index) => line === starts[index - 1])).size,
-        boots: stage.heroku.boots.length,
-        'API restarts': stage.heroku.api.calls.filter(({ request }) => request.startsWith('DELETE')).length,
-      }
-    },
-    PERSISTENCE,
-  ).finally(() => rmSync(folder, { recursive: true, force: true }))
+  // Faults go on while there is a backlog. Then what is left gets time to end.
+  const kinds = Object.values(isViolent ? { ...GRACEFUL, ...VIOLENT } : GRACEFUL)
+  let order: Fault[] = []
+  let faults = 0
+  for (; added < jobs || (await backlog()) > DYNOS * 25; faults++) {
+    await Promise.all([sleep(FAULT_MS * (0.5 + random())), topUp()])
+    if (order.length === 0) order = [...kinds]
+    await order.splice(pick(order.length), 1)[0]?.(stage, heroku.dynos[pick(DYNOS)] as Dyno, pick)
+  }
+  const left = (): Promise<number> => queue.getJobCountByTypes('waiting', 'active', 'delayed').catch(() => 1)
+  await until(async () => (await left()) === 0, { timeoutMs: 180_000, everyMs: 250 })
+
+  const { ended, startedTwice, overlapping, items } = await readLedger(ledger)
+  await until(() => stage.fleet.store.isUp, { timeoutMs: 10_000 })
+  const setAside = isGuarded ? await listJobs(stage.fleet, 'interrupted', {}, jobs) : []
+  const failed = (await queue.getFailed()).filter(({ id }) => !setAside.some((job) => job.id === id))
+  for (const { id = '' } of [...setAside, ...failed, ...(await queue.getJobs(['waiting', 'active', 'delayed']))])
+    ended.delete(id)
+  const healthy = (all: { name: string }[]): number => all.filter(({ name }) => name !== 'poison').length
+  return {
+    faults,
+    done: ended.size,
+    'poison stopped': setAside.length + failed.length - healthy(setAside) - healthy(failed),
+    'healthy set aside': healthy(setAside),
+    'healthy failed': healthy(failed),
+    lost: jobs - ended.size - setAside.length - failed.length,
+    'run twice': [...startedTwice].filter((id) => !withItems.has(id)).length,
+    'twice at once': overlapping.size,
+    'items lost': withItems.size * ITEMS.items - items.done,
+    'items twice': items.repeats,
+    boots: heroku.boots.length,
+    'returned at once': heroku.logs.lines.reduce(
+      (sum, { message }) => sum + Number(/"returned":(\d+)/.exec(message)?.[1] ?? 0),
+      0,
+    ),
+  }
 }
 
 async function main(): Promise<void> {
   const { values } = parseArgs({
     options: {
-      jobs: { type: 'string', default: '10000' },
+      jobs: { type: 'string' },
       seed: { type: 'string', default: '1' },
+      million: { type: 'boolean' },
       'ours-only': { type: 'boolean' },
     },
   })
-  const [jobs, seed] = [Number(values.jobs), Number(values.seed)]
+  const isLong = values.million
+  const [jobs, seed] = [Number(values.jobs ?? (isLong ? 1_000_000 : 10_000)), Number(values.seed)]
   if (!(jobs > 0 && Number.isInteger(seed))) throw new Error('--jobs and --seed take whole numbers.')
   stayAlive()
   const results: Record<string, Record<string, number>> = {}
   let isSound = true
-  for (const isViolent of [false, true]) {
-    for (const isGuarded of values['ours-only'] ? [true] : [true, false]) {
-      const counts = await play({ jobs, seed, isGuarded, isViolent })
+  for (const isViolent of isLong ? [true] : [false, true]) {
+    for (const isGuarded of values['ours-only'] || isLong ? [true] : [true, false]) {
+      const counts = await play({ jobs, seed, isGuarded, isViolent, isLong })
       results[`${isViolent ? 'all faults' : 'graceful'}, ${isGuarded ? 'guarded' : 'bare BullMQ'}`] = counts
-      if (isGuarded)
-        isSound &&= counts.lost === 0 && counts['healthy failed'] === 0 && (isViolent || counts['run twice'] === 0)
+      const never = [
+        'lost',
+        'healthy failed',
+        'twice at once',
+        'items lost',
+        ...(isViolent ? [] : ['run twice', 'items twice']),
+      ]
+      if (isGuarded) isSound &&= never.every((name) => counts[name] === 0)
     }
   }
   console.table(results)
   console.log(
     isSound
-      ? 'With the guard no job was lost or failed, and graceful causes ran none twice.'
+      ? 'With the guard no job was lost, failed or run twice at once, and graceful causes repeated nothing.'
       : 'The guard broke a promise.',
   )
   process.exit(isSound ? 0 : 1)

@@ -7,6 +7,7 @@ import { kills } from './kills.js'
 import { latency } from './latency.js'
 import { leaksInBuffers, leaksInObjects, leaksMore, noLeak, redisSpace } from './leaks.js'
 import { logLines } from './log-lines.js'
+import { deploys, killed, saves } from './long-jobs.js'
 import { millionJobs, overhead } from './overhead.js'
 import { pm2 } from './pm2.js'
 import { respawns } from './respawns.js'
@@ -17,6 +18,9 @@ const BENCHMARKS: Record<string, () => Promise<void>> = {
   children,
   latency,
   kills,
+  deploys,
+  saves,
+  killed,
   failover,
   logs: logLines,
   scale,

@@ -13,6 +13,8 @@ import { Store } from '../src/fleet/store.js'
 import { HerokuApp } from '../src/platform/app.js'
 
 export const BIN = join(__dirname, '../bin/heroku-jobs.js')
+/** Starts a command. As on Heroku, the dyno then sees no other's processes. */
+export const APART = 'env HOSTNAME=$HEROKU_DYNO_ID'
 
 export interface Stage {
   server: RedisServer
