@@ -104,6 +104,40 @@ describe.concurrent('a job with a checkpoint', () => {
     expect([world.calls().length, world.lines({ event: 'put-off' })]).toEqual([1, []])
   })
 
+  test('is not stopped for memory right after a slow start, as it is for an operator', async ({ world }) => {
+    await world.withWorkers(1, { ...LIMIT, NODE_OPTIONS: '--require ./test/fixtures/clock.cjs' })
+    await world.running({ items: 9 })
+    await world.ok('quiet worker.1 --no-wait')
+    world.open('1')
+    await world.saw({ event: 'checkpoint' })
+    await world.ok('resume worker.1')
+    await world.saw({ app: 'awaits', item: 2 })
+    world.open('later')
+    await until(async () => (await world.ok('dump worker.1 --json')).json[0].jobs[0].ageMs > 120_000)
+    await doItem(world, 2)
+    await world.work(BLOAT)
+    await world.saw({ event: 'restart' })
+    await doItem(world, 3)
+    await world.ok('quiet worker.1 --no-wait')
+    world.open('4')
+    await world.saw({ event: 'checkpoint' }, 2)
+    expect([cursorsOf(world), await storedCursors(world)]).toEqual([[null, 1], ['4']])
+  })
+
+  test('retries from the last save after a failure while Redis does not answer', async ({ world }) => {
+    await world.withWorkers(1)
+    await world.running({ items: 4, failsAt: 4 }, { attempts: 2 })
+    await world.saw({ app: 'awaits' })
+    world.server.signal('SIGSTOP')
+    await doItem(world, 1)
+    await world.saw(/Cannot use Redis/)
+    world.open('all')
+    await world.saw({ app: 'finally' })
+    world.server.signal('SIGCONT')
+    await world.saw({ app: 'finished' })
+    expect(cursorsOf(world)).toEqual([null, 3])
+  })
+
   test('fails with the reason for a cursor that is too large, and in a sandbox', async ({ world, twin }) => {
     await Promise.all([world.withWorkers(1), twin.withWorkers(1, { SANDBOX: '1' })])
     const reasonIn = async (one, data) => {

@@ -18,6 +18,7 @@ import { Workload } from './jobs/workload.js'
 import { Config } from './process/config.js'
 import { AppHooks } from './process/hooks.js'
 import { KillLine } from './process/kill-line.js'
+import { isOnlyForMemory } from './process/lifecycle.js'
 import { ProcessLog } from './process/log.js'
 import { MemoryMeter } from './process/memory-meter.js'
 import { Orders } from './process/orders.js'
@@ -167,7 +168,7 @@ export function wire(onClosed: () => void): Parts {
   return { config, log, hooks, state, jobs, workload, signals, forAdapters, update, close }
 
   function onChange(now: State, previous: State): void {
-    jobs.isQuiet = now !== 'working'
+    jobs.quiet = now === 'working' ? undefined : isOnlyForMemory(state.life) ? 'for memory' : 'for another reason'
     if (now !== previous) workload.setState(now)
     managerStatus?.tell()
     heartbeat?.refresh()

@@ -6,6 +6,8 @@ import type { ForCauses, Watch } from './cause.js'
 
 /** From this share of the time on, an idle moment will do. */
 const EARLY = 0.95
+/** An idle moment may pass before the turn comes, and each try is logged. */
+const EARLY_TRIES = 50
 const LOOK_MS = 100
 
 type Needs = Pick<ForCauses, 'config' | 'jobs' | 'meter' | 'restarts' | 'siblings' | 'briefing'>
@@ -20,9 +22,12 @@ export function watch({ config, jobs, meter, restarts, siblings, briefing }: Nee
     const { maxUptimeMs } = config.settings
     return maxUptimeMs > 0 && (ageMs() >= maxUptimeMs || (ageMs() >= maxUptimeMs * EARLY && isIdle()))
   }
+  let nextTryMs = 0
   const timer = every(LOOK_MS, () => {
     if (!isDue() || !restarts.isOpenFor('uptime')) return
     const { maxUptimeMs } = config.settings
+    if (ageMs() < Math.min(nextTryMs, maxUptimeMs)) return
+    nextTryMs = ageMs() + (maxUptimeMs * (1 - EARLY)) / EARLY_TRIES
     const how = ageMs() >= maxUptimeMs ? 'which has reached' : 'and is idle near'
     void restarts.request({
       cause: {

@@ -36,15 +36,8 @@ export async function returnJobsAndReport(life: PastLife, own: Locks[], log: Pro
   const back = returned.length > 0 ? ` Returned ${count(returned.length, 'job')} at once: ${namesOf(returned)}.` : ''
   const message = `${dyno} (process ${pid}) died ${how}. When last heard of, ${formatDuration(ageMs)} ago, it used ${formatBytes(bytes)}${ran}.${back}`
   const jobs = [...returned, ...others].slice(0, LISTED_JOBS)
-  log.report('error', 'death', message, {
-    dyno,
-    pid,
-    bytes,
-    limitBytes,
-    lastHeardAt: life.at,
-    jobs,
-    returned: returned.length,
-  })
+  const facts = { bytes, limitBytes, lastHeardAt: life.at, jobs, returned: returned.length }
+  log.report('error', 'death', message, facts, life)
 }
 
 function namesOf(jobs: Job[]): string {

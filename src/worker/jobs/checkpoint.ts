@@ -8,8 +8,10 @@ import { CursorWriter } from './cursor-writer.js'
 
 /** Items that never wait would keep signals and orders from arriving. */
 const TURN_MS = 25
-/** The longest that a job waits for an ordinary write, and for the one before it moves. */
-const PATIENCE_MS = { write: 250, last: 5000 }
+/** The longest that a job waits for a write. Before a move it is long, since the move needs the same server. */
+const PATIENCE_MS = { write: 250, stop: 5000, move: 300_000 }
+/** A job that is large from its start would otherwise do one item for each restart for memory. */
+const SLOW_START = { leastMs: 5000, timesAsLong: 4 }
 const SAVED = Promise.resolve()
 
 const WHY = {
@@ -20,7 +22,9 @@ const WHY = {
 
 /** What the guard offers a checkpoint. It may be another copy of the package, so these names stay. */
 export interface FollowedRun {
-  mustStop(): boolean
+  startedAt: number
+  /** `isEarly`: the run has not yet made up for its slow start. */
+  mustStop(isEarly: boolean): boolean
   /** A shutdown waits no longer. */
   isCut(): boolean
   /** Without waiting for the job's code to end. */
@@ -37,6 +41,8 @@ export class Checkpoint implements RunCheckpoint {
   #store: CursorStore | undefined
   #writer: CursorWriter | undefined
   #lookAt = 0
+  #isResumed = false
+  #earlyUntil = 0
   #stop: { error: Stop; json: string | undefined } | undefined
   /** The app caught the stop, and saved a further item. Throwing again could only make it skip some. */
   #hasGoneOn = false
@@ -48,6 +54,7 @@ export class Checkpoint implements RunCheckpoint {
     const opened = await store.open(this)
     if (!opened) return false
     this.#latest = opened.json
+    this.#isResumed = opened.json !== undefined
     this.#store = store
     this.#writer = new CursorWriter({
       store,
@@ -89,7 +96,7 @@ export class Checkpoint implements RunCheckpoint {
   }
 
   async flush(): Promise<void> {
-    if (!this.#ended) await this.#writer?.flush(PATIENCE_MS.last)
+    if (!this.#ended) await this.#writer?.flush(PATIENCE_MS.move, true)
   }
 
   end(isDone = false): Promise<boolean> {
@@ -107,11 +114,16 @@ export class Checkpoint implements RunCheckpoint {
 
   #mustStop(writer: CursorWriter): boolean {
     const { run } = this
-    return run !== undefined && !writer.isFailing && (this.#hasGoneOn ? run.isCut() : run.mustStop())
+    return (
+      run !== undefined &&
+      !writer.isFailing &&
+      (this.#hasGoneOn ? run.isCut() : run.mustStop((this.savedAt ?? 0) < this.#earlyUntil))
+    )
   }
 
   async #look(writer: CursorWriter): Promise<void> {
     const isDue = performance.now() >= writer.dueAt
+    if (this.#lookAt === 0 && this.#isResumed) this.#noteStart()
     this.#hasGoneOn ||= this.#stop !== undefined && this.#stop.json !== this.json
     if (this.run && performance.now() >= this.#lookAt && !this.#mustStop(writer)) {
       // The first may come before Node has looked at its signals and sockets.
@@ -119,13 +131,18 @@ export class Checkpoint implements RunCheckpoint {
       await nextTurn()
     }
     const stops = this.#mustStop(writer)
-    const isStored = (stops || isDue) && (await writer.flush(stops ? PATIENCE_MS.last : PATIENCE_MS.write))
+    const isStored = (stops || isDue) && (await writer.flush(stops ? PATIENCE_MS.stop : PATIENCE_MS.write))
     if (!isStored) writer.writeWhenDue()
     this.#lookAt = Math.min(writer.dueAt, this.run ? performance.now() + TURN_MS : writer.dueAt)
     if (writer.isLost) return this.#refuse(this.lose(), this.#hasGoneOn)
     if (!stops || !isStored) return
     this.#stop ??= { error: stopError('stop'), json: this.json }
     return this.#refuse(this.#stop.error, this.#hasGoneOn)
+  }
+
+  #noteStart(): void {
+    const startMs = Date.now() - (this.run?.startedAt ?? Date.now())
+    if (startMs > SLOW_START.leastMs) this.#earlyUntil = performance.now() + startMs * SLOW_START.timesAsLong
   }
 
   /** Code that catches the error would run items that are no longer its own, so it is left waiting for good. */

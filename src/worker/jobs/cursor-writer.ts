@@ -39,10 +39,10 @@ export class CursorWriter {
     })
   }
 
-  /** True once the latest cursor is stored. A write that is late goes on, and is not waited for again. */
-  async flush(timeoutMs: number): Promise<boolean> {
+  /** True once the latest cursor is stored. A write that is late goes on, and only the last flush waits for it again. */
+  async flush(timeoutMs: number, isLast = false): Promise<boolean> {
     this.dueAt = performance.now() + WRITE_MS
-    if (this.#writing && this.isFailing) return false
+    if (this.#writing && this.isFailing && !isLast) return false
     const json = this.needs.latest()
     await tryWithin(timeoutMs, async () => {
       while (this.#writing) await this.#writing

@@ -47,6 +47,10 @@ export function stateOf({ quiet, drains, stopping }: Lifecycle): State {
   return quiet.length + drains.length > 0 ? 'quiet' : 'working'
 }
 
+export function isOnlyForMemory({ quiet, drains, stopping }: Lifecycle): boolean {
+  return !stopping && quiet.length === 0 && drains.every(({ isForMemory }) => isForMemory)
+}
+
 export function isQuietByOperator({ quiet, drains }: Lifecycle): boolean {
   return quiet.includes('operator') || drains.some(({ isQuiet }) => isQuiet)
 }

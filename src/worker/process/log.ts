@@ -36,9 +36,15 @@ export class ProcessLog {
 
   readonly onError = (what: string, error: unknown): void => this.say('error', `Could not ${what}: ${messageOf(error)}`)
 
-  /** A decision: one log line, and an event. */
-  report(level: Level, kind: string, message: string, fields: object = {}): void {
-    const { dyno, pid } = this.config.me
+  /** A decision: one log line, and an event, which may be `about` another process. */
+  report(
+    level: Level,
+    kind: string,
+    message: string,
+    fields: object = {},
+    about?: { dyno: string; pid: number },
+  ): void {
+    const { dyno, pid } = about ?? this.config.me
     this.say(level, message, { event: kind, ...fields })
     this.#unsent.push({ at: Date.now(), kind, dyno, pid, message, ...fields })
     this.#unsent = this.#unsent.slice(-MOST_UNSENT_EVENTS)

@@ -8,7 +8,8 @@ import { restart } from './restart.js'
 export class RestartRequests {
   #running: Promise<void> | undefined
   #notBefore = 0
-  #putOff: { kind: string; wait: JobWait } | undefined
+  /** By the kind of cause. */
+  readonly #putOff = new Map<string, JobWait>()
   readonly #stopping = new AbortController()
 
   constructor(private readonly needs: RestartNeeds) {}
@@ -27,7 +28,7 @@ export class RestartRequests {
 
   isOpenFor(kind: string): boolean {
     if (this.#running || Date.now() < this.#notBefore || !this.#mayRestart) return false
-    return !(this.#putOff?.kind === kind && this.#putOff.wait.holds())
+    return !this.#putOff.get(kind)?.holds()
   }
 
   /** Resolves once the first decision is made, not when the restart ends. */
@@ -57,8 +58,8 @@ export class RestartRequests {
   #wait(attempt: Attempt, wait: JobWait): 'put off' {
     const idsOf = (one?: JobWait): string | undefined => one?.jobs.map(({ name, id }) => [name, id]).join()
     // An order comes again and again, and garbage can end a wait that a collection renews.
-    if (idsOf(wait) !== idsOf(this.#putOff?.wait)) sayWait(attempt, wait, 'It works on')
-    this.#putOff = { kind: attempt.cause.kind, wait }
+    if (idsOf(wait) !== idsOf(this.#putOff.get(attempt.cause.kind))) sayWait(attempt, wait, 'It works on')
+    this.#putOff.set(attempt.cause.kind, wait)
     return 'put off'
   }
 

@@ -1,0 +1,142 @@
+// How a run ends: with its own result, back in its queue, or failed by us.
+import { within } from '../../base/time.js'
+import type { RunningJob } from '../../fleet/registry.js'
+import { type GuardedJob, type Interruption, isErrorOf, type Stop, stopBehind } from '../../queues/adapter.js'
+import { canHandBack, describe, type Run } from './run.js'
+import { StopSignal } from './stop-signal.js'
+
+/** For a job that has timed out to clean up, before its retry can start. */
+const ABORT_MS = 1000
+
+export interface EndingListeners {
+  /** A job failed in a shutdown, and went back to its queue. */
+  onFailureHandedBack(job: RunningJob, error: unknown): void
+  /** A job stopped at its checkpoint, and went back to its queue. */
+  onStopped(job: RunningJob): void
+  onError(what: string, error: unknown): void
+}
+
+interface Needs extends EndingListeners {
+  /** Counts the run as finished, and then settles it. Only the first call for a run does so. */
+  finish<Value>(run: Run, settle: (value: Value) => void, value: Value, hasSucceeded?: boolean): void
+  /** For a run that has no result. */
+  drop(run: Run): void
+}
+
+export class Endings {
+  /** Not counting stops at a checkpoint. */
+  handedBack = 0
+  /** Jobs that have timed out, and whose code has not ended. */
+  hung = 0
+  readonly #signal = new StopSignal()
+  #isForMemory = false
+
+  constructor(private readonly needs: Needs) {}
+
+  /** We cannot know why a job throws from now on, so it is handed back. */
+  noteStopSignal(): void {
+    this.#signal.hasCome = true
+  }
+
+  /** A job that is handed back from now on is not cut for memory again. */
+  noteRestartForMemory(): void {
+    this.#isForMemory = true
+  }
+
+  /** Aborts the job and fails it, using an attempt. Resolves if its code ever ends. */
+  async timeOut(run: Run, error: Error): Promise<void> {
+    const ended = new Promise<void>((end) => {
+      run.onLateEnd = end
+    })
+    this.hung++
+    run.job.onTimeOut?.()
+    this.abort(run, error)
+    await Promise.all([within(ABORT_MS, ended), endCheckpoints(run.job)])
+    this.#overrule(run, error)
+    await ended
+    this.hung--
+  }
+
+  abort(run: Run, reason?: Error): void {
+    run.isAborted = run.job.abort !== undefined || run.job.checkpoints !== undefined
+    try {
+      run.job.abort?.(reason)
+    } catch (error) {
+      this.needs.onError('abort a job', error)
+    }
+  }
+
+  succeed<Value>(run: Run, resolve: (value: Value) => void, value: Value): void {
+    run.hasEnded = true
+    if (run.onLateEnd) run.onLateEnd()
+    else if (run.handingBack) void run.handingBack.then((isBack) => isBack || this.needs.finish(run, resolve, value))
+    else if (run.job.checkpoints) void this.#succeedWithCheckpoint(run, resolve, value)
+    else this.needs.finish(run, resolve, value, true)
+  }
+
+  /** Code that has swallowed the stop and returned has not done the rest of its items. */
+  async #succeedWithCheckpoint<Value>(run: Run, resolve: (value: Value) => void, value: Value): Promise<void> {
+    const stop = stopBehind(run.job)
+    if (stop) return this.stop(run, stop)
+    for (const checkpoint of run.job.checkpoints ?? []) void checkpoint.end(true)
+    this.needs.finish(run, resolve, value, true)
+  }
+
+  async stop(run: Run, stop: Stop, error: unknown = stop): Promise<void> {
+    if (await this.handBack(run, { isAtCheckpoint: true, isLost: stop.isLost })) return
+    this.#overrule(run, error instanceof Error ? error : stop)
+  }
+
+  /** The job fails, whatever its code has told its library. */
+  #overrule(run: Run, error: Error): void {
+    const { job, reject } = run
+    const fail = async (): Promise<void> => {
+      await job.fail?.(error).catch((cause) => this.needs.onError(`fail the job ${job.id ?? job.name}`, cause))
+      await job.beforeFailure?.(error)
+      throw error
+    }
+    this.needs.finish(run, () => void fail().catch(reject), undefined)
+  }
+
+  async fail(run: Run, error: unknown): Promise<void> {
+    const { job, reject } = run
+    run.hasEnded = true
+    if (run.onLateEnd) return run.onLateEnd()
+    const stop = stopBehind(job, error)
+    if (stop) return this.stop(run, stop, error)
+    const hasFailed = !run.isAborted
+    // A retry starts at the last save.
+    if (job.checkpoints) await endCheckpoints(job)
+    const isOrdinary = canHandBack(job) && !isErrorOf(error, /^UnrecoverableError$/) && !job.isFinal?.(error)
+    const isInterrupted = isOrdinary && (!hasFailed || (await this.#signal.comesWith(error)))
+    if (await (isInterrupted ? this.handBack(run, { error, hasFailed }) : run.handingBack)) return
+    this.needs.finish(run, job.beforeFailure ? () => void job.beforeFailure?.(error).catch(reject) : reject, error)
+  }
+
+  handBack(run: Run, why: Interruption): Promise<boolean> {
+    const { job } = run
+    run.handingBack ??= (async () => {
+      const isLost = (job.checkpoints && !(await endCheckpoints(job))) || why.isLost
+      const isForMemory = this.#isForMemory && !why.isAtCheckpoint
+      try {
+        if (!job.interrupt) await job.handBack?.()
+        else if (!(await job.interrupt({ ...why, isForMemory, isLost }))) return false
+      } catch (error) {
+        this.needs.onError(`hand back the job ${job.id ?? job.name}, so it is left to its library`, error)
+        return false
+      }
+      this.needs.drop(run)
+      if (!why.isAtCheckpoint) this.handedBack++
+      else if (!isLost) this.needs.onStopped(describe(run))
+      if (why.hasFailed) this.needs.onFailureHandedBack(describe(run), why.error)
+      if (job.handedBackError) run.reject(job.handedBackError())
+      return true
+    })()
+    return run.handingBack
+  }
+}
+
+/** False if a job is no longer ours. */
+async function endCheckpoints({ checkpoints = [] }: GuardedJob): Promise<boolean> {
+  return !(await Promise.all(checkpoints.map((checkpoint) => checkpoint.end()))).includes(false)
+}
