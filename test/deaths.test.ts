@@ -111,6 +111,8 @@ describe.concurrent('a job whose run may be alive is left alone', () => {
 
   test('in a blocked loop that cannot reconnect after a Redis restart', async ({ world }) => {
     await world.start({ ...APART, config: LOCKS }, PERSISTENT)
+    // Redis numbers its connections anew, and the worker's number is not to be met again.
+    for (let n = 0; n < 50; n++) await world.redis.duplicate().quit()
     await world.heroku.scale('worker', 1)
     await noted(world)
     const job = await world.running({ block: 'job' })
@@ -142,15 +144,37 @@ describe.concurrent('a job whose run may be alive is left alone', () => {
     })
   }
 
-  test('in a sandbox that has outlived its parent, though the death is recorded', async ({ world }) => {
-    await world.start()
-    const config = { ...LOCKS, SANDBOX: '1' }
-    const first = world.local(config)
-    await noted(world)
-    const job = await world.running({ block: 'job' })
-    first.kill('SIGKILL')
-    world.local(config)
-    expect((await world.saw({ event: 'death' })).returned).toBe(0)
-    expect([await job.getState(), world.lines({ app: 'started' }).length]).toEqual(['active', 1])
-  })
+  for (const [what, config, data] of [
+    ['a sandbox', { SANDBOX: '1' }, { block: 'job' }],
+    ['a program with an environment of its own', {}, { helper: { env: {} }, gate: 'job' }],
+    ['a detached program with an environment of its own', {}, { helper: { how: 'deaf' }, gate: 'job' }],
+  ]) {
+    test(`in ${what} that has outlived its parent, though the death is recorded`, async ({ world }) => {
+      await world.start()
+      const first = world.local({ ...LOCKS, ...config })
+      await noted(world)
+      const job = await world.running(data)
+      const left = data.helper ? (await world.saw({ app: 'helper' })).helper : job.line.pid
+      world.cleanUps.push(() => process.kill(left, 'SIGKILL'))
+      // Nothing else ties such a one to its parent.
+      if (data.helper?.how)
+        await until(async () => (await world.redis.hvals(world.store.keys.lives('box')))[0].includes(`[${left},`))
+      first.kill('SIGKILL')
+      world.local({ ...LOCKS, ...config })
+      expect((await world.saw({ event: 'death' })).returned).toBe(0)
+      expect([await job.getState(), world.lines({ app: 'started' }).length]).toEqual(['active', 1])
+    })
+  }
+})
+
+test('a process that shut down while Redis was out is not said to have died', async ({ world }) => {
+  await world.start({}, PERSISTENT)
+  await world.heroku.scale('worker', 1)
+  await noted(world)
+  await world.server.down()
+  await world.heroku.scale('worker', 0)
+  await world.heroku.boots[0].exited
+  await world.server.up()
+  await world.heroku.scale('worker', 1)
+  expect(await world.saw({ event: /^(death|unheard)$/ })).toMatchObject({ event: 'unheard', level: 'warn' })
 })

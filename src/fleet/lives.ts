@@ -35,6 +35,9 @@ export interface Life
   machine?: string
   /** In clock ticks. With its id, this tells the process from a later one. */
   pidStartedAt?: number
+  group?: number
+  /** The id and start of each process that it has started. */
+  children?: [number, number][]
   /** This run of the Redis server. */
   server?: string
 }

@@ -7,7 +7,7 @@ import type { Locks } from '../../queues/adapter.js'
 import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
-import { ownPlace } from './machine.js'
+import { ownChildren, ownPlace } from './machine.js'
 import { returnJobsAndReport } from './report.js'
 import { verdictOn } from './verdict.js'
 
@@ -84,7 +84,14 @@ export class Deaths {
     const { id, dyno, type, boot, origin, pid, release, state, servesRequests, rssBytes, limitBytes } = this.#record
     const jobs = this.#record.jobs.filter((job) => !job.isRequest).slice(0, KEPT_JOBS)
     const told = { id, dyno, type, boot, origin, pid, release, state, servesRequests, rssBytes, limitBytes }
-    await noteLife(this.store, { ...told, ...this.#place, jobs, holders: held, server } satisfies Life)
+    await noteLife(this.store, {
+      ...told,
+      ...this.#place,
+      children: ownChildren(),
+      jobs,
+      holders: held,
+      server,
+    } satisfies Life)
   })
 
   readonly #look = coalesce(async () => {
@@ -110,7 +117,10 @@ export class Deaths {
     if (verdict === 'alive' || verdict === 'unsure') return verdict === 'alive'
     const hasItsQueues = life.holders.every((holder) => locks.some(({ queue }) => queue === holder.queue))
     if (verdict === 'dead' && !hasItsQueues && absentMs < WORKER_DUE_MS) return false
-    if (await endLife(store, life)) await returnJobsAndReport(life, verdict === 'dead' ? locks : [], log)
+    // A process that shuts down while Redis is out cannot say so.
+    const mayHaveShutDown = verdict === 'unheard' || life.server !== server
+    if (await endLife(store, life))
+      await returnJobsAndReport(life, verdict === 'dead' ? locks : [], mayHaveShutDown, log)
     return true
   }
 

@@ -10,7 +10,12 @@ const LISTED_JOBS = 25
 type Job = Pick<RunningJob, 'name' | 'id' | 'queue'>
 
 /** Its queues know exactly which jobs it had. For any other, there is only its last word. */
-export async function returnJobsAndReport(life: PastLife, own: Locks[], log: ProcessLog): Promise<void> {
+export async function returnJobsAndReport(
+  life: PastLife,
+  own: Locks[],
+  mayHaveShutDown: boolean,
+  log: ProcessLog,
+): Promise<void> {
   const { dyno, pid, rssBytes: bytes, limitBytes, ageMs } = life
   const returned: Job[] = []
   const asked = new Set<string | undefined>()
@@ -31,13 +36,16 @@ export async function returnJobsAndReport(life: PastLife, own: Locks[], log: Pro
   const hadNoJob = returned.length === 0 && others.every(({ queue }) => asked.has(queue))
   if (life.state === 'stopping' && hadNoJob) return
 
-  const how = life.state === 'stopping' ? 'in the middle of its shutdown' : 'with no shutdown, as in a kill or a crash'
+  const isDeath = returned.length > 0 || !mayHaveShutDown
+  const died =
+    life.state === 'stopping' ? 'died in its shutdown' : 'ended with no word of a shutdown, as in a kill or a crash'
+  const how = isDeath ? died : 'has ended without saying so: it may have been killed, or have had no Redis'
   const ran = others.length > 0 ? `, and ran ${namesOf(others)}` : ''
   const back = returned.length > 0 ? ` Returned ${count(returned.length, 'job')} at once: ${namesOf(returned)}.` : ''
-  const message = `${dyno} (process ${pid}) died ${how}. When last heard of, ${formatDuration(ageMs)} ago, it used ${formatBytes(bytes)}${ran}.${back}`
+  const message = `${dyno} (process ${pid}) ${how}. When last heard of, ${formatDuration(ageMs)} ago, it used ${formatBytes(bytes)}${ran}.${back}`
   const jobs = [...returned, ...others].slice(0, LISTED_JOBS)
   const facts = { bytes, limitBytes, lastHeardAt: life.at, jobs, returned: returned.length }
-  log.report('error', 'death', message, facts, life)
+  log.report(isDeath ? 'error' : 'warn', isDeath ? 'death' : 'unheard', message, facts, life)
 }
 
 function namesOf(jobs: Job[]): string {

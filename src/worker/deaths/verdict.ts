@@ -10,8 +10,8 @@ import type { Config } from '../process/config.js'
 import { appOf } from '../process/heroku.js'
 import { hasLeftProcesses, isAliveHere } from './machine.js'
 
-/** `gone`: it has ended, but its jobs are left to their locks. */
-export type Verdict = 'alive' | 'unsure' | 'dead' | 'gone'
+/** `gone`: it has ended, but its jobs are left to their locks. `unheard`: the same, and we never found out how. */
+export type Verdict = 'alive' | 'unsure' | 'dead' | 'gone' | 'unheard'
 
 /** A connection that was only cut has been made again by then. */
 const ABSENT_MS = 1000
@@ -37,11 +37,11 @@ export async function verdictOn(life: PastLife, inquiry: Inquiry): Promise<Verdi
   }
   if (await isConnected(store, life.id)) return 'alive'
   if (absentMs < ABSENT_MS) return 'unsure'
-  if (life.ageMs > LINGERS_MS) return 'gone'
-  if (await mayBeCutOff(life, inquiry)) return 'unsure'
+  const inDoubt = life.ageMs > LINGERS_MS ? 'unheard' : 'unsure'
+  if (await mayBeCutOff(life, inquiry)) return inDoubt
   for (const holder of life.holders)
-    if (await locks.find(({ queue }) => queue === holder.queue)?.showLife(holder, life.ageMs)) return 'unsure'
-  return life.dyno === config.me.dyno || (await isRemoved(life, inquiry)) ? 'dead' : 'unsure'
+    if (await locks.find(({ queue }) => queue === holder.queue)?.showLife(holder, life.ageMs)) return inDoubt
+  return life.dyno === config.me.dyno || (await isRemoved(life, inquiry)) ? 'dead' : inDoubt
 }
 
 async function mayBeCutOff(life: PastLife, { config, store, server }: Inquiry): Promise<boolean> {
