@@ -32,10 +32,14 @@ export interface MovableAddress {
   close(): void
 }
 
-export async function startMovableAddress(firstPort: number): Promise<MovableAddress> {
+/** `delayMs` is how long a new connection takes. */
+export async function startMovableAddress(firstPort: number, delayMs = 0): Promise<MovableAddress> {
   let target = firstPort
   const open = new Set<Duplex>()
-  const server = createServer((client) => join(client, target, open))
+  const server = createServer((client) => {
+    client.on('error', () => {})
+    setTimeout(() => join(client, target, open), delayMs)
+  })
   return {
     port: await listenOnLoopback(server),
     moveTo(port) {

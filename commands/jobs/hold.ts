@@ -44,7 +44,7 @@ It exits with the command's code. After a failure the dynos go back to work. Aft
       say,
       command: () => runCommand(words, flags.json, say),
     })
-    this.printOutcomes(flags.json, outcomes)
+    if (flags.json || outcomes.length > 0) this.printOutcomes(flags.json, outcomes)
     if (code !== undefined) process.exitCode = code
     else if (!flags['dry-run']) this.fail()
   }

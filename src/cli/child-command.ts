@@ -1,8 +1,13 @@
 // The command that `jobs:hold` runs.
 import { spawn } from 'node:child_process'
 import { constants } from 'node:os'
+import { until } from '../base/time.js'
 import { UsageError } from '../base/usage.js'
+import { listPids, readStat } from '../memory/processes.js'
+import { isRunning } from '../platform/machine.js'
 
+/** After a signal, the dynos stay held this long at most for the command's other processes to end. */
+const END_MS = 20_000
 const PROGRAM = /^(npm|npx|node|yarn|pnpm|bun|bundle|rake|rails|sh|bash|python3?|git|heroku|make)$|[/ ]/
 
 /** oclif would read the command's flags as ours. */
@@ -19,22 +24,44 @@ export function refuseCommandAsPattern(patterns: string[]): void {
 }
 
 /** Resolves with the exit code that a shell would give. One word with spaces in it is a shell's line. */
-export function runCommand(
+export async function runCommand(
   [program, ...rest]: string[],
   asJson: boolean,
   say: (message: string) => void,
 ): Promise<number> {
-  if (!program) return Promise.resolve(0)
+  if (!program) return 0
   const shell = rest.length === 0 && /\s/.test(program)
   const child = spawn(program, rest, { shell, stdio: ['inherit', asJson ? process.stderr : 'inherit', 'inherit'] })
   // A terminal sends Ctrl-C to the child itself.
   const signals: NodeJS.Signals[] = process.stdin.isTTY ? ['SIGTERM', 'SIGHUP'] : ['SIGTERM', 'SIGHUP', 'SIGINT']
-  for (const signal of signals) process.on(signal, () => child.kill(signal))
-  return new Promise((resolve) => {
+  let signalled: number[] = []
+  const passOn = (signal: NodeJS.Signals): void => {
+    signalled = child.pid ? withDescendants(child.pid) : []
+    for (const pid of signalled) {
+      try {
+        process.kill(pid, signal)
+      } catch {
+        // It has just ended.
+      }
+    }
+  }
+  for (const signal of signals) process.on(signal, passOn)
+  const code = await new Promise<number>((resolve) => {
     child.on('error', ({ code }: NodeJS.ErrnoException) => {
       say(`Error: Cannot run ${program} (${code === 'ENOENT' ? 'it was not found' : code}).`)
       resolve(code === 'ENOENT' ? 127 : 126)
     })
     child.on('exit', (code, signal) => resolve(code ?? 128 + constants.signals[signal ?? 'SIGKILL']))
   })
+  if (!(await until(() => !signalled.some(isRunning), { timeoutMs: END_MS })))
+    say(`Warning: The command has left a process running (${signalled.filter(isRunning).join(', ')}).`)
+  return code
+}
+
+/** npm and a shell end on a signal, and leave their own child running. Only Linux shows it. */
+function withDescendants(root: number): number[] {
+  const parents = listPids().map((pid) => [pid, readStat(pid)?.ppid] as const)
+  const found = [root]
+  for (const parent of found) found.push(...parents.flatMap(([pid, ppid]) => (ppid === parent ? pid : [])))
+  return found
 }

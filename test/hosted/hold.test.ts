@@ -1,5 +1,7 @@
 // `jobs:hold` and `jobs:quiet --for`.
 import { describe, expect } from 'vitest'
+import { startMovableAddress } from '../../simulator/proxies.js'
+import { isRunning } from '../../src/platform/machine.js'
 import { BIN, LIMIT, test, until, WORKER } from '../support/world.js'
 
 /** It says that it runs, and exits with this code once the gate `migrated` opens. */
@@ -24,6 +26,10 @@ describe.concurrent('jobs:hold in the release phase', () => {
       expect(world.lines(/^migrating/)).toEqual([])
       world.open('job')
       await world.saw(/^migrating/)
+      // Its queue answers well before our Redis does.
+      const slow = await startMovableAddress(world.server.port, 300)
+      world.cleanUps.push(slow.close)
+      world.heroku.config.JOBS_REDIS_URL = `redis://127.0.0.1:${slow.port}`
       await world.heroku.scale('worker', 2)
       await world.saw({ state: 'draining', level: 'info' }, 2)
       const old = (await world.registered(2)).map(({ pid }) => pid)
@@ -90,6 +96,21 @@ describe.concurrent('jobs:hold', () => {
       expect((await command.ended).code).toBe(code)
       await world.work()
     }
+  })
+
+  test('ends all that its command has started before it lets go, when it alone is signalled', async ({ world }) => {
+    await world.start()
+    const command = world.command([
+      'hold',
+      'worker',
+      '--force',
+      '--',
+      "sh -c 'echo migrating $$; exec sleep 60' && echo seeded",
+    ])
+    await migrating(command)
+    command.kill('SIGTERM')
+    await until(() => command.exitCode !== null)
+    expect([command.exitCode, isRunning(Number(/\d+/.exec(command.output.stdout)[0]))]).toEqual([143, false])
   })
 
   test('keeps them quiet after a success until its time is up or a resume, and no later boot', async ({ world }) => {

@@ -1,5 +1,5 @@
 // `jobs:hold`
-import { looksOneOff, matcher } from '../../base/dyno-name.js'
+import { looksOneOff } from '../../base/dyno-name.js'
 import { clip, count, formatDuration, messageOf } from '../../base/text.js'
 import { type Dyno, dynosOf, type Fleet, hasGuard, look } from '../fleet.js'
 import { anyOf, matching } from '../patterns.js'
@@ -60,11 +60,12 @@ async function holdFleet(fleet: Fleet, patterns: string[], options: HoldOptions)
     say(NOT_RUN)
     return { outcomes: refused }
   }
-  for (const pattern of patterns)
-    if (!all.some(matcher(pattern)))
-      say(
-        `Warning: No dyno matches "${pattern}" yet.${fleet.store.address.app || !own ? '' : ' HEROKU_APP_NAME is not set here: pass --app.'}`,
-      )
+  try {
+    matching(all, patterns)
+  } catch (error) {
+    const fix = own && !fleet.store.address.app ? ' HEROKU_APP_NAME is not set here: pass --app.' : ''
+    say(`Warning: ${messageOf(error)}${fix}`)
+  }
   const left = dynos.filter(whyNotForAWhile)
   for (const dyno of left) say(`Warning: ${dyno.name} ${whyNotForAWhile(dyno)}, so it may go on running jobs.`)
   if (dynos.some((dyno) => dyno.processes.some(({ canHold }) => !canHold))) say(TOO_OLD)
@@ -90,7 +91,7 @@ async function drainAndRun(holding: Holding, before: Dyno[], options: HoldOption
   if (waiting.size > 0 && !isLenient) {
     await holding.end()
     say(`${NOT_RUN} Raise --timeout, or pass --force.`)
-    const detail = (name: string): string => `${waiting.has(name) ? `${late(name)} ` : ''}It is back at work.`
+    const detail = (name: string): string => `${waiting.has(name) ? `${late(name)} ` : ''}The hold on it has ended.`
     return {
       outcomes: dynosNow().map((dyno) =>
         failed(dyno, waiting.has(dyno.name) ? 'timed out' : 'released', detail(dyno.name)),
@@ -111,7 +112,7 @@ async function drainAndRun(holding: Holding, before: Dyno[], options: HoldOption
   const outcomeOf = (dyno: Dyno): Outcome =>
     staying.includes(dyno)
       ? done(dyno, 'held', `It stays quiet until its restart, for ${formatDuration(forMs)} at most.`)
-      : done(dyno, 'released', 'It is back at work.')
+      : done(dyno, 'released', 'The hold on it has ended.')
   return { code, outcomes: dynosNow().map(outcomeOf) }
 }
 

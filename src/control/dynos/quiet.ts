@@ -86,7 +86,7 @@ export async function resume(
           dyno,
           'resumed',
           order.processes.some(({ state }) => state === 'draining')
-            ? 'It is still draining, for a restart or a hold.'
+            ? 'It takes no job until the restart or the hold that is under way has ended.'
             : undefined,
         )
       }),
