@@ -38,6 +38,18 @@ describe.concurrent('a job with a checkpoint', () => {
     expect([itemsOf(world), cursorsOf(world), world.lines({ app: 'caught' }).length]).toEqual([[1, 2, 3, 4], [null], 1])
   })
 
+  test('crashes nothing where the app does not await save', async ({ world }) => {
+    await world.withWorkers(1)
+    const job = await world.running({ items: 3, catches: 'nothing' })
+    await world.ok('quiet worker.1 --no-wait')
+    await doItem(world, 1)
+    await isStored(world, '1')
+    await world.ok('resume worker.1')
+    world.open('all')
+    await until(() => job.isCompleted())
+    expect(world.heroku.boots).toHaveLength(1)
+  })
+
   test('is not set aside for kills while it makes progress, and is for an item that always kills', async ({
     world,
   }) => {
@@ -170,7 +182,19 @@ describe("a test's stand-in for a job", () => {
     await point.save(1)
     const circle = {}
     circle.self = circle
-    for (const cursor of [undefined, Number.NaN, 1 / 0, 1n, () => {}, Symbol(), new Map(), circle, Promise.resolve(1)])
+    for (const cursor of [
+      undefined,
+      Number.NaN,
+      1 / 0,
+      1n,
+      () => {},
+      Symbol(),
+      new Map(),
+      { seen: new Set([1]) },
+      [Number.NaN],
+      circle,
+      Promise.resolve(1),
+    ])
       await expect(point.save(cursor)).rejects.toThrow('a cursor is a JSON value')
     expect(point.cursor).toBe(1)
     for (const job of [undefined, '17', [{}, {}]]) await expect(checkpoint(job)).rejects.toThrow('takes the job')

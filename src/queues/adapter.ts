@@ -9,7 +9,7 @@ export interface QueueAdapter<Target = unknown> {
   matches(target: unknown): boolean
   /** @internal What is really guarded, where two targets can stand for one thing. */
   subjectOf?(target: Target): object
-  /** @internal Tells `checkpoint` where its jobs are kept. It changes nothing, and is called with the guard disabled too. */
+  /** @internal Tells `checkpoint` where its jobs are kept. It changes no behaviour, and is called with the guard disabled too. */
   introduce?(target: Target): void
   attach(target: Target, jobs: JobRunner): Attachment
 }
@@ -47,6 +47,8 @@ export interface GuardedJob {
   isFor?(given: object): boolean
   /** @internal False where a stop at a checkpoint would cost something, so that only a cut may cause one. */
   canStop?: boolean
+  /** @internal Asked just before such a stop, where its queue may refuse to take it back. */
+  canGoBack?(): Promise<boolean>
   /** @internal Set by the guard. A batch may have several. */
   checkpoints?: RunCheckpoint[]
   /** @internal A new cursor is stored. */

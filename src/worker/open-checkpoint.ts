@@ -1,7 +1,7 @@
 // Finds a job's run and the place of its cursor.
 import { setTimeout as pause } from 'node:timers/promises'
 import { messageOf } from '../base/text.js'
-import type { Database } from '../queues/cursors/databases.js'
+import { type Database, IN_TRANSACTION } from '../queues/cursors/databases.js'
 import { isSandboxed, storeOf, unpack } from '../queues/cursors/find.js'
 import { libraryOfRow, type Row } from '../queues/cursors/rows.js'
 import { Checkpoint } from './jobs/checkpoint.js'
@@ -15,6 +15,8 @@ const NO_QUEUE =
   "checkpoint() takes the job that BullMQ, Bull, Bee-Queue or pg-boss gave to the handler, or Graphile Worker's helpers. A copy of it, a batch, a wrapped call or a job of your own adapter has no place for a cursor."
 const IN_SANDBOX =
   'checkpoint() cannot work in a sandboxed processor, which has no way to its queue. Give the worker a function in place of the file.'
+const TRANSACTIONAL =
+  'checkpoint() cannot work in a transactional worker: a rollback would undo items that the cursor has passed. Turn that option off, and commit before each save.'
 const NO_DATABASE =
   "checkpoint() does not know this job's database, so its cursor lasts for this run only. Call guard() before the first job, with JOBS_DISABLED if you want no guard."
 
@@ -27,6 +29,7 @@ export function openCheckpoint(given: unknown, guard: SharedGuard | undefined): 
   const { job, database } = typeof given === 'object' && given ? unpack(given) : { job: undefined, database: undefined }
   if (typeof job !== 'object' || !job || Array.isArray(job)) throw new TypeError(`heroku-jobs: ${NO_QUEUE}`)
   if (isSandboxed(job)) throw new Error(`heroku-jobs: ${IN_SANDBOX}`)
+  if (IN_TRANSACTION in job) throw new Error(`heroku-jobs: ${TRANSACTIONAL}`)
   const point = opened.get(job) ?? open(job, database, guard)
   opened.set(job, point)
   point.catch(() => opened.delete(job))

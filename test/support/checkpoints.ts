@@ -121,6 +121,58 @@ export function checkpoints(guarded, release) {
     expect(cursorsOf(world)).toEqual([null, null])
   })
 
+  const CANNOT_GO_BACK = {
+    'pg-boss': [
+      'its stately queue has no place left',
+      { POLICY: 'stately' },
+      {},
+      (queue) => queue.addAsRetry({}).then(() => queue.add({})),
+    ],
+    'Graphile Worker': ['its key has gone to a new job', {}, withId, (queue) => queue.add({}, withId)],
+  }
+  if (CANNOT_GO_BACK[family]) {
+    const [why, config, options, cause] = CANNOT_GO_BACK[family]
+    test(`works on through a quiet where ${why}`, async ({ world }) => {
+      const { queue, completes, dyno } = await guarded(world, config)
+      const id = await queue.add({ items: 3 }, options)
+      await world.saw({ app: 'awaits' })
+      dyno.signal('SIGUSR1')
+      await world.saw({ state: 'quiet' })
+      await cause(queue)
+      world.open('all')
+      await completes(id)
+      expect([itemsOf(world), cursorsOf(world)]).toEqual([[1, 2, 3], [null]])
+    })
+  }
+
+  if (family === 'pg-boss') {
+    test('gives no cursor to a payload that has replaced the waiting one', async ({ world }) => {
+      const { queue, completes, dyno } = await guarded(world)
+      const id = await queue.add({ items: 2 }, { singletonKey: 'same' })
+      await world.saw({ app: 'awaits' })
+      dyno.signal('SIGUSR1')
+      await world.saw({ state: 'quiet' })
+      world.open('all')
+      await world.saw({ event: 'checkpoint' })
+      await queue.upsert({ items: 3 }, { singletonKey: 'same' })
+      dyno.signal('SIGCONT')
+      await completes(id)
+      expect(cursorsOf(world)).toEqual([null, null])
+    })
+
+    for (const JOBS_DISABLED of ['false', 'true']) {
+      test(`refuses a transactional worker, whose items a rollback would undo (disabled: ${JOBS_DISABLED})`, async ({
+        world,
+      }) => {
+        const { queue } = await guarded(world, { JOBS_DISABLED, WORKER_OPTIONS: '{"transactional":true}' })
+        world.open('all')
+        const id = await queue.add({ items: 2 }, { retryLimit: 0 })
+        await until(async () => /failed|completed/.test((await queue.look(id)).state))
+        expect(await queue.reason(id)).toContain('cannot work in a transactional worker')
+      })
+    }
+  }
+
   test('lets no process that has lost the job write its cursor or its result', async ({ world }) => {
     const { queue, completes, dyno } = await guarded(world, { QUICK: '1', WORKERS: '1', CONCURRENCY: '1' })
     const id = await queue.add({ items: 4 }, { ...poison.options, expireInSeconds: 600 })

@@ -20,11 +20,12 @@ const ROWS = {
   'pg-boss': {
     table: 'job',
     column: 'singleton_key',
+    // An upsert puts a new payload in a waiting job's row.
     place: ({ name }: Row, schema: string) => ({
       table: `${schema}.heroku_jobs_pgboss_cursors`,
       queue: name,
       find: (queue: string, id: string) =>
-        `SELECT extract(epoch FROM created_on)::text AS born FROM ${schema}.job WHERE name = ${queue} AND job.id = ${id}::uuid AND state <> 'completed'`,
+        `SELECT extract(epoch FROM created_on) || md5(COALESCE(data::text, '')) AS born FROM ${schema}.job WHERE name = ${queue} AND job.id = ${id}::uuid AND state <> 'completed'`,
       isHeld: 'state::text = $4',
       holder: 'active',
     }),

@@ -52,6 +52,7 @@ export class Runs {
       mustFinish: wasCut,
       handedBackError: () => new Error('handed back'),
       isFor: (given) => given === live,
+      canGoBack: async () => !(await this.table.isUsedUp(job)),
       onTimeOut: () => Object.assign(run, { isOverruled: true }),
       fail: async (error) => {
         run.isBack = true

@@ -44,6 +44,13 @@ export class Table {
     )
   }
 
+  /** Its key has gone to another job, or was removed, so this run is its last. */
+  async isUsedUp({ id, locked_by, attempts }: Job): Promise<boolean> {
+    const sql = (schema: string): string =>
+      `SELECT 1 FROM ${schema}._private_jobs WHERE id = $1::bigint AND locked_by = $2 AND attempts <> $3`
+    return (await this.#query(sql, [id, locked_by, attempts])).length > 0
+  }
+
   /** With Graphile's own backoff. The fetch has counted the attempt. */
   async fail(job: Job, message: string): Promise<void> {
     const changes = `last_error = $3, run_at = GREATEST(now(), run_at) + exp(LEAST(attempts, 10)) * interval '1 second'`

@@ -2,11 +2,11 @@
 import { setTimeout as pause } from 'node:timers/promises'
 import { ignore, sleep, until, uptimeMs } from '../../base/time.js'
 import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
-import { addDatabase } from '../cursors/databases.js'
 import { InFlight } from '../gate.js'
 import { wasCutForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood } from '../unseen.js'
 import { Batches } from './batches.js'
+import { introduce } from './introduce.js'
 import { type Fetcher, followOwnFetches } from './own-fetches.js'
 import {
   activeSince,
@@ -58,10 +58,7 @@ const NOT_UNDERSTOOD = notUnderstood('pg-boss', '10', '12.40')
 export const pgBoss: QueueAdapter<Boss> = {
   name: 'pg-boss',
   matches: (target) => hasMethods(target, 'work', 'offWork', 'send', 'stop'),
-  introduce(boss) {
-    if (!hasMethods(boss, 'getDb')) return
-    addDatabase(boss, 'pg-boss', async (sql, values) => (await boss.getDb().executeSql(sql, values)).rows as never)
-  },
+  introduce,
   attach(boss, jobs) {
     if (hasMethods(boss, 'getDb', 'start', 'fetch', 'fail') && hasMethods(boss.getDb(), 'executeSql'))
       return attach(boss, jobs as GuardForAdapters)

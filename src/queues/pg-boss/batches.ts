@@ -3,7 +3,7 @@ import { setTimeout as pause } from 'node:timers/promises'
 import { messageOf } from '../../base/text.js'
 import type { GuardedJob, JobRunner } from '../adapter.js'
 import { traceOf } from '../traces.js'
-import { type Execute, handBack, type Place, type Row } from './sql.js'
+import { type Execute, handBack, hasPlace, type Place, type Row } from './sql.js'
 
 const EXPIRED = /^handler execution exceeded \d+m?s/
 const DROPPED_MS = 500
@@ -47,6 +47,7 @@ export class Batches {
       get canStop() {
         return ids.size === 1 && batch.endHandler !== undefined
       },
+      canGoBack: () => hasPlace(this.execute, place, [...ids][0] ?? ''),
       interrupt: async (why) => {
         if (batch.mayRunElsewhere) return false
         if (why.isLost) for (const id of ids) this.givenUp.set(id, Date.now())

@@ -86,3 +86,12 @@ export async function handBack(execute: Execute, place: Place, id: string, trace
   }
   return false
 }
+
+/** False if `handBack` would find both places taken. */
+export async function hasPlace(execute: Execute, { schema, table, name }: Place, id: string): Promise<boolean> {
+  const sql = `
+    SELECT DISTINCT other.state FROM ${schema}.${table} own JOIN ${schema}.${table} other USING (name, policy)
+    WHERE name = $1 AND own.id = $2::uuid AND policy = 'stately' AND other.state IN ('created', 'retry')
+      AND COALESCE(other.singleton_key, '') = COALESCE(own.singleton_key, '')`
+  return (await execute(sql, [name, id])).rows.length < 2
+}

@@ -12,12 +12,13 @@ const TURN_MS = 25
 const PATIENCE_MS = { write: 250, stop: 5000, move: 300_000 }
 /** A job that is large from its start would otherwise do one item for each restart for memory. */
 const SLOW_START = { leastMs: 5000, timesAsLong: 4 }
+const ASK_AGAIN_MS = 1000
 const SAVED = Promise.resolve()
 
 const WHY = {
   stop: 'this run ends at its checkpoint, and the job goes on from there. Let this error through.',
-  lost: 'this process no longer holds the job, which may be running elsewhere. Its cursor was not saved.',
-  over: 'this run of the job is over, so its cursor was not saved. Await each save.',
+  lost: 'this process no longer holds the job. It was cancelled, or may be running elsewhere.',
+  over: 'this run of the job has already ended, as after a timeout, so its cursor was not saved.',
 }
 
 /** What the guard offers a checkpoint. It may be another copy of the package, so these names stay. */
@@ -25,6 +26,8 @@ export interface FollowedRun {
   startedAt: number
   /** `isEarly`: the run has not yet made up for its slow start. */
   mustStop(isEarly: boolean): boolean
+  /** False if its queue would not take it back now. */
+  canGoBack(): Promise<boolean>
   /** A shutdown waits no longer. */
   isCut(): boolean
   /** Without waiting for the job's code to end. */
@@ -43,6 +46,7 @@ export class Checkpoint implements RunCheckpoint {
   #lookAt = 0
   #isResumed = false
   #earlyUntil = 0
+  #staysUntil = 0
   #stop: { error: Stop; json: string | undefined } | undefined
   /** The app caught the stop, and saved a further item. Throwing again could only make it skip some. */
   #hasGoneOn = false
@@ -74,7 +78,7 @@ export class Checkpoint implements RunCheckpoint {
   }
 
   readonly save = (cursor: unknown): Promise<void> => {
-    if (this.#ended) return this.#refuse(stopError('over'), this.#lateSaves++ > 1)
+    if (this.#ended) return harmless(this.#refuse(stopError('over'), this.#lateSaves++ > 1))
     try {
       this.#latest = Number.isFinite(cursor) ? (cursor as number) : jsonOf(cursor)
     } catch (error) {
@@ -83,7 +87,7 @@ export class Checkpoint implements RunCheckpoint {
     if (!this.#writer) return SAVED
     this.savedAt = performance.now()
     const isPlain = this.savedAt < this.#lookAt && !this.#stop && !this.#mustStop(this.#writer)
-    if (!isPlain) return this.#look(this.#writer)
+    if (!isPlain) return harmless(this.#look(this.#writer))
     this.#writer.writeWhenDue()
     return SAVED
   }
@@ -113,12 +117,17 @@ export class Checkpoint implements RunCheckpoint {
   }
 
   #mustStop(writer: CursorWriter): boolean {
+    const { run, savedAt = 0 } = this
+    if (!run || writer.isFailing) return false
+    return this.#hasGoneOn || savedAt < this.#staysUntil ? run.isCut() : run.mustStop(savedAt < this.#earlyUntil)
+  }
+
+  /** A run that has ended cannot be taken up again, so this is asked first. */
+  async #canGoBack(): Promise<boolean> {
     const { run } = this
-    return (
-      run !== undefined &&
-      !writer.isFailing &&
-      (this.#hasGoneOn ? run.isCut() : run.mustStop((this.savedAt ?? 0) < this.#earlyUntil))
-    )
+    if (!run || run.isCut() || (await tryWithin(PATIENCE_MS.stop, run.canGoBack))) return true
+    this.#staysUntil = performance.now() + ASK_AGAIN_MS
+    return false
   }
 
   async #look(writer: CursorWriter): Promise<void> {
@@ -130,7 +139,7 @@ export class Checkpoint implements RunCheckpoint {
       await nextTurn()
       await nextTurn()
     }
-    const stops = this.#mustStop(writer)
+    const stops = this.#mustStop(writer) && (await this.#canGoBack())
     const isStored = (stops || isDue) && (await writer.flush(stops ? PATIENCE_MS.stop : PATIENCE_MS.write))
     if (!isStored) writer.writeWhenDue()
     this.#lookAt = Math.min(writer.dueAt, this.run ? performance.now() + TURN_MS : writer.dueAt)
@@ -151,6 +160,12 @@ export class Checkpoint implements RunCheckpoint {
     if (!this.#ended) this.run.handBack(error)
     return new Promise(ignore)
   }
+}
+
+/** A save that the app does not await must not crash it in the first quiet. */
+function harmless(saving: Promise<void>): Promise<void> {
+  saving.catch(ignore)
+  return saving
 }
 
 function stopError(why: keyof typeof WHY): Stop {

@@ -11,15 +11,22 @@ export function jsonOf(cursor: unknown): string {
   } catch (error) {
     throw notJson(messageOf(error).split('\n')[0] ?? '')
   }
-  if (json === undefined || (json === 'null' && cursor !== null)) throw notJson(`it is ${String(cursor).slice(0, 40)}`)
-  if (cursor instanceof Map || cursor instanceof Set || cursor instanceof Promise)
-    throw notJson(`it is a ${cursor.constructor.name}`)
+  if (json === undefined) throw notJson(`it is ${typeof cursor}`)
+  // What JSON cannot hold turns into one of these.
+  if (json.includes('{}') || json.includes('null')) JSON.stringify(cursor, refuseLoss)
   if (json.length > MOST_BYTES / 3 && Buffer.byteLength(json) > MOST_BYTES) {
     throw new RangeError(
       `heroku-jobs: this cursor has ${Buffer.byteLength(json)} bytes as JSON, and the most is ${formatBytes(MOST_BYTES)}. Save a position, such as the last id, and not the data.`,
     )
   }
   return json
+}
+
+function refuseLoss(_key: string, value: unknown): unknown {
+  if (typeof value === 'number' && !Number.isFinite(value)) throw notJson(`it holds ${value}`)
+  if (value instanceof Map || value instanceof Set || value instanceof Promise)
+    throw notJson(`it holds a ${value.constructor.name}`)
+  return value
 }
 
 function notJson(why: string): Error {

@@ -7,6 +7,8 @@ import { StopSignal } from './stop-signal.js'
 
 /** For a job that has timed out to clean up, before its retry can start. */
 const ABORT_MS = 1000
+const NOT_TAKEN_BACK =
+  'heroku-jobs: the job stopped at its checkpoint, and its queue did not take it back. A retry goes on from there.'
 
 export interface EndingListeners {
   /** A job failed in a shutdown, and went back to its queue. */
@@ -26,6 +28,7 @@ interface Needs extends EndingListeners {
 export class Endings {
   /** Not counting stops at a checkpoint. */
   handedBack = 0
+  stopped = 0
   /** Jobs that have timed out, and whose code has not ended. */
   hung = 0
   readonly #signal = new StopSignal()
@@ -84,7 +87,8 @@ export class Endings {
 
   async stop(run: Run, stop: Stop, error: unknown = stop): Promise<void> {
     if (await this.handBack(run, { isAtCheckpoint: true, isLost: stop.isLost })) return
-    this.#overrule(run, error instanceof Error ? error : stop)
+    const isOwn = error instanceof Error && (error !== stop || stop.isLost)
+    this.#overrule(run, isOwn ? error : new Error(NOT_TAKEN_BACK))
   }
 
   /** The job fails, whatever its code has told its library. */
@@ -126,8 +130,8 @@ export class Endings {
         return false
       }
       this.needs.drop(run)
-      if (!why.isAtCheckpoint) this.handedBack++
-      else if (!isLost) this.needs.onStopped(describe(run))
+      if (!isLost) this[why.isAtCheckpoint ? 'stopped' : 'handedBack']++
+      if (!isLost && why.isAtCheckpoint) this.needs.onStopped(describe(run))
       if (why.hasFailed) this.needs.onFailureHandedBack(describe(run), why.error)
       if (job.handedBackError) run.reject(job.handedBackError())
       return true

@@ -35,6 +35,11 @@ export class RunningJobs implements JobRunner {
     return this.#endings.handedBack
   }
 
+  /** At a checkpoint. */
+  get stopped(): number {
+    return this.#endings.stopped
+  }
+
   get hung(): number {
     return this.#endings.hung
   }
@@ -131,6 +136,7 @@ export class RunningJobs implements JobRunner {
         !(isEarly && this.quiet === 'for memory') &&
         (run.isAborted || job.canStop !== false),
       startedAt: run.startedAt,
+      canGoBack: async () => job.canGoBack?.() ?? true,
       isCut: () => run.isAborted,
       handBack: (stop) => void this.#endings.stop(run, stop),
       onProgress: () => job.onProgress?.(),

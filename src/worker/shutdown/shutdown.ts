@@ -47,6 +47,7 @@ export async function shutDown({ config, log, hooks, state, jobs, workload, kill
 
   if (!isDrained) {
     const unfinished = jobs.list(20)
+    const stoppedBefore = jobs.stopped
     jobs.abortAll()
     await until(() => !jobs.hasAborted, { timeoutMs: exit.isHurried ? 0 : Math.min(ABORT_MS, leftMs() / 4) })
     await tryWithin(leftMs() / 2, () => jobs.handBackAll())
@@ -59,8 +60,9 @@ export async function shutDown({ config, log, hooks, state, jobs, workload, kill
       : isEarly
         ? 'The dyno is about to be killed for its memory'
         : `The shutdown timeout (${formatDuration(settings.shutdownMs)}) is over`
-    const message = `${why}. Handed back ${count(jobs.handedBack, 'job')}.${cut}`
-    log.report('warn', 'hand-back', message, { handedBack: jobs.handedBack, jobs: unfinished })
+    const handedBack = jobs.handedBack + jobs.stopped - stoppedBefore
+    const message = `${why}. Handed back ${count(handedBack, 'job')}.${cut}`
+    log.report('warn', 'hand-back', message, { handedBack, jobs: unfinished })
   }
 
   const force = !isDrained || jobs.handedBack + jobs.hung > 0
