@@ -49,10 +49,19 @@ describe.concurrent('the package', { timeout: 400_000 }, () => {
       ).toBe('functionfunction')
       writeFileSync(
         join(project, 'use.mts'),
-        "import { guard, retries } from 'heroku-jobs'\nguard({ maxRss: '1GB' }).on('state', ({ state }) => state.length + retries().attempts)\n// @ts-expect-error\nguard({}).nothing()\n",
+        `import { checkpoint, guard, retries } from 'heroku-jobs'
+        import 'heroku-jobs/logs'
+        import 'heroku-jobs/register'
+        guard({ maxRss: '1GB' }).on('state', ({ state }) => state.length + retries().attempts)
+        // @ts-expect-error
+        guard({}).nothing()
+        const point = await checkpoint<number>({})
+        await point.save((point.cursor ?? 0) + 1)
+        // @ts-expect-error
+        await point.save('text')`,
       )
       await sh(
-        `'${ROOT}/node_modules/.bin/tsc' --noEmit --strict --module node16 --target es2022 --typeRoots '${ROOT}/node_modules/@types' --types node use.mts`,
+        `'${ROOT}/node_modules/.bin/tsc' --noEmit --strict --module node16 --target es2022 --typeRoots '${ROOT}/node_modules/@types' --types node use.mts >&2`,
         project,
       )
 

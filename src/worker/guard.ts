@@ -11,10 +11,12 @@ import { ProcessGuard, type SharedGuard } from './process-guard.js'
 const SLOT = Symbol.for('heroku-jobs.guard.v1')
 const slots = globalThis as { [SLOT]?: SharedGuard }
 
+/** @internal */
 export function guardIfAny(): SharedGuard | undefined {
   return slots[SLOT]
 }
 
+/** @internal */
 export function processGuard(): SharedGuard {
   slots[SLOT] ??= new ProcessGuard(() => {
     slots[SLOT] = undefined
