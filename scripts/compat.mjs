@@ -34,6 +34,8 @@ await Promise.all(
 )
 if (process.argv.includes('--install-only')) process.exit(0)
 
-// The tests add jobs with each library, so they run on the newer Node. Workers run on this one where they can.
+// The tests add jobs with each library, so they run on the newer Node.
+// Workers and commands run on this one where they can.
 const words = ['node_modules/vitest/vitest.mjs', 'run', '--mode', 'compat', ...process.argv.slice(2)]
-process.exit(spawnSync(NODE_22, words, { stdio: 'inherit' }).status ?? 1)
+const env = { ...process.env, JOBS_TEST_NODE: process.execPath }
+process.exit(spawnSync(NODE_22, words, { stdio: 'inherit', env }).status ?? 1)

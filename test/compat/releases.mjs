@@ -50,7 +50,7 @@ function releasesOf(row) {
       version,
       packages,
       folder: folderOf(packages),
-      node: needs22 ? NODE_22 : undefined,
+      node: needs22 ? NODE_22 : process.env.JOBS_TEST_NODE,
       isGuarded: quiet === 'yes',
       hasAbortSignal: abort === 'yes',
       setsAside: poison === 'set aside',

@@ -192,7 +192,7 @@ export class World {
     return this.spawn(
       [BIN, ...all],
       { HEROKU_API_KEY: this.heroku.api.token, HEROKU_APP: this.heroku.name, ...env },
-      { label: '' },
+      { label: '', program: process.env.JOBS_TEST_NODE },
     )
   }
 
