@@ -7,7 +7,7 @@ import { type Database, databasesOf } from './databases.js'
 import { inHash } from './in-hash.js'
 import { type BeeJob, inOptions } from './in-options.js'
 import { inTable } from './in-table.js'
-import { watchMoves } from './moves.js'
+import { followingMoves } from './moves.js'
 import { libraryOfRow, ofRow, type Row } from './rows.js'
 import type { CursorStore } from './store.js'
 
@@ -72,12 +72,5 @@ async function ofBullMQ(job: AnyJob, token: string): Promise<CursorStore> {
     isHeld: 'lock_token = $4',
     holder: token,
   })
-  return {
-    ...store,
-    async open(run) {
-      const opened = await store.open(run)
-      if (opened) watchMoves(job, store, run)
-      return opened
-    },
-  }
+  return followingMoves(job, store)
 }

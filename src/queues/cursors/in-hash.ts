@@ -1,5 +1,5 @@
 // BullMQ on Redis, and Bull: a field of the job's own hash, written only under the job's lock.
-import { watchMoves } from './moves.js'
+import { followingMoves } from './moves.js'
 import { CURSOR_FIELD, type CursorStore } from './store.js'
 
 export interface HashedJob {
@@ -28,15 +28,12 @@ return 1`
 export function inHash(job: object, { key, token, processedOn, run }: HashedJob): CursorStore {
   const call = (lua: string, ...more: string[]): Promise<unknown> =>
     run(lua, [key, `${key}:lock`], token, String(processedOn ?? ''), ...more)
-  const store: CursorStore = {
-    async open(itsRun) {
+  return followingMoves(job, {
+    async open() {
       const json = await call(READ)
-      if (typeof json !== 'string') return undefined
-      watchMoves(job, store, itsRun)
-      return { json: json || undefined }
+      return typeof json === 'string' ? { json: json || undefined } : undefined
     },
     write: async (json) => (await call(WRITE, json)) === 1,
     clear: () => call(CLEAR),
-  }
-  return store
+  })
 }

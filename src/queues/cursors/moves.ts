@@ -6,7 +6,19 @@ const CLEAR_MS = 1000
 
 type Move = (...all: unknown[]) => Promise<unknown>
 
-export function watchMoves(job: object, store: CursorStore, run: RunOfStore): void {
+/** The same store, which follows the job's moves once it is open. */
+export function followingMoves(job: object, store: CursorStore): CursorStore {
+  return {
+    ...store,
+    async open(run) {
+      const opened = await store.open(run)
+      if (opened) watchMoves(job, store, run)
+      return opened
+    },
+  }
+}
+
+function watchMoves(job: object, store: CursorStore, run: RunOfStore): void {
   const around = (name: string, before: () => Promise<unknown>, after?: () => unknown): void => {
     const move = (job as Record<string, Move | undefined>)[name]
     if (!move) return
