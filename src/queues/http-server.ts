@@ -3,6 +3,7 @@ import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Duplex } from 'node:stream'
 import { until } from '../base/time.js'
 import { hasMethods, type QueueAdapter } from './adapter.js'
+import { followFastify, RequestJob } from './routes.js'
 
 const CALM_MS = 250
 const LONGEST_CALM_WAIT_MS = 2000
@@ -12,12 +13,6 @@ const isServer = (target: unknown): boolean =>
 
 const serverOf = (target: Server | { server: Server }): Server => ('listening' in target ? target : target.server)
 
-/** No query, which may hold secrets, and no ids, so that one route is one name. */
-export function routeOf({ method, url = '/' }: Pick<IncomingMessage, 'method' | 'url'>): string {
-  const segments = (url.split('?', 1)[0] ?? '').split('/', 4)
-  return `${method} ${segments.map((segment) => (/\d\d|^\d|.{25}/.test(segment) ? ':id' : segment)).join('/')}`
-}
-
 export const httpServer: QueueAdapter<Server | { server: Server }> = {
   name: 'http',
   // Fastify keeps its server in a property.
@@ -25,6 +20,7 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
   subjectOf: serverOf,
   attach(target, jobs) {
     const server = serverOf(target)
+    followFastify()
     const responses = new Set<ServerResponse>()
     const upgraded = new Set<Duplex>()
     /** Connections whose first request has not arrived. */
@@ -36,7 +32,7 @@ export const httpServer: QueueAdapter<Server | { server: Server }> = {
     const track = (request: IncomingMessage, carrier: ServerResponse | Duplex, onEnd: () => void): void => {
       const ended = (): Promise<void> => new Promise((end) => carrier.once('close', end))
       silent.delete(request.socket)
-      void jobs.run({ name: routeOf(request), isRequest: true }, ended).then(onEnd)
+      void jobs.run(new RequestJob(request), ended).then(onEnd)
     }
     const closeAfter = (response: ServerResponse): void => {
       if (!response.headersSent) response.setHeader('Connection', 'close')

@@ -4,7 +4,7 @@ import { messageOf, plain } from '../../src/base/text.js'
 import { matching } from '../../src/control/patterns.js'
 import { tlsFor } from '../../src/fleet/address.js'
 import { keysFor } from '../../src/fleet/keys.js'
-import { routeOf } from '../../src/queues/http-server.js'
+import { routeOf } from '../../src/queues/routes.js'
 
 const FIR = 'worker-12a34bcd56-7efgh'
 const DYNOS = [
@@ -45,7 +45,7 @@ test('one-off dynos are known by name', () => {
 test("users' text stays text", () => {
   expect(plain('a\x1b[2J\r\n\u202eb')).toBe('a\\u001b[2J\\u000d\\n\\u202eb')
   expect(keysFor('a}:b').orders('x:y *')).toBe('heroku-jobs:v1:{a%7d%3ab}:orders:x%3ay%20%2a')
-  expect(routeOf({ method: 'GET', url: '/users/123/posts/9?secret=x' })).toBe('GET /users/:id/posts')
+  expect(routeOf({ method: 'GET', url: '/users/123/posts/9?secret=x' })).toBe('GET /users/:id/posts/:id')
   expect(messageOf(new Error('rediss://h:p@ss@host:1 and HRKU-abc_1'))).toBe('rediss://***@host:1 and HRKU-***')
 })
 
