@@ -29,6 +29,8 @@ export function keysFor(app: string | undefined) {
     histories: key('histories'),
     timeline: (process: string) => key('timeline', process),
     windows: (process: string) => key('windows', process),
+    traced: (type: string) => key('traced', type),
+    outbox: key('outbox'),
     quarantine: key('quarantine'),
     bisect: key('bisect'),
     holds: key('holds'),

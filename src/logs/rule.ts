@@ -12,6 +12,7 @@ import { keepRenewing, lock } from '../fleet/locks.js'
 import { type Cause, newOrder, PICK_UP_MS, sendOrder } from '../fleet/orders.js'
 import { lastEnded, listProcesses } from '../fleet/registry.js'
 import { listSidekiqs } from '../fleet/sidekiq.js'
+import { Notifier } from '../notify/notifier.js'
 import { isOneOff } from '../platform/formation.js'
 import type { Settings } from '../settings/table.js'
 import type { Alert } from './lines.js'
@@ -29,12 +30,17 @@ export class Rule {
   readonly #said = new Map<string, number>()
   /** By dyno, for those that we restart ourselves. */
   readonly #overQuotaAt = new Map<string, number>()
+  readonly #notifier: Notifier | undefined
 
   constructor(
     private readonly fleet: Fleet,
     private readonly settings: Settings,
     private readonly tell: (level: Level, message: string, fields: object) => void,
-  ) {}
+  ) {
+    const { notifyUrl: url, appName: app, release } = settings
+    const onFault = (message: string): void => tell('warn', message, { event: 'notify' })
+    if (url) this.#notifier = new Notifier({ url, sender: { app, release }, store: () => fleet.store, onFault })
+  }
 
   /** Costs no Redis call. */
   matters({ dyno, code, bytes = 0, quotaBytes }: Alert): boolean {
@@ -90,6 +96,7 @@ export class Rule {
   /** Stops waiting. A Sidekiq that is already quiet is restarted first. */
   async close(): Promise<void> {
     this.#closing.abort()
+    void this.#notifier?.stop()
     await this.settled()
   }
 
@@ -140,6 +147,15 @@ export class Rule {
     if (!(await episode.take())) return 'repeat'
     const fields = { dyno: dyno.name, event: 'alert' }
     this.tell('warn', `${dyno.name} ${cause.text}. Restarting it in its turn.`, fields)
+    // A dyno with a guard tells the team itself.
+    const notify = (kind: string, outcome: string): void =>
+      this.#notifier?.tell({
+        at: Date.now(),
+        kind,
+        dyno: dyno.name,
+        cause: cause.kind,
+        message: `${dyno.name} ${cause.text}. ${outcome}`,
+      })
     const stopRenewing = keepRenewing(() => episode.take())
     const restart = restartUnguarded(this.fleet, dyno, {
       cause,
@@ -147,16 +163,17 @@ export class Rule {
       signal: this.#closing.signal,
       isOverQuota: () => (this.#overQuotaAt.get(dyno.name) ?? 0) >= dyno.startedAt,
     })
-      .then(
-        (end) =>
-          end &&
-          this.tell(end.ok ? 'info' : 'error', `${dyno.name}: ${end.outcome}. ${end.detail ?? ''}`.trim(), fields),
-      )
-      .catch(
-        (error) =>
-          this.#closing.signal.aborted ||
-          this.tell('error', `Could not restart ${dyno.name}: ${messageOf(error)}`, fields),
-      )
+      .then((end) => {
+        if (!end) return
+        const outcome = `${end.outcome}. ${end.detail ?? ''}`.trim()
+        this.tell(end.ok ? 'info' : 'error', `${dyno.name}: ${outcome}`, fields)
+        notify(end.ok ? 'restart' : 'restart-failed', `It has no guard: ${outcome}`)
+      })
+      .catch((error) => {
+        if (this.#closing.signal.aborted) return
+        this.tell('error', `Could not restart ${dyno.name}: ${messageOf(error)}`, fields)
+        notify('restart-failed', `It has no guard, and could not be restarted: ${messageOf(error)}`)
+      })
       .then(() => {
         stopRenewing()
         return episode.take(OVERLAP_MS).catch(ignore)

@@ -196,6 +196,12 @@ export function redisUrl(value: string): string {
   throw new Error('is not a Redis URL. It starts with redis:// or rediss://.')
 }
 
+export function webUrl(value: string): string | undefined {
+  if (OFF.test(text(value)) || text(value) === '') return undefined
+  if (/^https?:\/\/\S+$/i.test(text(value)) && URL.canParse(text(value))) return text(value)
+  throw new Error('is not a URL. It starts with https:// or http://.')
+}
+
 /** As in the Heroku CLI: a URL as it stands, or a host whose `api.` is meant. */
 export function herokuHost(value: string): string {
   const url = /^https?:\/\//.test(text(value)) ? text(value) : `https://api.${text(value)}`

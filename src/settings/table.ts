@@ -55,6 +55,12 @@ export const GROUPS = {
     disabled: setting('disabled', 'JOBS_DISABLED', parse.flag, 'off',
       '`guard` does nothing'),
   },
+  'Leaks and notices': {
+    leakWatch: setting('leakWatch', 'JOBS_LEAK_WATCH', parse.flag, 'on',
+      'A process that grows towards its limit looks for the job and the line by itself, for at most 5% of its time'),
+    notifyUrl: setting('notifyUrl', 'JOBS_NOTIFY_URL', parse.webUrl, none,
+      "A webhook, such as Slack's, that is told of memory restarts, failed restarts, deaths and jobs set aside"),
+  },
   'Jobs and signals': {
     maxInterruptions: setting('maxInterruptions', 'JOBS_MAX_INTERRUPTIONS', parse.interruptions, '3',
       "Interrupted runs in a row before a job is set aside; `-1` for no limit. By job name: `3;import=10`, or `{ '*': 3, import: 10 }` in code"),
@@ -133,7 +139,7 @@ type Table = Merged<(typeof GROUPS)[keyof typeof GROUPS]>
 export const TABLE: Table = Object.assign({}, ...Object.values(GROUPS))
 
 /** Values that never reach a log or an error. */
-export const SECRETS: ReadonlySet<string> = new Set(['apiToken', 'redisUrl', 'logSecret'])
+export const SECRETS: ReadonlySet<string> = new Set(['apiToken', 'redisUrl', 'logSecret', 'notifyUrl'])
 
 export type Settings = { [Key in keyof Table]: ReturnType<Table[Key]['parse']> }
 export type SettingOptions = { [Key in keyof Table as Table[Key]['option']]?: Parameters<Table[Key]['parse']>[0] }
