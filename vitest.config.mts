@@ -5,8 +5,9 @@ import { SlowestFirst } from './test/support/slowest-first.mts'
 /** Suites with a command of their own, which keeps `npm test` short. */
 const APART = {
   hosted: 'test/hosted/*.test.ts',
+  leaks: 'test/leaks/*.test.ts',
   twins: 'test/{twins,conformance}.test.ts',
-  installs: 'test/package.test.ts',
+  installs: 'test/{package,first-release}.test.ts',
   compat: 'test/compat/*.test.ts',
 }
 
@@ -17,7 +18,8 @@ export default defineConfig(({ mode }) => ({
     reporters: ['default', './test/support/totals.ts'],
     // Scenarios mostly wait on real processes, so a few run side by side.
     sequence: { sequencer: SlowestFirst },
-    maxWorkers: 3,
+    // A watch collects less often on a busy machine, so fewer of those do.
+    maxWorkers: mode === 'leaks' ? 2 : 3,
     // Each test has a world of its own, so files can share what they import.
     isolate: false,
     maxConcurrency: 3,

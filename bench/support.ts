@@ -1,6 +1,7 @@
 // What the benchmarks share: a place to run in, and the way to report a figure.
 import { type ChildProcess, fork } from 'node:child_process'
 import { once } from 'node:events'
+import { homedir } from 'node:os'
 import { join } from 'node:path'
 import { Redis } from 'ioredis'
 import type { AppPlan } from '../simulator/app.js'
@@ -13,6 +14,8 @@ import { Store } from '../src/fleet/store.js'
 import { HerokuApp } from '../src/platform/app.js'
 
 export const BIN = join(__dirname, '../bin/heroku-jobs.js')
+/** Where what only a benchmark needs is installed. */
+export const CACHE = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'heroku-jobs')
 /** Starts a command. As on Heroku, the dyno then sees no other's processes. */
 export const APART = 'env HOSTNAME=$HEROKU_DYNO_ID'
 

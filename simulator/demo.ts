@@ -3,15 +3,17 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { Queue } from 'bullmq'
 import { Redis } from 'ioredis'
 import { MB, parseObject } from '../src/base/text.js'
+import { leakLines } from '../src/cli/memory-views.js'
+import { leakReport } from '../src/control/diagnosis/leaks.js'
 import { listProcesses } from '../src/fleet/registry.js'
 import { Store } from '../src/fleet/store.js'
 import { memoryByGroup } from './dyno.js'
 import { Heroku } from './heroku.js'
 import { RedisServer } from './redis.js'
 
-const QUOTA_MB = 320
-const LIMIT_MB = 200
-const FEED_MS = 30_000
+const QUOTA_MB = 400
+const LIMIT_MB = 250
+const FEED_MS = 38_000
 const NAMES = ['send-mail', 'resize-image', 'sync-account']
 
 async function main(): Promise<void> {
@@ -89,6 +91,8 @@ async function main(): Promise<void> {
     console.log(
       `\nJobs: ${totals.queued} queued, ${done} done, ${lost} lost, ${twice} run twice. Restarts: ${restarts}. R14s: ${totals.r14s}.`,
     )
+    const found = await leakReport({ store, heroku: undefined, variables: heroku.config, say: console.log }, [])
+    console.log(`\n$ heroku jobs:leaks\n${leakLines(found).join('\n')}`)
     process.exitCode = lost + twice > 0 ? 1 : 0
   } finally {
     store.close()

@@ -151,12 +151,15 @@ describe.concurrent('signals', () => {
     await world.saw({ app: 'finished', id: job.id })
   })
 
-  test('SIGTTIN logs each running job with its age, and the stack', async ({ world }) => {
+  test('SIGTTIN logs each running job with its age, and what the process waits on', async ({ world }) => {
     const worker = await started(world)
     await world.running({ gate: 'never' }, { name: 'import' })
     worker.kill('SIGTTIN')
     await world.saw(/"import" has run for \d+/)
-    expect(world.lines({ event: 'dump' })[0].stack.length).toBeGreaterThan(0)
+    expect(world.lines({ event: 'dump' })[0]).toMatchObject({
+      stack: [],
+      waitingOn: { TCPSocketWrap: expect.any(Number) },
+    })
   })
 
   test('SIGUSR2 reopens a log file', async ({ world }) => {
@@ -206,6 +209,7 @@ describe.concurrent('a blocked event loop', () => {
       await world.saw(/blocked for .* by the job "stuck", at spin\w* \(.*jobs\.cjs:\d+\)/)
       const [dump] = (await world.cli('dump worker.1 --json')).json
       expect(dump.jobs.map(({ name }) => name)).toEqual(['bystander', 'stuck'])
+      expect(dump.stack.join()).not.toMatch(/dist\/src/)
       expect(dump.stack.join()).toMatch(/spin\w* \(.*jobs\.cjs:\d+\)/)
       world.open('free')
       await until(() => job.isCompleted())

@@ -4,7 +4,7 @@ import { dumpLines } from '../../src/cli/process-views.js'
 import { dumpRows } from '../../src/control/dynos/ps.js'
 
 export default class Dump extends FleetCommand {
-  static override description = 'show each running job with its age, and the stack'
+  static override description = 'show each running job with its age, and the stack of one that blocks'
   static override examples = ['<%= config.bin %> <%= command.id %> worker.1']
   static override strict = false
   static override args = patterns

@@ -5,7 +5,7 @@ import { leakLines } from '../../src/cli/memory-views.js'
 import { leakReport, watchForLeaks } from '../../src/control/diagnosis/leaks.js'
 
 export default class Leaks extends FleetCommand {
-  static override description = 'rank job names by the memory that they keep'
+  static override description = 'rank jobs by the memory that they keep, with the line that keeps it'
   static override examples = ['<%= config.bin %> <%= command.id %>', '<%= config.bin %> <%= command.id %> --watch 5m']
   static override strict = false
   static override args = optionalPatterns
@@ -24,7 +24,7 @@ export default class Leaks extends FleetCommand {
       this.progress.say(`Watching for ${formatDuration(flags.watch)}. Ctrl-C reports at once.`)
       await watchForLeaks(fleet, argv as string[], flags.watch, this.interruption())
     }
-    const report = await leakReport(fleet, argv as string[])
+    const report = await leakReport(fleet, argv as string[], Boolean(flags.watch))
     this.print(flags.json, report, () => leakLines(report))
   }
 }

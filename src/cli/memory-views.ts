@@ -1,11 +1,11 @@
 // How `jobs:memory`, `jobs:leaks`, `jobs:profile` and the quarantine commands look.
 import { count, formatBytes, formatDuration } from '../base/text.js'
 import type { BisectReport } from '../control/diagnosis/bisect.js'
-import { trendInWords, verdictInWords } from '../control/diagnosis/findings.js'
+import { suspectColumns, trendInWords, verdictInWords } from '../control/diagnosis/findings.js'
 import type { LeakReport } from '../control/diagnosis/leaks.js'
 import type { DynoMemory } from '../control/diagnosis/memory.js'
 import type { Quarantine } from '../control/jobs/quarantine.js'
-import type { Holder } from '../leaks/profile.js'
+import type { Holder } from '../leaks/lines/holders.js'
 import { plot } from './plot.js'
 import { table, timeOf } from './table.js'
 
@@ -13,12 +13,15 @@ export function memoryLines(reports: DynoMemory[]): string[] {
   if (reports.length === 0) return ['No guarded process has recorded its memory yet.']
   return reports.flatMap((report) => {
     const { dyno, trend, advice, lives } = report
-    const [, bytes = 0, heap = 0, buffers = 0] = lives.at(-1)?.points.at(-1) ?? []
+    const [, bytes = 0, heap = 0, buffers = 0, sandboxes = 0, children = 0] = lives.at(-1)?.points.at(-1) ?? []
+    const inChildren = Object.entries({ sandboxes, 'child processes': children })
+      .map(([name, size]) => (size > 0 ? `${name} ${formatBytes(size)}, ` : ''))
+      .join('')
     const steps = trend.kind === 'bloat' ? trend.steps.slice(-5) : []
     return [
       `${dyno}: ${trendInWords(trend)}`,
       ...plot(report, process.stdout.columns || 80),
-      `  Last reading: ${formatBytes(bytes)} (heap ${formatBytes(heap)}, buffers ${formatBytes(buffers)}, native and Node itself ${formatBytes(Math.max(0, bytes - heap - buffers))})`,
+      `  Last reading: ${formatBytes(bytes)} (heap ${formatBytes(heap)}, buffers ${formatBytes(buffers)}, ${inChildren}native and Node itself ${formatBytes(Math.max(0, bytes - heap - buffers - sandboxes - children))})`,
       ...steps.map((step) => `  ${timeOf(step.at)}  +${formatBytes(step.bytes)} while running ${step.jobs.join(', ')}`),
       ...(advice ? [`  ${advice}`] : []),
       '',
@@ -27,14 +30,7 @@ export function memoryLines(reports: DynoMemory[]): string[] {
 }
 
 export function leakLines(report: LeakReport): string[] {
-  const ranking = table(report.suspects, {
-    Job: (one) => one.name,
-    'Keeps a job': (one) => `${formatBytes(one.bytesPerJob)} ± ${formatBytes(one.marginBytes)}`,
-    Jobs: (one) => one.jobs,
-    'In all': (one) => formatBytes(one.bytes),
-    Where: (one) => one.area,
-    Confidence: (one) => one.confidence,
-  })
+  const ranking = table(report.suspects, suspectColumns(report))
   return [...(report.suspects.length > 0 ? [...ranking, ''] : []), verdictInWords(report)]
 }
 
@@ -43,6 +39,7 @@ export function profileLines(holders: Holder[], file: string): string[] {
     Holds: (one) => formatBytes(one.bytes),
     Function: (one) => one.function,
     At: (one) => one.at,
+    ...(holders.slice(0, 15).some((one) => one.library) && { Library: (one: Holder) => one.library ?? '' }),
   })
   return [
     ...(holders.length > 0 ? ranking : ['Nothing that was allocated in this time is still held.']),

@@ -77,7 +77,7 @@ export function dumpLines(rows: DumpRow[]): string[] {
           }`,
         ]
       : []),
-    ...stack.slice(0, blockedMs ? undefined : 3).map((frame) => `    at ${frame}`),
+    ...stack.map((frame) => `    at ${frame}`),
   ])
 }
 

@@ -2,7 +2,7 @@
 import { count } from '../base/text.js'
 import { UsageError } from '../base/usage.js'
 import { recentEvents } from '../control/diagnosis/events.js'
-import { trendInWords, verdictInWords } from '../control/diagnosis/findings.js'
+import { suspectColumns, trendInWords, verdictInWords } from '../control/diagnosis/findings.js'
 import { freshHistories } from '../control/diagnosis/histories.js'
 import { leakReportOf, watchForLeaks } from '../control/diagnosis/leaks.js'
 import { memoryReportOf } from '../control/diagnosis/memory.js'
@@ -30,7 +30,14 @@ export const READS = {
     const [dynos, leaks] = await Promise.all([memoryReportOf(fleet, histories), leakReportOf(fleet, histories)])
     return {
       dynos: dynos.map((report) => ({ ...report, words: trendInWords(report.trend) })),
-      leaks: { ...leaks, words: verdictInWords(leaks) },
+      leaks: {
+        ...leaks,
+        words: verdictInWords(leaks),
+        rows: leaks.suspects.map((one) => ({
+          name: one.name,
+          cells: Object.fromEntries(Object.entries(suspectColumns(leaks)).map(([title, cell]) => [title, cell(one)])),
+        })),
+      },
     }
   },
   sets: async (fleet: Fleet) => ({

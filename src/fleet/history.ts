@@ -7,7 +7,7 @@ import { script } from './script.js'
 import type { Store } from './store.js'
 
 export const FLUSH_MS = 60_000
-const KEPT_MS = 3 * 86_400_000
+export const HISTORY_KEPT_MS = 3 * 86_400_000
 const KEPT_ENDED = 100
 const WINDOW_BYTES = 120_000
 
@@ -44,8 +44,8 @@ if ARGV[3] ~= '' then
     end
   end
 end
-for _, key in ipairs(KEYS) do redis.call('PEXPIRE', key, ${KEPT_MS}) end
-redis.call('ZREMRANGEBYSCORE', histories, 0, now - ${KEPT_MS})
+for _, key in ipairs(KEYS) do redis.call('PEXPIRE', key, ${HISTORY_KEPT_MS}) end
+redis.call('ZREMRANGEBYSCORE', histories, 0, now - ${HISTORY_KEPT_MS})
 local dropped = redis.call('ZREVRANGEBYSCORE', histories, now - ${3 * FLUSH_MS}, 0, 'LIMIT', ${KEPT_ENDED}, 20)
 for _, owner in ipairs(dropped) do redis.call('ZREM', histories, owner) end
 return dropped

@@ -62,8 +62,9 @@ export async function measureSpace(store: Store): Promise<Space> {
   const sizes = await sizesOf(store, [
     ...[keys.processes, keys.beats, keys.events, keys.queues, keys.histories, keys.quarantine, keys.bisect],
     ...interrupted,
+    keys.outbox,
     ...live.flatMap(({ boot, type }) => [keys.members(boot), keys.orders(boot), keys.dynos(type), keys.turns(type)]),
-    ...live.flatMap(({ dyno, type }) => [keys.lives(dyno), keys.lives(type)]),
+    ...live.flatMap(({ dyno, type }) => [keys.lives(dyno), keys.lives(type), keys.traced(type)]),
     ...owners.flatMap(({ id }) => historyKeys(keys, id)),
   ])
   const sum = (names: Iterable<string>): number => [...names].reduce((total, name) => total + (sizes.get(name) ?? 0), 0)

@@ -1,5 +1,6 @@
 import type { Session } from 'node:inspector'
-import { setFlagsFromString } from 'node:v8'
+import { constants, type PerformanceEntry, PerformanceObserver } from 'node:perf_hooks'
+import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 
 /** An inspector session inside the process. It opens no port and needs no flag. */
@@ -41,4 +42,25 @@ function exposeGc(): Gc {
   const exposed = runInNewContext('gc') as Gc
   setFlagsFromString('--no-expose-gc')
   return exposed
+}
+
+/**
+ * What the last full collection left. Compiled code comes and goes, and no job keeps it. We hear of a collection that
+ * we did not force a little late, and what jobs have made since is in the young spaces.
+ */
+export function keptHeapBytes(wasJustNow: boolean): number {
+  const leftOut = wasJustNow ? /^(code|trusted)_/ : /^(code|trusted|new)_/
+  return getHeapSpaceStatistics().reduce(
+    (sum, space) => sum + (leftOut.test(space.space_name) ? 0 : space.space_used_size),
+    0,
+  )
+}
+
+/** The listener is called a little after each. Returns the way to stop. */
+export function onFullCollection(listener: () => void): () => void {
+  const isFull = (entry: PerformanceEntry): boolean =>
+    (entry as { detail?: { kind?: number } }).detail?.kind === constants.NODE_PERFORMANCE_GC_MAJOR
+  const observer = new PerformanceObserver((list) => list.getEntries().some(isFull) && listener())
+  observer.observe({ entryTypes: ['gc'] })
+  return () => observer.disconnect()
 }

@@ -10,6 +10,9 @@ export interface Reading {
   heapBytes: number
   /** Buffers and other memory that JavaScript objects own outside the heap. */
   bufferBytes: number
+  /** The parts of `bytes` that sandboxes and other child processes hold. */
+  sandboxBytes?: number
+  childBytes?: number
 }
 
 /** Refreshing may take this share of a core, and exact readings as much again. */
@@ -36,11 +39,15 @@ export class Gauge {
   #countedElsewhere = new Map<number, number>()
   #rssBytes = 0
   #beyondBytes = 0
+  #inChildren = { sandboxBytes: 0, childBytes: 0 }
   #refreshAt = -SAVED_MS
   #exactAt = 0
 
   /** The children in `except`, and what stems from them, are left out. */
-  constructor(private readonly except: () => number[] = () => []) {}
+  constructor(
+    private readonly except: () => number[] = () => [],
+    private readonly sandboxPids: () => number[] = () => [],
+  ) {}
 
   get hasChildren(): boolean {
     return HAS_PROC ? this.#pids.length > 0 : this.#beyondBytes > 0
@@ -52,6 +59,8 @@ export class Gauge {
       bytes: this.#readRss() + this.#beyondBytes,
       heapBytes: heap.used_heap_size,
       bufferBytes: heap.external_memory,
+      sandboxBytes: this.#inChildren.sandboxBytes,
+      childBytes: this.#inChildren.childBytes,
     }
   }
 
@@ -70,6 +79,7 @@ export class Gauge {
   readonly measure = coalesce(async () => {
     if (!HAS_PROC) {
       this.#beyondBytes = await childBytesFromPs(this.except())
+      this.#inChildren.childBytes = this.#beyondBytes
       return
     }
     this.#estimate()
@@ -98,10 +108,13 @@ export class Gauge {
     this.sharedBytes = Math.max(0, own.fileBytes - ownElsewhere)
     this.#beyondBytes = own.swapBytes - ownElsewhere
     this.strayBytes = 0
+    this.#inChildren = { sandboxBytes: 0, childBytes: 0 }
+    const sandboxes = this.sandboxPids()
     for (const { pid, branch } of relatives) {
       const { bytes, fileBytes } = readSize(pid)
       const addedBytes = Math.max(0, bytes - (this.#countedElsewhere.get(pid) ?? fileBytes))
       this.#beyondBytes += addedBytes
+      this.#inChildren[sandboxes.includes(branch) ? 'sandboxBytes' : 'childBytes'] += addedBytes
       if (branch === STRAY) this.strayBytes += addedBytes
     }
   }

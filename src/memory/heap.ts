@@ -3,7 +3,7 @@ import { getHeapSpaceStatistics } from 'node:v8'
 import { MB } from '../base/text.js'
 
 // Shares of the limit. From 80% on, V8 gives up once collections stop helping.
-const WATCHED = 0.78
+export const WATCHED = 0.78
 /** A watched heap is over once it has grown by this much, or has too little room for its jobs. */
 const GROWN = 0.02
 const LEAST_ROOM = { share: 0.1, bytes: 24 * MB }

@@ -2,8 +2,15 @@
 import { clip, MB } from '../base/text.js'
 import type { Reading } from './gauge.js'
 
-/** Time, then total, heap and buffer bytes. */
-export type Point = [at: number, bytes: number, heapBytes: number, bufferBytes: number]
+/** The last two are there only for a process that has children. */
+export type Point = [
+  at: number,
+  bytes: number,
+  heapBytes: number,
+  bufferBytes: number,
+  sandboxBytes?: number,
+  childBytes?: number,
+]
 
 /** A sudden rise, with the jobs that were running or had just ended. */
 export interface Step {
@@ -19,6 +26,8 @@ export interface Timeline {
   limitBytes?: number
   /** Names seen, for a leak that causes no collections and so leaves no windows. */
   jobNames?: string[]
+  /** It has sandboxes that are threads, whose heaps cannot be told from native memory. */
+  hasThreads?: boolean
 }
 
 const MOST_POINTS = 360
@@ -47,11 +56,12 @@ export class TimelineRecorder {
     if (this.#steps.length > MOST_STEPS) this.#steps.shift()
   }
 
-  sample(at: number, { bytes, heapBytes, bufferBytes }: Reading): void {
+  sample(at: number, { bytes, heapBytes, bufferBytes, sandboxBytes = 0, childBytes = 0 }: Reading): void {
     const points = this.#points
     // The newest point is always kept, so the one before it is dropped when it is too close to its own predecessor.
     if (points.length > 1 && (points.at(-1)?.[0] ?? 0) - (points.at(-2)?.[0] ?? 0) < this.#gapMs) points.pop()
-    points.push([at, bytes, heapBytes, bufferBytes])
+    const own = [at, bytes, heapBytes, bufferBytes] as const
+    points.push(sandboxBytes + childBytes > 0 ? [...own, sandboxBytes, childBytes] : [...own])
     if (points.length <= MOST_POINTS) return
     this.#points = points.filter((_, index) => index % 2 === 0)
     this.#gapMs = (at - (points[0]?.[0] ?? at)) / this.#points.length

@@ -2,7 +2,7 @@
 import { MB } from '../base/text.js'
 import type { Point, Step, Timeline } from './timeline.js'
 
-export type Area = 'heap' | 'buffers' | 'native'
+export type Area = 'heap' | 'buffers' | 'native' | 'sandbox' | 'children'
 
 export type Trend =
   | { kind: 'unknown' | 'steady' }
@@ -17,10 +17,17 @@ const PARTS = 6
 const AREAS: Record<Area, (point: Point) => number> = {
   heap: (point) => point[2],
   buffers: (point) => point[3],
-  native: (point) => point[1] - point[2] - point[3],
+  native: (point) => point[1] - point[2] - point[3] - (point[4] ?? 0) - (point[5] ?? 0),
+  sandbox: (point) => point[4] ?? 0,
+  children: (point) => point[5] ?? 0,
 }
 
-export function trendOf({ points, steps, limitBytes }: Timeline): Trend {
+export function trendOf(timeline: Timeline): Trend {
+  const trend = trendIn(timeline)
+  return 'area' in trend && trend.area === 'native' && timeline.hasThreads ? { ...trend, area: 'sandbox' } : trend
+}
+
+function trendIn({ points, steps, limitBytes }: Timeline): Trend {
   const last = points.at(-1)
   if (!last || points.length < LEAST_POINTS) return { kind: 'unknown' }
   // Garbage comes and goes, so the lowest reading of each part of the timeline is what was kept.
@@ -37,8 +44,12 @@ export function trendOf({ points, steps, limitBytes }: Timeline): Trend {
   )
   const stepped = kept.reduce((sum, step) => sum + step.bytes, 0)
   const risingParts = levels.slice(1).filter((_, index) => rise(index, index + 1) > growth / 25).length
+  // Sandboxes start in steps, which must not hide a leak that goes on after them.
+  const goesOn =
+    kept.every((step) => step.at < (lows[PARTS - 4]?.[0] ?? 0)) &&
+    [3, 2, 1].every((back) => rise(PARTS - 1 - back, PARTS - back) > noise / 4)
   // Large steps that keep coming are a leak with a coarse grain.
-  if (stepped > growth * 0.6 && (risingParts < PARTS - 2 || kept.length < 5)) {
+  if (stepped > growth * 0.6 && !goesOn && (risingParts < PARTS - 2 || kept.length < 5)) {
     return { kind: 'bloat', area: areaOf(points, 0), steps: kept }
   }
 
@@ -70,6 +81,8 @@ function areaOf(points: Point[], fromPart: number): Area {
     return Math.min(...points.slice(-3).map(AREAS[area]), Math.max(...lows.slice(-1)) + 50 * MB) - (lows[fromPart] ?? 0)
   }
   const [heap, buffers, native] = [growth('heap'), growth('buffers'), growth('native')]
+  const [sandbox, children] = [growth('sandbox'), growth('children')]
+  if (Math.max(sandbox, children) > Math.max(heap, buffers, native)) return sandbox > children ? 'sandbox' : 'children'
   // What is neither heap nor buffers includes V8's own overhead, which grows with them.
   if (native > 2 * Math.max(heap, buffers)) return 'native'
   return heap >= buffers ? 'heap' : 'buffers'

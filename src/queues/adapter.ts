@@ -175,7 +175,18 @@ export interface GuardForAdapters extends JobRunner {
   onExhausted(job: { queue: string; id: string; name: string; attempts: number; error: Error }): void
   /** What was closed works again. The first release's guard lacks this. */
   onReopened?(library: string, attachment: Attachment): void
+  /** The result is called just before each job is sent to it. The first release's guard lacks this. */
+  onSandbox?(sandbox: Sandbox): (job: { name: string; queue?: string }) => void
   onError(what: string, error: unknown): void
+}
+
+/** @internal A process or thread that runs one job at a time for its worker. */
+export interface Sandbox {
+  /** A thread has none. */
+  pid: number | undefined
+  send(message: object): void
+  onMessage(listener: (message: unknown) => void): void
+  onExit(listener: () => void): void
 }
 
 export function hasMethods(target: unknown, ...names: string[]): boolean {

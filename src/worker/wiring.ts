@@ -6,6 +6,7 @@ import type { ProcessRecord } from '../fleet/registry.js'
 import { type Store, shareStore } from '../fleet/store.js'
 import type { Briefing } from '../manager/channel/channel.js'
 import type { ManagerLink } from '../manager/channel/link.js'
+import type { Notifier } from '../notify/notifier.js'
 import type { Subject } from '../platform/liveness-server.js'
 import type { GuardForAdapters } from '../queues/adapter.js'
 import { briefingFromManager } from '../settings/environment.js'
@@ -15,6 +16,10 @@ import { Deaths } from './deaths/deaths.js'
 import { guardForAdapters } from './jobs/guard-for-adapters.js'
 import { RunningJobs } from './jobs/running-jobs.js'
 import { Workload } from './jobs/workload.js'
+import { Detective } from './leaks/detective.js'
+import { History } from './leaks/history.js'
+import { Lookout } from './leaks/lookout.js'
+import { Sandboxes } from './leaks/sandboxes.js'
 import { Config } from './process/config.js'
 import { AppHooks } from './process/hooks.js'
 import { KillLine } from './process/kill-line.js'
@@ -27,7 +32,6 @@ import { answerersOf } from './reports/answers.js'
 import { logBoot } from './reports/boot-line.js'
 import { logDump } from './reports/dump.js'
 import { Heartbeat } from './reports/heartbeat.js'
-import { History } from './reports/history.js'
 import type { Liveness } from './reports/liveness.js'
 import { ManagerStatus } from './reports/manager-status.js'
 import { Notices } from './reports/notices.js'
@@ -64,6 +68,7 @@ export function wire(onClosed: () => void): Parts {
   let startedLiveness: Liveness | undefined
   let managerStatus: ManagerStatus | undefined
   let notices: Notices | undefined
+  let notifier: Notifier | undefined
   let closed: Promise<void> | undefined
   const started = new Set<string>()
   const cleanUps: (() => unknown)[] = []
@@ -74,10 +79,12 @@ export function wire(onClosed: () => void): Parts {
   const briefing = briefingFromManager<Briefing>()
   const manager = briefing && linkTo(briefing)
   const config = new Config(briefing?.boot)
-  const log = new ProcessLog(config, store)
+  const log = new ProcessLog(config, store, (event) => notifier?.tell(event))
   const hooks = new AppHooks(log.onError)
   const state = new ProcessState(onChange)
+  const sandboxes = new Sandboxes()
   const meter = new MemoryMeter({
+    sandboxPids: () => sandboxes.pids,
     config,
     manager,
     siblings,
@@ -97,8 +104,8 @@ export function wire(onClosed: () => void): Parts {
   // Jobs run.
   const jobs = new RunningJobs({
     beforeFirst: () => meter.endBoot(),
-    afterEach(name, now) {
-      history.tally.add(name)
+    afterEach({ name, queue }, now) {
+      history.recorder.note(name, queue)
       return causes.afterJob(name, now)
     },
     onFailureHandedBack: (job, error) => logFailureHandedBack(log, job, error),
@@ -106,7 +113,7 @@ export function wire(onClosed: () => void): Parts {
     onError: log.onError,
   })
   const workload = new Workload(jobs, config, log.onError)
-  const forAdapters = guardForAdapters({ config, log, hooks, jobs, workload, store })
+  const forAdapters = guardForAdapters({ config, log, hooks, jobs, workload, store, onSandbox: sandboxes.add })
 
   // A cause is noticed, and a restart is decided.
   const restarts = new RestartRequests({
@@ -120,7 +127,7 @@ export function wire(onClosed: () => void): Parts {
     manager,
     store,
     siblings,
-    suspects: () => history.suspects(),
+    findings: () => detective.conclude(),
     exit: (scope) => exit.forRestart(scope),
   })
   const causes: Causes = new Causes({ config, log, restarts, jobs, meter, orders, store, siblings, liveness, briefing })
@@ -144,8 +151,12 @@ export function wire(onClosed: () => void): Parts {
     dump: () => logDump({ config, log, state, jobs, workload }),
   })
 
+  // It looks for leaks.
+  const history = new History({ config, jobs, timeline: meter.timeline, hasThreads: () => sandboxes.hasThreads, store })
+  const detective = new Detective({ config, log, history, sandboxes, meter, jobs, workload, store })
+  const lookout = new Lookout({ config, log, state, jobs, meter, detective, store })
+
   // It reports.
-  const history = new History({ config, jobs, timeline: meter.timeline, store })
   const subject: Subject = {
     health: async () => liveness().health(),
     metrics: async () =>
@@ -155,7 +166,7 @@ export function wire(onClosed: () => void): Parts {
         jobs,
         workload,
         meter,
-        history,
+        detective,
         store: store(),
       }),
   }
@@ -183,6 +194,7 @@ export function wire(onClosed: () => void): Parts {
     const { settings, problems, doubts } = config
     const hasPort = settings.livenessPort !== undefined
     once('fleet', addressOf(settings), joinFleet)
+    once('notifier', settings.notifyUrl, startNotifier)
     once('boot line', true, () =>
       logBoot(log, {
         config,
@@ -223,6 +235,12 @@ export function wire(onClosed: () => void): Parts {
     if (!manager) cleanUps.push(onPrimaryGone(() => exit.inHaste()))
   }
 
+  function startNotifier(url: string): void {
+    const { Notifier } = require('../notify/notifier.js') as typeof import('../notify/notifier.js')
+    const sender = { app: config.settings.appName, release: config.me.release }
+    notifier = new Notifier({ url, sender, store, onFault: (message) => log.say('warn', message, { event: 'notify' }) })
+  }
+
   function joinFleet(address: Address): void {
     void afterFreeTime(FIRST_ORDERS_MS).then(workload.noteOrdersHeard)
     const shared = shareStore(address)
@@ -237,7 +255,7 @@ export function wire(onClosed: () => void): Parts {
       record,
       obey: (stored) => orders.follow(stored),
       deaths: new Deaths(shared.store, { config, log, workload }),
-      answerers: answerersOf({ jobs, meter, history, record }),
+      answerers: answerersOf({ jobs, meter, detective, record }),
     })
     cleanUps.push(shared.release)
   }
@@ -268,10 +286,12 @@ export function wire(onClosed: () => void): Parts {
 
   async function stopParts(): Promise<void> {
     causes.stop()
+    lookout.stop()
     notices?.stop()
     await Promise.all([
-      history.stop(),
+      detective.stop(),
       heartbeat?.leave(),
+      notifier?.stop(),
       startedLiveness?.stop(),
       manager?.call('leaving', undefined, 250),
     ])

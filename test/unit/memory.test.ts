@@ -3,9 +3,7 @@ import { execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { describe, expect, test } from 'vitest'
 import { seeded } from '../../bench/support.js'
-import { KB, MB } from '../../src/base/text.js'
-import { findSuspects } from '../../src/leaks/suspects.js'
-import { fromChunk, OTHER_JOBS, Tally, toChunk } from '../../src/leaks/windows.js'
+import { MB } from '../../src/base/text.js'
 import { Growth } from '../../src/memory/growth.js'
 import { HeapWatch } from '../../src/memory/heap.js'
 import { childBytesFromPs, parseStatus } from '../../src/memory/processes.js'
@@ -59,93 +57,25 @@ describe('a timeline', () => {
     expect(found.leftMs / 3_600_000).toBeCloseTo(2, 0)
   })
 
+  test.each(['sandbox', 'children'])('is a leak in the %s, even after the steps in which they start', (area) => {
+    const recorder = new TimelineRecorder()
+    for (let second = 0; second < 60; second++) {
+      const grown = (Math.min(second, 4) * 40 + second) * MB
+      const reading = {
+        bytes: 100 * MB + grown,
+        heapBytes: MB,
+        bufferBytes: 0,
+        [area === 'sandbox' ? 'sandboxBytes' : 'childBytes']: grown,
+      }
+      recorder.notice(second * 1000, reading.bytes, () => ['job'])
+      recorder.sample(second * 1000, reading)
+    }
+    expect(trendOf(recorder.snapshot())).toMatchObject({ kind: 'leak', area })
+  })
+
   test('is bloat when it steps, and names the jobs', () => {
     const found = trend((minute) => ({ native: (minute >= 20 ? 80 : 0) + (minute >= 45 ? 60 : 0) }))
     expect(found).toMatchObject({ kind: 'bloat', area: 'native', steps: [{ jobs: ['job-20'] }, { jobs: ['job-45'] }] })
-  })
-})
-
-describe('suspects', () => {
-  /** Windows of 40 job names. `kept` gives the bytes that a window's jobs keep. */
-  function life(seed, length, kept) {
-    const random = seeded(seed)
-    return Array.from({ length }, (_, index) => {
-      const ms = 100 + 100 * random()
-      const finished = new Map()
-      for (let job = 0; job < ms; job++) {
-        const name = `job-${Math.floor(40 * random() ** 2)}`
-        finished.set(name, (finished.get(name) ?? 0) + 1)
-      }
-      const count = (name) => finished.get(name) ?? 0
-      return {
-        ms,
-        exact: true,
-        finished,
-        running: new Map(),
-        bufferBytes: 0,
-        heapBytes: kept({ count, ms, index }) + 200 * KB * (random() - 0.5),
-      }
-    })
-  }
-  const leak = ({ count }) => 50 * KB * count('job-7')
-  const stored = (windows) => fromChunk(JSON.parse(JSON.stringify(toChunk(windows))))
-
-  test('name a leaking job and its size, from evidence that adds up across processes', () => {
-    const lives = [1, 2, 3, 4, 5, 6].map((seed) => stored(life(seed, 15, leak)))
-    expect(findSuspects(lives.slice(0, 1))).toMatchObject({ verdict: 'too little evidence', suspects: [] })
-    const { suspects } = findSuspects(lives)
-    expect(suspects).toMatchObject([{ name: 'job-7', area: 'heap' }])
-    expect(suspects[0].bytesPerJob / (50 * KB)).toBeCloseTo(1, 0)
-  })
-
-  test.each([
-    ['nothing leaks', 'clean', () => () => 0],
-    [
-      'a timer leaks',
-      'unattributed',
-      () =>
-        ({ ms }) =>
-          5 * KB * ms,
-    ],
-    [
-      'every job leaks',
-      'unattributed',
-      () =>
-        ({ count }) =>
-          Array.from({ length: 40 }, (_, n) => 20 * KB * count(`job-${n}`)).reduce((a, b) => a + b),
-    ],
-    ['a cache fills', 'clean', () => (window) => (window.index < 90 ? leak(window) : 0)],
-    [
-      'garbage outlives one collection, beside a timer that leaks',
-      'unattributed',
-      () => {
-        let floating = 0
-        return (window) => {
-          const freed = floating
-          floating = 4 * leak(window)
-          return floating - freed + 10 * KB * window.ms
-        }
-      },
-    ],
-  ])('are none when %s', (_, verdict, kept) => {
-    for (const seed of [1, 2, 3])
-      expect(findSuspects([life(seed, 150, kept())])).toMatchObject({ verdict, suspects: [] })
-  })
-
-  test('a frequent name wins a place among 100,000 others, and no job goes uncounted', () => {
-    const tally = new Tally()
-    let taken
-    for (const window of [0, 1]) {
-      for (let job = 0; job < 50_000; job++)
-        tally.add(job % 50 === 49 && window > 0 ? 'frequent' : `id-${window}-${job}`)
-      taken = tally.take()
-    }
-    expect(taken).toEqual(
-      new Map([
-        ['frequent', 1000],
-        [OTHER_JOBS, 49_000],
-      ]),
-    )
   })
 })
 

@@ -14,13 +14,13 @@ export interface Histories {
 }
 
 /** Has the running processes write their history, and lists all that match. */
-export async function freshHistories({ store }: Fleet, patterns: string[]): Promise<Histories> {
+export async function freshHistories({ store }: Fleet, patterns: string[], timeoutMs = ANSWER_MS): Promise<Histories> {
   const live = (await listProcesses(store)).filter(({ health }) => health !== 'disconnected')
   await ask(
     store,
     live.map(({ id }) => id),
     { topic: 'flush' },
-    { timeoutMs: ANSWER_MS },
+    { timeoutMs },
   )
   const named = (await listHistories(store)).map((owner) => ({ ...owner, name: owner.dyno }))
   const all = matching(named, patterns)

@@ -1,15 +1,23 @@
 import { sleep } from '../../base/time.js'
-import { readChunks, readTimeline } from '../../fleet/history.js'
+import { type HistoryOwner, readChunks, readTimeline } from '../../fleet/history.js'
+import { readTraced } from '../../fleet/leaks.js'
 import { ask } from '../../fleet/questions.js'
 import { type ListedProcess, listProcesses } from '../../fleet/registry.js'
-import { type Findings, findSuspects } from '../../leaks/suspects.js'
-import { type Chunk, fromChunk } from '../../leaks/windows.js'
+import { sum } from '../../leaks/features.js'
+import type { Findings, Growth } from '../../leaks/findings.js'
+import { withLinesOf } from '../../leaks/lines/line.js'
+import { keyOf } from '../../leaks/names.js'
+import { findSuspects, VERDICTS } from '../../leaks/suspects.js'
+import { type Chunk, fromChunk, type Window } from '../../leaks/windows.js'
 import type { Timeline } from '../../memory/timeline.js'
+import { trendOf } from '../../memory/trend.js'
 import { type Fleet, groupBy } from '../fleet.js'
 import { anyOf, findDynos } from '../patterns.js'
 import { freshHistories, type Histories } from './histories.js'
 
 const ANSWER_MS = 2000
+const WARM_UP_MS = 10_000
+const LINES_MS = 5000
 const LIVES_A_TYPE = 40
 
 export interface LeakReport extends Findings {
@@ -17,8 +25,9 @@ export interface LeakReport extends Findings {
   processes: number
 }
 
-export async function leakReport(fleet: Fleet, patterns: string[]): Promise<LeakReport> {
-  return leakReportOf(fleet, await freshHistories(fleet, patterns))
+/** `afterWatch` gives the processes time to find their lines. */
+export async function leakReport(fleet: Fleet, patterns: string[], afterWatch = false): Promise<LeakReport> {
+  return leakReportOf(fleet, await freshHistories(fleet, patterns, afterWatch ? LINES_MS : undefined))
 }
 
 export async function leakReportOf(fleet: Fleet, { all, live }: Histories): Promise<LeakReport> {
@@ -26,24 +35,64 @@ export async function leakReportOf(fleet: Fleet, { all, live }: Histories): Prom
   const ofRelease = all.filter((owner) => owner.release === release)
   // Each process type runs its own timers and caches, so each gets its own model.
   const findings = await Promise.all(
-    [...groupBy(ofRelease, (owner) => owner.type).values()].map(async (ofType) => {
-      const chunks = await Promise.all(
-        ofType.slice(0, LIVES_A_TYPE).map(({ id }) => readChunks<Chunk>(fleet.store, id)),
-      )
-      return findSuspects(chunks.map((life) => life.flatMap(fromChunk)))
-    }),
+    [...groupBy(ofRelease, (owner) => owner.type)].map(([type, owners]) => findingsOf(fleet, type, release, owners)),
   )
-  const verdicts = ['suspects', 'unattributed', 'clean'] as const
+  const total = (field: 'windows' | 'jobs' | 'ms' | 'watchedMs'): number => sum(findings.map((found) => found[field]))
   const suspects = findings.flatMap((found) => found.suspects).sort((a, b) => b.bytes - a.bytes)
+  const growth = findings.flatMap((found) => found.growth).sort((a, b) => b.bytesPerHour - a.bytesPerHour)
   return {
-    verdict: verdicts.find((verdict) => findings.some((found) => found.verdict === verdict)) ?? 'too little evidence',
-    suspects: suspects.filter(({ name }, index) => suspects.findIndex((other) => other.name === name) === index),
-    windows: findings.reduce((sum, found) => sum + found.windows, 0),
-    jobs: findings.reduce((sum, found) => sum + found.jobs, 0),
+    verdict: VERDICTS.find((verdict) => findings.some((found) => found.verdict === verdict)) ?? 'too little evidence',
+    suspects: firstOfEach(suspects, ({ name, queue }) => keyOf(name, queue)),
+    growth: firstOfEach(growth, ({ area, sandboxArea, countPerHour }) => `${area} ${sandboxArea} ${!countPerHour}`),
+    windows: total('windows'),
+    jobs: total('jobs'),
+    ms: total('ms'),
+    watchedMs: total('watchedMs'),
     growthBytesPerHour: Math.round(Math.max(0, ...findings.map((found) => found.growthBytesPerHour))),
     release,
     processes: ofRelease.length,
   }
+}
+
+function firstOfEach<Item>(items: Item[], keyFor: (item: Item) => string): Item[] {
+  return [...groupBy(items, keyFor).values()].flatMap((alike) => alike.slice(0, 1))
+}
+
+async function findingsOf(
+  { store }: Fleet,
+  type: string,
+  release: string | undefined,
+  all: HistoryOwner[],
+): Promise<Findings> {
+  const owners = all.slice(0, LIVES_A_TYPE)
+  const [chunks, timelines, shared] = await Promise.all([
+    Promise.all(owners.map(({ id }) => readChunks<Chunk>(store, id))),
+    Promise.all(owners.map(({ id }) => readTimeline<Timeline>(store, id))),
+    readTraced<Findings>(store, type, release),
+  ])
+  const lives = chunks.map((life) => life.flatMap(fromChunk))
+  const found = findSuspects(lives)
+  if (found.suspects.length > 0) return withLinesOf(found, shared?.findings)
+  // A watch knows more than its stored windows show. One that is older than every history is of other code.
+  const isOfThese = all.some(({ id }) => id === shared?.by)
+  if (shared?.findings.suspects.length && isOfThese && found.verdict !== 'clean') return shared.findings
+  const growth =
+    found.growth.length > 0 ? found.growth : timelines.flatMap((one, index) => unwatchedGrowth(one, lives[index] ?? []))
+  if (growth.length === 0) return found
+  const verdict = found.verdict === 'clean' ? 'unattributed' : found.verdict
+  const growthBytesPerHour = Math.max(found.growthBytesPerHour, ...growth.map((one) => one.bytesPerHour))
+  return withLinesOf({ ...found, verdict, growth, growthBytesPerHour }, shared?.findings)
+}
+
+/** What the plot shows, unless a watch has seen much of that time, and so knows better. */
+function unwatchedGrowth(timeline: Timeline | undefined, life: Window[]): Growth[] {
+  const trend = timeline && trendOf(timeline)
+  if (!timeline || trend?.kind !== 'leak') return []
+  const spanMs = (timeline.points.at(-1)?.[0] ?? 0) - (timeline.points[0]?.[0] ?? 0)
+  const watchedMs = sum(life.map(({ watched, inSandbox, ms }) => (watched && !inSandbox ? ms : 0)))
+  return spanMs < WARM_UP_MS || watchedMs > spanMs / 2
+    ? []
+    : [{ area: trend.area, bytesPerHour: Math.round(trend.bytesPerHour) }]
 }
 
 /** Has the workers look harder for a while, replacements included. They stop by themselves. */
@@ -95,5 +144,6 @@ export async function seenJobNames(fleet: Fleet): Promise<string[]> {
     ...chunks.flat().flatMap((chunk) => chunk.names.slice(1)),
     ...timelines.flatMap((timeline) => timeline?.jobNames ?? []),
   ]
-  return [...new Set(names)]
+  // A pattern stands for many names, and routes none.
+  return [...new Set(names)].filter((name) => !name.includes('*'))
 }

@@ -21,17 +21,21 @@ export interface DynoMemory {
 
 const ADVICE = {
   leak: {
-    heap: 'JavaScript objects are kept. jobs:leaks names the job, and jobs:profile the line.',
+    heap: 'JavaScript objects are kept. jobs:leaks names the job and the line.',
     buffers:
-      'Buffers are kept. jobs:leaks names the job. Look for streams that are never read or closed, and for slices of large buffers.',
+      'Buffers are kept. jobs:leaks names the job and the line. Look for streams that are never read or closed, and for slices of large buffers.',
     native:
-      'It is outside JavaScript: an add-on, a child process or fragmentation. Try MALLOC_ARENA_MAX=2, then jobs:quarantine:bisect.',
+      'It is outside JavaScript: an add-on, or fragmentation. jobs:leaks --watch 5m may name the job. If not, try MALLOC_ARENA_MAX=2, then jobs:quarantine:bisect.',
+    sandbox: 'A sandboxed processor keeps memory. jobs:leaks --watch 1m looks inside it, for the job and the line.',
+    children: 'Child processes pile up, or one grows. jobs:leaks --watch 1m names the program and the job.',
   },
   bloat: {
     heap: 'A job loaded much at once. Have it stream, or work in batches.',
     buffers: 'A job held large buffers. Have it stream.',
     native:
       'Memory was freed but not given back. Have the job work in smaller pieces, or try MALLOC_ARENA_MAX=2 or jemalloc.',
+    sandbox: 'Each sandbox is a Node of its own, and stays once it has started. A lower concurrency starts fewer.',
+    children: 'A job started a program that still runs.',
   },
 }
 

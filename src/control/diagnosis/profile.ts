@@ -1,10 +1,11 @@
 // `jobs:profile`
 import { accessSync, constants, writeFileSync } from 'node:fs'
-import type { HeapProfiler } from 'node:inspector'
 import { dirname } from 'node:path'
 import { UsageError } from '../../base/usage.js'
 import { ask } from '../../fleet/questions.js'
-import { type Holder, holdersOf, LONGEST_PROFILE_MS } from '../../leaks/profile.js'
+import { heldIn, type Profile } from '../../leaks/lines/heap-sampler.js'
+import { type Holder, holdersOf } from '../../leaks/lines/holders.js'
+import { LONGEST_PROFILE_MS } from '../../leaks/profile.js'
 import type { Fleet } from '../fleet.js'
 import { findDynos } from '../patterns.js'
 
@@ -49,11 +50,8 @@ export async function profileDyno(
     throw new Error(
       `${target.dyno} gave no profile: ${error ?? 'it may have restarted meanwhile; try a shorter --duration'}.`,
     )
-  writeFileSync(path, JSON.stringify(answer))
-  return {
-    dyno: target.dyno,
-    pid: target.pid,
-    holders: holdersOf(answer as HeapProfiler.SamplingHeapProfile),
-    file: path,
-  }
+  // The first release's workers send the profile alone.
+  const { holders, ...profile } = answer as Profile & { holders?: Holder[] }
+  writeFileSync(path, JSON.stringify(profile))
+  return { dyno: target.dyno, pid: target.pid, holders: holders ?? holdersOf(heldIn(profile)), file: path }
 }

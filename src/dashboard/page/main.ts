@@ -66,13 +66,13 @@ function showFleet({ app, processes, events }: Reads['fleet']): void {
 function showMemory({ dynos, leaks }: Reads['memory']): void {
   const lastSeen = ({ lives }: (typeof dynos)[number]): number => Number(lives.some((life) => life.isRunning))
   showCharts(dynos.toSorted((a, b) => lastSeen(b) - lastSeen(a)).slice(0, MOST_CHARTS))
-  const ranking = table(leaks.suspects, '', {
-    Job: (one) => one.name,
-    'Keeps a job': (one) => `${formatBytes(one.bytesPerJob)} ± ${formatBytes(one.marginBytes)}`,
-    'In all': (one) => formatBytes(one.bytes),
-    Where: (one) => one.area,
-    Confidence: (one) => one.confidence,
-    '': (one) => button('Quarantine', { act: 'quarantine', subject: one.name }),
+  type Row = (typeof leaks.rows)[number]
+  const ranking = table(leaks.rows, '', {
+    ...Object.fromEntries(
+      Object.keys(leaks.rows[0]?.cells ?? {}).map((title) => [title, (one: Row) => one.cells[title] ?? '']),
+    ),
+    // Quarantine takes whole names, not patterns.
+    '': (one) => (one.name.includes('*') ? '' : button('Quarantine', { act: 'quarantine', subject: one.name })),
   })
   show('leaks', ranking, element('p', [leaks.words, button('Watch for a minute', { act: 'watch' })]))
 }

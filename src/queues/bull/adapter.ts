@@ -3,8 +3,10 @@
 import type { EventEmitter } from 'node:events'
 import { messageOf } from '../../base/text.js'
 import { ignore, until } from '../../base/time.js'
+import type { GuardForAdapters } from '../adapter.js'
 import { type GuardedJob, hasMethods, type JobRunner, type QueueAdapter } from '../adapter.js'
 import { Gate, InFlight } from '../gate.js'
+import { followSandboxes, type Pool } from '../sandboxes.js'
 import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
 import { traceOf, wasCutForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood, Strangers } from '../unseen.js'
@@ -38,7 +40,7 @@ interface Queue extends EventEmitter, Keyed {
   settings: { backoffStrategies?: Record<string, (...all: unknown[]) => unknown> }
   /** For each slot, its fetch and the job that this brings. */
   processing: Record<number, Promise<unknown>>
-  childPool?: { retained: Record<string, { kill(signal: string): void }> }
+  childPool?: Pool & { retained: Record<string, { kill(signal: string): void }> }
   getNextJob(): Promise<Job | undefined>
   moveToActive(id?: string): Promise<Job | undefined>
   nextJobFromJobData(fields: Record<string, string> | null, id: string): unknown
@@ -52,6 +54,8 @@ const strangers = new Strangers<Queue>(
   ({ closing }) => closing !== undefined,
   ({ name }) => `The Bull queue "${name}"`,
 )
+
+const nameOf = (name: string, queue: string): string => (name === '__default__' ? queue : name)
 
 export const bull: QueueAdapter<Queue> = {
   name: 'bull',
@@ -86,6 +90,12 @@ export const bull: QueueAdapter<Queue> = {
     }
     queue.processJob = (job, notFetch) => {
       if (!job) return processJob.call(queue, job)
+      // It is made by the first processor that is a file, and queues may share it.
+      if (queue.childPool)
+        followSandboxes(queue.childPool, jobs as GuardForAdapters, ({ name, queue: { name: own } = queue }) => ({
+          name: nameOf(name, own),
+          queue: own,
+        }))
       const work = async (): Promise<unknown> => processJob.call(queue, job, notFetch)
       const start = (): Promise<unknown> =>
         queue.handlers[job.name] || queue.handlers['*']
@@ -146,7 +156,7 @@ function follow(
     const recorders: Recorders = {}
     let isOverruled = false
     const guarded: GuardedJob = {
-      name: job.name === '__default__' ? queue.name : job.name,
+      name: nameOf(job.name, queue.name),
       id: String(job.id),
       queue: queue.name,
       mustFinish: wasCutForMemory(job.stacktrace),

@@ -1,6 +1,7 @@
 import { after, ignore } from '../../base/time.js'
 import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
 import { InFlight } from '../gate.js'
+import { followSandboxes } from '../sandboxes.js'
 import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
 import { leftToLibrary, notUnderstood } from '../unseen.js'
 import { type Abilities, abilitiesOf } from './abilities.js'
@@ -34,6 +35,7 @@ export const bullmq: QueueAdapter<Worker> = {
 function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKills, gaps }: Abilities): Attachment {
   const { processJob, callProcessJob } = worker
   strangers.watchBeside(worker)
+  if (worker.childPool) followSandboxes(worker.childPool, guard, ({ name }) => ({ name, queue: worker.name }))
   const fetching = new Fetching(worker)
   const processing = new InFlight(fetching.stir)
   const earlier = new InFlight()

@@ -1,8 +1,10 @@
 // The parts of BullMQ 5 and 6 that we rely on, some of them protected. abilities.ts checks that they are there.
+
 import { createHash } from 'node:crypto'
 import type { EventEmitter } from 'node:events'
 import type { Job } from 'bullmq'
 import { isErrorOf, ownerOf } from '../adapter.js'
+import type { Pool } from '../sandboxes.js'
 import { Strangers } from '../unseen.js'
 
 export type { Job }
@@ -66,7 +68,7 @@ export interface Worker extends Connected, EventEmitter {
     create(queue: Worker, name: string, data: object, options: object): Promise<Job>
   }
   lockManager?: { getTrackedJobIds?(): string[] }
-  childPool?: { retained: Record<string, { childProcess?: { kill(signal: string): void } }> }
+  childPool?: Pool & { retained: Record<string, { childProcess?: { kill(signal: string): void } }> }
   run(): Promise<void>
   isRunning(): boolean
   close(force?: boolean): Promise<void>

@@ -3,16 +3,19 @@ import { type Debugger, type Runtime, Session } from 'node:inspector'
 import { promisify } from 'node:util'
 import { workerData } from 'node:worker_threads'
 import { type Level, type Log, openLog } from '../../base/log.js'
+import { isOwnCode } from '../../base/own-code.js'
 import { formatDuration, messageOf, parseObject } from '../../base/text.js'
 import { coalesce, ignore, sleep, stayAlive, tryWithin, until } from '../../base/time.js'
 import { addressOf } from '../../fleet/address.js'
 import { recordEvent } from '../../fleet/events.js'
+import { addToOutbox } from '../../fleet/outbox.js'
 import { answerQuestions, type Dump } from '../../fleet/questions.js'
 import { Store } from '../../fleet/store.js'
+import { noticeOf, topicOf } from '../../notify/message.js'
 import { appOf, isBeingReplaced, isOnOneOff, noteOwnCall } from '../process/heroku.js'
 import type { Peek, WatchdogData } from './watchdog.js'
 
-const { pulse, pulseMs, settings, me, isManaged } = workerData as WatchdogData
+const { pulse, pulseMs, settings, me, isManaged, ownFolder } = workerData as WatchdogData
 const PAUSE_MS = 1000
 let log: Log | undefined
 
@@ -35,6 +38,7 @@ async function look(): Promise<Peek & { stack: string[] }> {
       const expression = "globalThis[Symbol.for('heroku-jobs.peek')]()"
       const { result } = (await post('Runtime.evaluate', { expression })) as Runtime.EvaluateReturnType
       const stack = frames
+        .filter(({ location }) => !isOwnCode(urls.get(location.scriptId) ?? '', ownFolder))
         .slice(0, 30)
         .map(
           ({ functionName, location }) =>
@@ -57,10 +61,13 @@ async function attend(blockedAt: number, isBlocked: () => boolean): Promise<void
   const report = async (level: Level, kind: string, message: string, fields: object): Promise<void> => {
     log ??= openLog(undefined, settings.logFile)
     log.write(level, { dyno: me.dyno, event: kind, ...fields }, message)
-    if (await store?.connected(1000))
-      await recordEvent(store as Store, { at: Date.now(), kind, dyno: me.dyno, pid: me.pid, message, ...fields }).catch(
-        ignore,
-      )
+    if (!store || !(await store.connected(1000))) return
+    const event = { at: Date.now(), kind, dyno: me.dyno, pid: me.pid, message, ...fields }
+    await recordEvent(store, event).catch(ignore)
+    // This process is about to be killed, so another sends it.
+    const sender = { app: settings.appName, release: me.release }
+    const topic = settings.notifyUrl && topicOf(event, sender)
+    if (topic) await addToOutbox(store, topic, JSON.stringify(noticeOf(event, sender))).catch(ignore)
   }
   let seen = await look()
   const lookAgain = coalesce(async () => {

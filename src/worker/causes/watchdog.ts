@@ -2,6 +2,7 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 import { Worker, type WorkerOptions } from 'node:worker_threads'
+import { OWN_FOLDER } from '../../base/own-code.js'
 import { every } from '../../base/time.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import type { Settings } from '../../settings/table.js'
@@ -14,6 +15,7 @@ export interface WatchdogData {
   settings: Settings
   me: Identity
   isManaged: boolean
+  ownFolder: string | undefined
 }
 
 export interface Peek {
@@ -31,7 +33,14 @@ export function watch({ config, log, jobs, briefing }: Pick<ForCauses, 'config' 
   const peek = (): string => JSON.stringify({ current: jobs.current(), jobs: jobs.list(1000) } satisfies Peek)
   Object.defineProperty(globalThis, Symbol.for('heroku-jobs.peek'), { value: peek, configurable: true })
 
-  const workerData: WatchdogData = { pulse, pulseMs, settings, me, isManaged: briefing !== undefined }
+  const workerData: WatchdogData = {
+    pulse,
+    pulseMs,
+    settings,
+    me,
+    isManaged: briefing !== undefined,
+    ownFolder: OWN_FOLDER,
+  }
   const thread = startThread({ workerData, execArgv: [] })
   thread.on('error', (error) => log.onError('run the watchdog', error))
   thread.unref()

@@ -27,6 +27,7 @@ interface Needs {
   jobs: Pick<RunningJobs, 'run'>
   workload: Pick<Workload, 'reserve' | 'reopen'>
   store(): Store | undefined
+  onSandbox: GuardForAdapters['onSandbox']
 }
 
 /** What queue adapters may ask of the guard. */
@@ -46,6 +47,7 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
     },
     dyno: () => config.me.dyno,
     onError: log.onError,
+    onSandbox: needs.onSandbox,
     onReopened: (library, attachment) => workload.reopen({ library, attachment }),
     reserveProcess: () => workload.reserve(graceMsOf(config.settings)),
     maxInterruptions(name, libraryRuns = 0) {

@@ -12,7 +12,7 @@ export interface JobListeners extends EndingListeners {
   /** Called once, before the first job starts. */
   beforeFirst(): void
   /** A promise from it holds the job's result back, so that its queue fetches no next job meanwhile. */
-  afterEach(name: string, now: number): Promise<unknown> | undefined
+  afterEach(job: GuardedJob, now: number): Promise<unknown> | undefined
 }
 
 export class RunningJobs implements JobRunner {
@@ -181,7 +181,7 @@ export class RunningJobs implements JobRunner {
     if (hasSucceeded && !run.job.isRequest) this.paces.note(run.job.name, now - run.startedAt)
     let held: Promise<unknown> | undefined
     try {
-      held = this.listeners.afterEach(run.job.name, now)
+      held = this.listeners.afterEach(run.job, now)
     } catch (error) {
       this.listeners.onError('check memory', error)
     }

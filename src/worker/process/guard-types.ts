@@ -13,6 +13,12 @@ export interface Restart {
   limitBytes?: number
   /** The job name that most likely leaks, if the evidence names one. */
   suspect?: string
+  /** The suspect's queue, and what one of its jobs keeps. */
+  queue?: string
+  bytesPerJob?: number
+  /** The file and line that allocate what is kept, and the library that they call for it. */
+  line?: string
+  library?: string
 }
 
 /** A hook that throws or hangs is logged and passed over. */

@@ -16,6 +16,7 @@ export class ProcessLog {
   constructor(
     private readonly config: Config,
     private readonly store: () => Store | undefined,
+    private readonly onEvent: (event: FleetEvent) => void,
   ) {}
 
   /** The app's own, in place of ours. */
@@ -46,9 +47,11 @@ export class ProcessLog {
   ): void {
     const { dyno, pid } = about ?? this.config.me
     this.say(level, message, { event: kind, ...fields })
-    this.#unsent.push({ at: Date.now(), kind, dyno, pid, message, ...fields })
+    const event = { at: Date.now(), kind, dyno, pid, message, ...fields }
+    this.#unsent.push(event)
     this.#unsent = this.#unsent.slice(-MOST_UNSENT_EVENTS)
     this.sendEvents()
+    this.onEvent(event)
   }
 
   sendEvents(): void {

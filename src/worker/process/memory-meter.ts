@@ -2,13 +2,14 @@
 import { ignore } from '../../base/time.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
 import { Uncounted } from '../../memory/cgroup.js'
+import type { Relative } from '../../memory/family.js'
 import { Gauge, type Reading } from '../../memory/gauge.js'
 import { Growth, type GrowthSample } from '../../memory/growth.js'
-import { HeapWatch, heapPageBytes } from '../../memory/heap.js'
+import { HeapWatch, heapPageBytes, WATCHED } from '../../memory/heap.js'
 import { fittingHeapBytes, heapLimitBytes } from '../../memory/heap-limit.js'
 import { type Others, othersAmong, type Share, type Sibling } from '../../memory/others.js'
 import { TimelineRecorder } from '../../memory/timeline.js'
-import { dynoBytesOf, isCloseToQuota, nearsQuota, type Usage } from '../../memory/verdict.js'
+import { dynoBytesOf, isCloseToQuota, limitedBytesOf, nearsQuota, type Usage } from '../../memory/verdict.js'
 import { graceMsOf } from '../../settings/table.js'
 import type { Config } from './config.js'
 
@@ -19,12 +20,13 @@ interface Needs {
   /** When the oldest running job started, or else now. */
   jobsSince(): number
   runningNames(): string[]
+  sandboxPids(): number[]
 }
 
 export class MemoryMeter {
   readonly timeline = new TimelineRecorder()
   readonly heap = new HeapWatch(heapLimitBytes())
-  readonly #gauge = new Gauge()
+  readonly #gauge = new Gauge(undefined, () => this.needs.sandboxPids())
   readonly #growth = new Growth()
   #uncounted: Uncounted | undefined
   #reading = this.#gauge.read()
@@ -67,6 +69,21 @@ export class MemoryMeter {
 
   get bytesPerMs(): number {
     return this.#growth.bytesPerMs
+  }
+
+  /** Until the nearest of MAX_RSS, the quota and V8's limit. Undefined with neither of the first two. */
+  get leftBytes(): number | undefined {
+    const { limits } = this.needs.config
+    const { limitBytes, quotaBytes } = limits
+    const left =
+      limitBytes === undefined
+        ? quotaBytes && quotaBytes - dynoBytesOf(this.usage)
+        : limitBytes - limitedBytesOf(this.usage, limits)
+    return left === undefined ? undefined : Math.min(left, this.heap.limitBytes * WATCHED - this.#reading.heapBytes)
+  }
+
+  relatives(): Relative[] {
+    return this.#gauge.family.scan()
   }
 
   /** As it is now: no job is cut on a forecast alone. */

@@ -15,12 +15,11 @@ interface Needs {
   workload: Pick<Workload, 'unseen'>
 }
 
-/** Between callbacks the stack is only our own, so what the process waits on tells more. */
+/** Between callbacks the app has no stack, so this tells what the process waits on. */
 export function dumpOf(jobs: Needs['jobs']): Dump {
   const waitingOn: Record<string, number> = {}
   for (const resource of process.getActiveResourcesInfo()) waitingOn[resource] = (waitingOn[resource] ?? 0) + 1
-  const stack = (new Error().stack ?? '').split('\n').slice(1)
-  return { jobs: jobs.list(1000), stack: stack.map((line) => line.trim().replace(/^at /, '')), waitingOn }
+  return { jobs: jobs.list(1000), stack: [], waitingOn }
 }
 
 export function logDump({ config, log, state, jobs: running, workload }: Needs): void {

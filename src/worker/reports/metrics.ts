@@ -6,10 +6,10 @@ import type { Metric } from '../../platform/liveness-server.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
 import { shownState } from '../jobs/sight.js'
 import type { Workload } from '../jobs/workload.js'
+import type { Detective } from '../leaks/detective.js'
 import type { Config } from '../process/config.js'
 import type { MemoryMeter } from '../process/memory-meter.js'
 import type { ProcessState } from '../process/state.js'
-import type { History } from './history.js'
 
 const REDIS_MS = 500
 
@@ -19,11 +19,11 @@ interface Needs {
   jobs: Pick<RunningJobs, 'busy' | 'finished' | 'runs' | 'paces'>
   workload: Pick<Workload, 'concurrency' | 'queues' | 'unseen'>
   meter: Pick<MemoryMeter, 'read' | 'timeline'>
-  history: Pick<History, 'recentSuspects'>
+  detective: Pick<Detective, 'recentFindings'>
   store: Store | undefined
 }
 
-export async function metricsOf({ config, state, jobs, workload, meter, history, store }: Needs): Promise<Metric[]> {
+export async function metricsOf({ config, state, jobs, workload, meter, detective, store }: Needs): Promise<Metric[]> {
   const { me, limits } = config
   const reading = meter.read()
   const metrics: Metric[] = []
@@ -53,8 +53,8 @@ export async function metricsOf({ config, state, jobs, workload, meter, history,
       state: name,
     })
 
-  const [suspects, interrupted] = await Promise.all([
-    history.recentSuspects(),
+  const [findings, interrupted] = await Promise.all([
+    detective.recentFindings(),
     tryWithin(REDIS_MS, () => store && countInterrupted(store)),
     ...workload.queues.map(async (queue) => {
       for (const [set, size] of Object.entries((await tryWithin(REDIS_MS, () => queue.counts?.())) ?? {})) {
@@ -66,7 +66,7 @@ export async function metricsOf({ config, state, jobs, workload, meter, history,
     }),
   ])
   add('interrupted_jobs', "Jobs in the app's interrupted set.", interrupted)
-  for (const { name, bytesPerJob } of suspects)
-    add('leak_bytes_per_job', 'Memory that a job of this name keeps.', bytesPerJob, { job_name: name })
+  for (const { name, queue = '', bytesPerJob } of findings?.suspects ?? [])
+    add('leak_bytes_per_job', 'Memory that a job of this name keeps.', bytesPerJob, { job_name: name, queue })
   return metrics
 }

@@ -4,7 +4,7 @@ import type { DrillNews } from '../../fleet/drills.js'
 import type { Cause } from '../../fleet/orders.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
-import type { Suspect } from '../../leaks/suspects.js'
+import type { Findings } from '../../leaks/findings.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
 import type { Workload } from '../jobs/workload.js'
@@ -57,7 +57,7 @@ export interface RestartNeeds {
   manager: ManagerLink | undefined
   store(): Store | undefined
   siblings(): ProcessRecord[]
-  suspects(): Promise<Suspect[]>
+  findings(): Promise<Findings | undefined>
   /** Shuts down and exits. `dyno` takes a manager and its other children along. */
   exit(scope: 'process' | 'dyno'): void
 }

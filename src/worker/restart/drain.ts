@@ -1,7 +1,8 @@
-import { count, formatBytes, formatDuration } from '../../base/text.js'
-import { tryWithin, until } from '../../base/time.js'
+import { count, formatDuration } from '../../base/text.js'
+import { until } from '../../base/time.js'
 import { graceMsOf } from '../../settings/table.js'
 import { type Attempt, factsOf } from './attempt.js'
+import { blameFor } from './blame.js'
 
 const HOOK_MS = 5000
 
@@ -23,16 +24,15 @@ export async function drain(
     () => true,
   )
 
-  const [top] = (await tryWithin(HOOK_MS, attempt.suspects)) ?? []
+  const { words, ...blame } = await blameFor(attempt)
   const when =
     busy > 0
       ? `once ${count(busy, 'running job')} ${busy > 1 ? 'finish' : 'finishes'} (${formatDuration(graceMs)} at most)`
       : 'now'
-  const suspect = top ? ` Top suspect: "${top.name}", which keeps ${formatBytes(top.bytesPerJob)} a job.` : ''
   const unseen =
     attempt.workload.unseen.length > 0 ? " Jobs that cannot be seen are left to the app's own SIGTERM handler." : ''
-  const facts = { ...factsOf(attempt), suspect: top?.name }
-  log.report('warn', purpose, `${config.me.dyno} ${cause.text}. ${WORDS[purpose]} ${when}.${unseen}${suspect}`, {
+  const facts = { ...factsOf(attempt), ...blame }
+  log.report('warn', purpose, `${config.me.dyno} ${cause.text}. ${WORDS[purpose]} ${when}.${unseen}${words}`, {
     ...facts,
     busy,
   })

@@ -6,6 +6,7 @@ import { isForMemory } from '../../fleet/orders.js'
 import { backoffMs } from '../../fleet/quick-restarts.js'
 import { isOnOneOff } from '../process/heroku.js'
 import { type Attempt, type CallFailure, factsOf } from './attempt.js'
+import { blameFor } from './blame.js'
 import { pauseMsAfter } from './outcome.js'
 
 const VETO_MS = 5000
@@ -23,8 +24,9 @@ export async function reasonToStay(attempt: Attempt): Promise<'one-off' | 'vetoe
     return 'vetoed'
   }
   if (!config.settings.dryRun) return undefined
-  hooks.emit('restart', facts)
-  report('dry-run', 'It would restart now, but this is a dry run (JOBS_DRY_RUN).')
+  const { words, ...blame } = await blameFor(attempt)
+  hooks.emit('restart', Object.assign(facts, blame))
+  report('dry-run', `It would restart now, but this is a dry run (JOBS_DRY_RUN).${words}`)
   return 'dry run'
 }
 

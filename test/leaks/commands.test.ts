@@ -3,9 +3,9 @@ import { request } from 'node:http'
 import { Queue } from 'bullmq'
 import { chromium } from 'playwright-core'
 import { describe, expect } from 'vitest'
-import { quarantine } from '../src/index.js'
-import { programs } from './support/optional.js'
-import { BLOAT, test, until, WORKER } from './support/world.js'
+import { quarantine } from '../../src/index.js'
+import { programs } from '../support/optional.js'
+import { BLOAT, test, until, WORKER } from '../support/world.js'
 
 const LEAKER = '<b>thumbnail</b>'
 const leaky = (world, config) =>

@@ -1,0 +1,130 @@
+// Runs this process's watches, one at a time, and knows whom to blame for a restart.
+import { ignore, keptFor, tryWithin } from '../../base/time.js'
+import { FLUSH_MS } from '../../fleet/history.js'
+import { readTraced, saveTraced, type Traced } from '../../fleet/leaks.js'
+import type { Store } from '../../fleet/store.js'
+import type { Findings } from '../../leaks/findings.js'
+import type { Config } from '../process/config.js'
+import type { ProcessLog } from '../process/log.js'
+import type { History } from './history.js'
+import type { Watch, WatchNeeds } from './watch.js'
+
+const READ_MS = 1000
+const ENDING_MS = 3000
+const MOST_SHARED = 10
+
+interface Needs extends Omit<WatchNeeds, 'onFindings' | 'history'> {
+  config: Config
+  log: Pick<ProcessLog, 'onError'>
+  history: History
+  store(): Store | undefined
+}
+
+export class Detective {
+  #watch: Watch | undefined
+  #own: Traced<Findings> | undefined
+  #saved: Promise<unknown> | undefined
+  #isStopped = false
+
+  constructor(private readonly needs: Needs) {}
+
+  get isWatching(): boolean {
+    return this.#watch !== undefined
+  }
+
+  /** In place of any that runs. With no `askedMs` it ends when it is sure, and with 0 it only ends an operator's. */
+  async watch(askedMs?: number): Promise<Findings | undefined> {
+    if (askedMs === 0) return void (this.#watch?.askedMs && this.#watch.end())
+    const { Watch } = require('./watch.js') as typeof import('./watch.js')
+    this.#watch?.drop()
+    if (this.#isStopped) return undefined
+    // A chunk is examined whole, so this watch's windows begin a new one.
+    this.needs.history.flush().catch(ignore)
+    const watch = new Watch({ ...this.needs, onFindings: (findings, isSure) => this.#share(findings, isSure) }, askedMs)
+    this.#watch = watch
+    const findings = await watch.ended.catch((error) => void this.needs.log.onError('watch for a leak', error))
+    if (this.#watch === watch) this.#watch = undefined
+    return findings
+  }
+
+  /** Writes the history, with the lines of an operator's watch that is just ending. */
+  async flush(): Promise<void> {
+    const watch = this.#watch
+    if (watch?.askedMs && watch.leftMs < READ_MS) watch.end()
+    if (watch?.isEnding) await tryWithin(ENDING_MS, () => watch.ended.then(() => this.#saved))
+    await this.needs.history.flush()
+  }
+
+  /** The last findings of a watch in this release, here or on another dyno of our type. */
+  async traced(): Promise<Traced<Findings> | undefined> {
+    const { config, store } = this.needs
+    const { type, release } = config.me
+    const fleet = store()
+    const shared = fleet && (await tryWithin(READ_MS, () => readTraced<Findings>(fleet, type, release)))
+    return shared && !this.#mayReplace(shared) ? shared : this.#own
+  }
+
+  /** For a restart, which a watch has no time to outlast. */
+  async conclude(): Promise<Findings | undefined> {
+    const watch = this.#watch
+    watch?.end()
+    if (watch) await tryWithin(ENDING_MS, () => watch.ended)
+    return this.#findings()
+  }
+
+  /** For metrics, which are asked for far more often than they change. */
+  readonly recentFindings = keptFor(FLUSH_MS, () => this.#findings())
+
+  async stop(): Promise<void> {
+    this.#isStopped = true
+    this.#watch?.drop()
+    await this.needs.history.stop()
+  }
+
+  async #findings(): Promise<Findings | undefined> {
+    const { config, history } = this.needs
+    const [examined, traced] = await Promise.all([history.examineAll(), this.traced()])
+    const known = traced && isOfThisCode(traced, config.me) ? traced.findings : undefined
+    if (!known || !examined) return examined ?? known
+    const { withLinesOf } = require('../../leaks/lines/line.js') as typeof import('../../leaks/lines/line.js')
+    return examined.suspects.length === 0 && known.growth.length > 0 ? known : withLinesOf(examined, known)
+  }
+
+  /** By our own findings, if we have any. */
+  #mayReplace(other: Traced<Findings>): boolean {
+    const { me } = this.needs.config
+    const own = this.#own?.findings
+    return (
+      own !== undefined && (other.by === me.id || !isOfThisCode(other, me) || worthOf(own) >= worthOf(other.findings))
+    )
+  }
+
+  #share(findings: Findings, isSure: boolean): void {
+    const { config, store } = this.needs
+    const { id, type, release } = config.me
+    const own = {
+      at: Date.now(),
+      by: id,
+      release,
+      isSure,
+      findings: { ...findings, suspects: findings.suspects.slice(0, MOST_SHARED) },
+    }
+    this.#own = own
+    const save = async (fleet: Store): Promise<void> => {
+      const other = await readTraced<Findings>(fleet, type, release)
+      if (!other || this.#mayReplace(other)) await saveTraced(fleet, type, own)
+    }
+    const fleet = store()
+    this.#saved = fleet && Promise.all([save(fleet), this.needs.history.flush()]).catch(ignore)
+  }
+}
+
+/** With no release to go by, what was found before this process started may have been mended since. */
+export function isOfThisCode({ at }: Traced<unknown>, me: Config['me']): boolean {
+  return me.release !== undefined || at > me.startedAt
+}
+
+function worthOf({ suspects: [top], growth }: Findings): number {
+  const found = top ?? growth[0]
+  return found ? 1 + (top ? 2 : 0) + (found.line ? 1 : 0) : 0
+}

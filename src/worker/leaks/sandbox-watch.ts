@@ -1,0 +1,101 @@
+// A watch's windows in each sandbox. One runs a job at a time, so it is read between two of them.
+import { until } from '../../base/time.js'
+import type { Line } from '../../leaks/lines/line.js'
+import type { JobName } from '../../leaks/names.js'
+import type { FromProbe, ToProbe } from '../../leaks/sandbox/messages.js'
+import { Tally } from '../../leaks/tally.js'
+import { changeBetween, type Holdings, type Window } from '../../leaks/windows.js'
+import type { Sandbox } from '../../queues/adapter.js'
+import type { Sandboxes } from './sandboxes.js'
+
+/** The first readings hold the code that takes them. */
+const WARM_UP_LOOKS = 2
+const LINES_MS = 1500
+const MOST_TRACED = 12
+
+interface Followed {
+  tally: Tally
+  looks: number
+  dueAt: number
+  /** A look that is not answered yet. A sandbox with no probe stays so. */
+  asked?: { at: number; finished: Map<string, number> }
+  last?: { at: number; holdings: Holdings }
+  lines?: Line[]
+}
+
+export class SandboxWatch {
+  readonly #followed = new Map<Sandbox, Followed>()
+
+  constructor(
+    private readonly sandboxes: Sandboxes,
+    private readonly gapMsAfter: (tookMs: number) => number,
+    private readonly onWindow: (window: Window) => void,
+  ) {
+    sandboxes.beforeJob = (sandbox, job) => this.#beforeJob(sandbox, job)
+    sandboxes.onMessage = (sandbox, message) =>
+      this.#hear(this.#followed.get(sandbox), message as FromProbe | undefined)
+  }
+
+  /** From the busiest sandboxes, as far as they answer soon: one may be deep in a job. */
+  async lines(): Promise<Line[]> {
+    const busiest = [...this.#followed]
+      .filter(([sandbox, { looks }]) => looks > WARM_UP_LOOKS && this.sandboxes.has(sandbox))
+      .sort((a, b) => b[1].looks - a[1].looks)
+      .slice(0, MOST_TRACED)
+    for (const [sandbox, one] of busiest) {
+      one.lines = undefined
+      tell(sandbox, 'lines')
+    }
+    await until(() => busiest.every(([, { lines }]) => lines), { timeoutMs: LINES_MS })
+    const sums = new Map<string, Line>()
+    for (const line of busiest.flatMap(([, { lines }]) => lines ?? [])) {
+      const key = JSON.stringify([line.area, line.at, line.library])
+      sums.set(key, { ...line, inSandbox: true, bytesPerHour: line.bytesPerHour + (sums.get(key)?.bytesPerHour ?? 0) })
+    }
+    return [...sums.values()]
+  }
+
+  stop(): void {
+    this.sandboxes.beforeJob = undefined
+    this.sandboxes.onMessage = undefined
+    for (const sandbox of this.#followed.keys()) tell(sandbox, 'stop')
+  }
+
+  #beforeJob(sandbox: Sandbox, { name, queue }: JobName): void {
+    const one = this.#followed.get(sandbox) ?? { tally: new Tally(), looks: 0, dueAt: 0 }
+    this.#followed.set(sandbox, one)
+    const at = performance.now()
+    if (!one.asked && at >= one.dueAt) {
+      one.asked = { at, finished: one.tally.take() }
+      tell(sandbox, 'look')
+    }
+    one.tally.add(name, queue)
+  }
+
+  #hear(one: Followed | undefined, message: FromProbe | undefined): void {
+    if (one && message?.herokuJobs === 'lines') one.lines = message.lines
+    if (!one?.asked || message?.herokuJobs !== 'looked') return
+    const { asked, last } = one
+    one.asked = undefined
+    one.last = { at: asked.at, holdings: message.holdings }
+    one.dueAt = performance.now() + this.gapMsAfter(message.tookMs)
+    if (++one.looks <= WARM_UP_LOOKS || !last) return
+    const change = changeBetween(last.holdings, message.holdings)
+    this.onWindow({
+      ms: asked.at - last.at,
+      ...change,
+      exact: true,
+      inSandbox: true,
+      finished: asked.finished,
+      running: new Map(),
+    })
+  }
+}
+
+function tell(sandbox: Sandbox, what: ToProbe['herokuJobs']): void {
+  try {
+    sandbox.send({ herokuJobs: what } satisfies ToProbe)
+  } catch {
+    // It has ended.
+  }
+}

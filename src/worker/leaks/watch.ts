@@ -1,0 +1,197 @@
+// One watch: collections that close windows, and profilers that find lines, for a bounded share of the time.
+import { every, ignore, sleep } from '../../base/time.js'
+import type { Findings } from '../../leaks/findings.js'
+import { Inspection } from '../../leaks/inspection.js'
+import { withLines } from '../../leaks/lines/line.js'
+import { findSuspects } from '../../leaks/suspects.js'
+import { Tally } from '../../leaks/tally.js'
+import { SHORTEST_WINDOW_MS } from '../../leaks/window-recorder.js'
+import type { RunningJobs } from '../jobs/running-jobs.js'
+import type { Workload } from '../jobs/workload.js'
+import type { MemoryMeter } from '../process/memory-meter.js'
+import { Collector } from './collector.js'
+import type { History } from './history.js'
+import { SandboxWatch } from './sandbox-watch.js'
+import type { Sandboxes } from './sandboxes.js'
+
+/** Shares of the time. Unasked, the profilers may add 1%. */
+const DUTY = { asked: 0.15, unasked: 0.04 }
+/** About as many windows as Redis keeps, so that a long watch collects no more often than it needs to. */
+const WINDOWS_A_WATCH = 600
+/** Unasked, windows grow with the watch, as a slow leak needs. */
+const WINDOWS_SO_FAR = 80
+const LONGEST_UNASKED_MS = 15 * 60_000
+const REVIEW = { firstMs: 6000, times: 1.35 }
+/** The least between two marks. */
+const MARK = { ms: 150, jobs: 2 }
+/** A fast leak may come in bursts. */
+const LEAST_CLEAN_MS = 20_000
+
+export interface WatchNeeds {
+  history: Pick<History, 'recorder' | 'add' | 'examine' | 'count'>
+  sandboxes: Sandboxes
+  meter: Pick<MemoryMeter, 'relatives'>
+  jobs: Pick<RunningJobs, 'finished'>
+  workload: Pick<Workload, 'servers'>
+  onFindings(findings: Findings, isSure: boolean): void
+}
+
+export class Watch {
+  /** Its last findings. Undefined if it was dropped. */
+  readonly ended: Promise<Findings | undefined>
+  readonly #startedAt = performance.now()
+  readonly #ending = new AbortController()
+  readonly #collector: Collector
+  readonly #inSandboxes: SandboxWatch
+  readonly #firstWindow: number
+  readonly #inspection: Inspection
+  readonly #marker: NodeJS.Timeout
+  #isDropped = false
+  #isStopped = false
+
+  /** With no `askedMs` it is unasked, and ends when it is sure. */
+  constructor(
+    private readonly needs: WatchNeeds,
+    readonly askedMs?: number,
+  ) {
+    const { history, sandboxes, meter, workload } = needs
+    this.#firstWindow = history.count
+    this.#inspection = new Inspection(() => ({
+      relatives: meter.relatives(),
+      sandboxPids: sandboxes.pids,
+      hasThreads: sandboxes.hasThreads,
+    }))
+    const mustBeBrief = (): boolean => askedMs === undefined && workload.servers.length > 0
+    this.#collector = new Collector(history.recorder, this.#inspection, mustBeBrief)
+    this.#inSandboxes = new SandboxWatch(sandboxes, this.#gapMsAfter, (window) => history.add(window))
+    this.#marker = this.#startMarking()
+    this.ended = this.#run().finally(() => this.#stop())
+  }
+
+  get leftMs(): number {
+    return (this.askedMs ?? LONGEST_UNASKED_MS) - this.#ageMs
+  }
+
+  get #ageMs(): number {
+    return performance.now() - this.#startedAt
+  }
+
+  get isEnding(): boolean {
+    return this.#ending.signal.aborted
+  }
+
+  /** With what it has found so far. */
+  end(): void {
+    this.#ending.abort()
+  }
+
+  /** With no more work, as in a shutdown. */
+  drop(): void {
+    this.#isDropped = true
+    this.end()
+    this.#stop()
+  }
+
+  async #run(): Promise<Findings | undefined> {
+    const { signal } = this.#ending
+    this.needs.history.recorder.drop()
+    let reviewAtMs = REVIEW.firstMs
+    let last: Findings | undefined
+    while (!signal.aborted && this.leftMs > 0) {
+      let tookMs = await this.#collector.collect()
+      this.#inspection.keepCheap()
+      if (this.askedMs === undefined && this.#ageMs >= reviewAtMs && !signal.aborted) {
+        const startedAt = performance.now()
+        const findings = await this.#review(this.#collector.mayPause)
+        if (this.#isSure(findings, last)) return this.#tell(findings, true)
+        this.#tell(findings, false)
+        // The first review leaves compiled code of its own.
+        if (!last) this.needs.history.recorder.drop()
+        last = findings
+        reviewAtMs = this.#ageMs * REVIEW.times
+        tookMs += performance.now() - startedAt
+      }
+      await sleep(Math.min(this.leftMs, this.#gapMsAfter(tookMs)), signal).catch(ignore)
+    }
+    if (this.#isDropped) return undefined
+    // Only a restart ends an unasked watch early, and that has just paused the process for a collection of its own.
+    const mayPause = this.#collector.mayPause || signal.aborted
+    this.end()
+    return this.#tell(await this.#review(mayPause), false)
+  }
+
+  #startMarking(): NodeJS.Timeout {
+    const { history, jobs } = this.needs
+    const tally = new Tally()
+    history.recorder.marking = { tally, heldBytes: () => this.#inspection.marks?.bytes ?? 0 }
+    let markedAtJob = jobs.finished
+    return every(MARK.ms, () => {
+      const { marks } = this.#inspection
+      if (!marks || marks.isFull || jobs.finished < markedAtJob + MARK.jobs) return
+      markedAtJob = jobs.finished
+      marks.add({ finished: tally.take(), running: history.recorder.running })
+    })
+  }
+
+  /** Uneven gaps keep a timer's leak from moving in step with the windows. */
+  readonly #gapMsAfter = (tookMs: number): number => {
+    const { askedMs } = this
+    const duty = askedMs === undefined ? DUTY.unasked : DUTY.asked
+    const spreadMs = askedMs === undefined ? this.#ageMs / WINDOWS_SO_FAR : askedMs / WINDOWS_A_WATCH
+    return Math.max(SHORTEST_WINDOW_MS, spreadMs, (tookMs * (1 - duty)) / duty) * (1 + Math.random() / 2)
+  }
+
+  async #review(mayPause: boolean): Promise<Findings> {
+    const { history } = this.needs
+    const own = history.examine(this.#firstWindow)
+    // What this watch alone shows to have stopped growing, earlier windows do not bring back.
+    const found = own.verdict === 'clean' || this.#firstWindow === 0 ? own : history.examine()
+    if (found.verdict === 'clean') return found
+    const { lines, windows } = mayPause ? await this.#inspection.trace() : { lines: [], windows: [] }
+    const best = found.suspects.length > 0 ? found : withMarked(found, findSuspects([windows]))
+    return withLines(best, [...lines, ...(await this.#inSandboxes.lines())])
+  }
+
+  #tell(findings: Findings, isSure: boolean): Findings {
+    if (!this.#isDropped) this.needs.onFindings(findings, isSure)
+    return findings
+  }
+
+  /** Two reviews in a row must agree. */
+  #isSure(now: Findings, last: Findings | undefined): boolean {
+    if (now.verdict !== last?.verdict) return false
+    if (now.verdict === 'clean') return this.#ageMs > LEAST_CLEAN_MS
+    const [[top], [before]] = [now.suspects, last.suspects]
+    if (top?.confidence !== 'high' || top.name !== before?.name || top.queue !== before.queue) return false
+    const isMostOfIt = top.bytesPerHour > (now.growth[0]?.bytesPerHour ?? 0) / 4 || now.suspects.length > 1
+    const mayHaveLine = ['heap', 'buffers'].includes(top.sandboxArea ?? top.area)
+    return isMostOfIt && (top.line !== undefined || !mayHaveLine)
+  }
+
+  #stop(): void {
+    // The next watch may have begun by the time that this one's loop ends.
+    if (this.#isStopped) return
+    this.#isStopped = true
+    clearInterval(this.#marker)
+    this.needs.history.recorder.marking = undefined
+    this.#inspection.stop()
+    this.#inSandboxes.stop()
+    this.needs.history.recorder.isForced = false
+    this.needs.history.recorder.drop()
+  }
+}
+
+/**
+ * A heap of many small objects affords too few collections, and then the marks tell. They see only what is new, so a
+ * cache that turns over looks like a leak to them: the collections must show that much growth too.
+ */
+function withMarked(found: Findings, marked: Findings): Findings {
+  const isReal = found.windows >= 2 && found.growthBytesPerHour > marked.growthBytesPerHour / 2
+  const addsSomething = marked.suspects.length > 0 || (found.growth.length === 0 && marked.growth.length > 0)
+  if (!isReal || !addsSomething) return found
+  const growth = [
+    ...marked.growth,
+    ...found.growth.filter(({ area }) => !marked.growth.some((one) => one.area === area)),
+  ]
+  return { ...marked, growth: growth.sort((a, b) => b.bytesPerHour - a.bytesPerHour) }
+}

@@ -1,0 +1,103 @@
+// The profilers, on code as apps deploy it.
+import { execFile } from 'node:child_process'
+import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { promisify } from 'node:util'
+import { buildSync } from 'esbuild'
+import ts from 'typescript'
+import { afterAll, describe, expect, test } from 'vitest'
+import { ROOT } from '../support/world.js'
+
+const folder = mkdtempSync(join(tmpdir(), 'heroku-jobs-lines-'))
+afterAll(() => rmSync(folder, { recursive: true }))
+
+const SOURCE = `import { readFile } from 'node:fs/promises'
+import cloneDeep from 'lodash/cloneDeep'
+
+interface Kept {
+  value: unknown
+}
+const kept: Kept[] = []
+const template = Array.from({ length: 100 }, () => new Array(100).fill(0.5))
+
+function remember(): void {
+  kept.push({ value: cloneDeep(template) })
+}
+
+async function load(): Promise<void> {
+  kept.push({ value: await readFile('large') })
+}
+
+async function main(): Promise<void> {
+  const tracer = new (require(process.env.TRACER!).Tracer)(32_768)
+  for (let n = 0; n < 10; n++) {
+    remember()
+    await load()
+  }
+  console.log(JSON.stringify(await tracer.profile()))
+  tracer.stop()
+}
+void main()
+`
+mkdirSync(join(folder, 'src'))
+writeFileSync(join(folder, 'src/job.ts'), SOURCE)
+writeFileSync(join(folder, 'large'), Buffer.alloc(1_000_000))
+symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'))
+
+const env = { TRACER: join(ROOT, 'dist/src/leaks/lines/tracer.js') }
+const node = async (...words) =>
+  JSON.parse((await promisify(execFile)(process.execPath, words, { cwd: folder, env })).stdout)
+
+function bundled(outfile, options) {
+  buildSync({ entryPoints: ['src/job.ts'], absWorkingDir: folder, bundle: true, platform: 'node', outfile, ...options })
+  return [outfile]
+}
+
+function compiled(options) {
+  const compilerOptions = { module: 'commonjs', target: 'es2022', esModuleInterop: true, ...options }
+  return ts.transpileModule(SOURCE, { fileName: 'job.ts', compilerOptions })
+}
+
+describe.concurrent("the line is the app's own source", () => {
+  const BUILDS = {
+    'compiled by tsc': () => {
+      const { outputText, sourceMapText } = compiled({ sourceMap: true, sourceRoot: '../src' })
+      mkdirSync(join(folder, 'tsc'))
+      writeFileSync(join(folder, 'tsc/job.js'), outputText)
+      writeFileSync(join(folder, 'tsc/job.js.map'), sourceMapText)
+      return ['tsc/job.js']
+    },
+    'in a minified bundle': () => bundled('min/job.js', { sourcemap: true, minify: true }),
+    'with an inline map': () => bundled('inline/job.js', { sourcemap: 'inline' }),
+    'under tsx': () => ['--import', 'tsx', 'src/job.ts'],
+    'compiled in memory, as ts-node does': () => {
+      const code = JSON.stringify(compiled({ inlineSourceMap: true }).outputText)
+      return [
+        '-e',
+        `require.extensions['.ts'] = (module, file) => module._compile(${code}, file); require('./src/job.ts')`,
+      ]
+    },
+  }
+  for (const [how, build] of Object.entries(BUILDS))
+    test(how, async () => {
+      const { holders, head } = await node(...build())
+      expect(holders.slice(0, 2)).toMatchObject([
+        { at: join(folder, 'src/job.ts:15') },
+        { at: join(folder, 'src/job.ts:10'), library: 'lodash' },
+      ])
+      expect(JSON.stringify([holders, head])).not.toContain('dist/src')
+    })
+})
+
+test.concurrent('a profiler that another tool has started is left running, and Buffer is left as it was', async () => {
+  const script = `
+    const session = new (require('node:inspector').Session)()
+    session.connect()
+    session.post('HeapProfiler.startSampling')
+    const before = Object.values(Buffer)
+    new (require(process.env.TRACER).Tracer)().stop()
+    const isSame = Object.values(Buffer).every((one, index) => one === before[index])
+    session.post('HeapProfiler.getSamplingProfile', (error) => console.log(JSON.stringify({ error, isSame })))`
+  expect(await node('-e', script)).toEqual({ error: null, isSame: true })
+})

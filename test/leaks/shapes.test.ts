@@ -1,0 +1,96 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { describe, expect } from 'vitest'
+import { leakReport } from '../../src/control/diagnosis/leaks.js'
+import { lineWith, underTraffic } from '../support/shapes.js'
+import { test, until } from '../support/world.js'
+
+const ASKED_ONLY = { config: { JOBS_LEAK_WATCH: 'off' } }
+const inSandbox = { area: 'sandbox', sandboxArea: 'heap', line: lineWith('interval(leaks') }
+
+const SHAPES = [
+  ['a native object', { app: 'bullmq', act: 'key' }, { area: 'native' }, /native/],
+  ['a sandbox', { app: 'sandbox', act: 'interval' }, inSandbox, /in the sandbox \(heap\)/],
+  ['a sandbox that is a thread', { app: 'threads', act: 'interval' }, inSandbox, /in the sandbox/],
+  ["Bull's sandbox", { app: 'bull', act: 'interval' }, inSandbox, /in the sandbox/],
+  [
+    'one of two queues',
+    { app: 'bullmq', act: 'memoized', naming: 'default' },
+    { line: lineWith('function render'), library: 'lodash' },
+    /default .* mail|images .*through lodash/,
+  ],
+  [
+    'a name with an id',
+    { app: 'bullmq', act: 'typed', data: { entries: 32 }, naming: 'ids' },
+    { area: 'buffers', line: lineWith('typed(leaks') },
+    /-\* /,
+  ],
+  ['a route', { app: 'express', act: 'stream' }, { area: 'buffers', line: lineWith('stream.end(') }, /teams\/:team\//],
+  [
+    'a child process',
+    { app: 'bullmq', act: 'child' },
+    { program: 'cat', leaves: { processes: expect.closeTo(1, 0) } },
+    /child processes \(cat\)/,
+  ],
+  [
+    'sockets, files and timers',
+    { app: 'bullmq', act: 'handles' },
+    { leaves: { sockets: expect.closeTo(1, 0), files: expect.closeTo(1, 0), timers: expect.closeTo(1, 0) } },
+    /socket.*file descriptor.*timer/,
+  ],
+]
+
+/** Watches until the windows are enough, and then presses Ctrl-C. A line may take a second watch. */
+function watchUntil(world, isEnough, needsLine) {
+  return until(async () => {
+    const watch = world.command('leaks --watch 1m --json')
+    await until(() => watch.output.stderr.includes('Watching'))
+    const { windows } = await leakReport({ store: world.store }, [])
+    await until(async () => {
+      const found = await sleep(1000).then(() => leakReport({ store: world.store }, []))
+      return found.windows >= windows + 25 && isEnough(found)
+    })
+    watch.kill('SIGINT')
+    const { json } = await watch.ended
+    return isEnough(json) && (!needsLine || json.suspects[0].line) && json
+  })
+}
+
+describe.concurrent('jobs:leaks names the job that leaks in', () => {
+  for (const [title, shape, says, shows] of SHAPES)
+    test(title, async ({ world }) => {
+      const { leaker } = await underTraffic(world, shape, ASKED_ONLY)
+      const leaves = Object.keys(says.leaves ?? {})
+      const { suspects } = await watchUntil(
+        world,
+        ({ suspects: [top] }) => top && leaves.every((name) => top.leaves?.[name]),
+        says.line,
+      )
+      expect(suspects).toMatchObject([{ ...leaker, ...says }])
+      expect((await world.ok('leaks')).stdout).toMatch(shows)
+    })
+})
+
+describe.concurrent('with no name to give', () => {
+  test("a timer's leak is told with its rate and its line", async ({ world }) => {
+    await underTraffic(world, { app: 'bullmq' }, { config: { JOBS_LEAK_WATCH: 'off', TIMER_KB: '300' } })
+    const found = await watchUntil(world, ({ verdict }) => verdict === 'unattributed')
+    expect(found).toMatchObject({
+      verdict: 'unattributed',
+      suspects: [],
+      growth: [{ area: 'heap', line: lineWith('objects: (kb)') }],
+    })
+    expect((await world.ok('leaks')).stdout).toMatch(
+      /grows by \d+ [MG]B an hour in the JavaScript heap, most of it from test/,
+    )
+  })
+
+  test('a sandbox that grows is told with no watch, and gets no advice about allocators', async ({ world }) => {
+    await underTraffic(world, { app: 'sandbox', act: 'listener', data: { kb: 600 } }, ASKED_ONLY)
+    const [{ advice }] = await until(async () => {
+      const { json } = await world.ok('memory --json')
+      return json[0]?.trend.kind === 'leak' && json[0].trend.area === 'sandbox' && json
+    })
+    expect(advice).toMatch(/sandbox/)
+    await until(async () => (await world.ok('leaks --json')).json.growth.some(({ area }) => area === 'sandbox'))
+  })
+})

@@ -1,0 +1,277 @@
+// The analyses of a leak, on made-up readings whose truth is known. test/leaks tries them on real collections.
+import { describe, expect, test } from 'vitest'
+import { seeded } from '../../bench/support.js'
+import { KB, MB } from '../../src/base/text.js'
+import { Approach } from '../../src/leaks/approach.js'
+import { holdersOf } from '../../src/leaks/lines/holders.js'
+import { withLines } from '../../src/leaks/lines/line.js'
+import { keyOf, nameOf, patternOf } from '../../src/leaks/names.js'
+import { findSuspects } from '../../src/leaks/suspects.js'
+import { Tally } from '../../src/leaks/tally.js'
+import { fromChunk, toChunk } from '../../src/leaks/windows.js'
+
+describe('suspects', () => {
+  /** Windows of 40 job names. `kept` gives the bytes that a window's jobs keep. */
+  function life(seed, length, kept) {
+    const random = seeded(seed)
+    return Array.from({ length }, (_, index) => {
+      const ms = 100 + 100 * random()
+      const finished = new Map()
+      for (let job = 0; job < ms; job++) {
+        const name = `job-${Math.floor(40 * random() ** 2)}`
+        finished.set(name, (finished.get(name) ?? 0) + 1)
+      }
+      const count = (name) => finished.get(name) ?? 0
+      return {
+        ms,
+        exact: true,
+        finished,
+        running: new Map(),
+        bufferBytes: 0,
+        heapBytes: kept({ count, ms, index }) + 200 * KB * (random() - 0.5),
+      }
+    })
+  }
+  const leak = ({ count }) => 50 * KB * count('job-7')
+  const stored = (windows) => fromChunk(JSON.parse(JSON.stringify(toChunk(windows))))
+
+  test('name a leaking job and its size, from evidence that adds up across processes', () => {
+    const lives = [1, 2, 3, 4, 5, 6].map((seed) => stored(life(seed, 15, leak)))
+    expect(findSuspects(lives.slice(0, 1))).toMatchObject({ verdict: 'too little evidence', suspects: [] })
+    const { suspects } = findSuspects(lives)
+    expect(suspects).toMatchObject([{ name: 'job-7', area: 'heap' }])
+    expect(suspects[0].bytesPerJob / (50 * KB)).toBeCloseTo(1, 0)
+  })
+
+  test.each([
+    ['nothing leaks', 'clean', () => () => 0],
+    [
+      'a timer leaks',
+      'unattributed',
+      () =>
+        ({ ms }) =>
+          5 * KB * ms,
+    ],
+    [
+      'every job leaks',
+      'unattributed',
+      () =>
+        ({ count }) =>
+          Array.from({ length: 40 }, (_, n) => 20 * KB * count(`job-${n}`)).reduce((a, b) => a + b),
+    ],
+    ['a cache fills', 'clean', () => (window) => (window.index < 90 ? leak(window) : 0)],
+    [
+      'garbage outlives one collection, beside a timer that leaks',
+      'unattributed',
+      () => {
+        let floating = 0
+        return (window) => {
+          const freed = floating
+          floating = 4 * leak(window)
+          return floating - freed + 10 * KB * window.ms
+        }
+      },
+    ],
+  ])('are none when %s', (_, verdict, kept) => {
+    for (const seed of [1, 2, 3])
+      expect(findSuspects([life(seed, 150, kept())])).toMatchObject({ verdict, suspects: [] })
+  })
+
+  test('a frequent name wins a place among 100,000 others, and no job goes uncounted', () => {
+    const tally = new Tally()
+    let taken
+    for (const window of [0, 1]) {
+      for (let job = 0; job < 50_000; job++)
+        tally.add(job % 50 === 49 && window > 0 ? 'frequent' : `id-${window}-${job}`)
+      taken = tally.take()
+    }
+    expect([taken.get('frequent'), [...taken.values()].reduce((a, b) => a + b)]).toEqual([1000, 50_000])
+    expect(taken.size).toBeLessThan(260)
+    expect(taken.get('id-*')).toBeGreaterThan(48_000)
+  })
+})
+
+/** Stored windows of a worker whose jobs come from `next`. Each says its name, its queue and what it keeps. */
+function lifeOf(next, { seed = 1, length = 150, jobs = 8, change = () => ({}) } = {}) {
+  const [random, tally] = [seeded(seed), new Tally()]
+  const windows = Array.from({ length }, (_, index) => {
+    const kept = { heapBytes: 50 * KB * (random() - 0.5), nativeBytes: 0, nativeObjects: 0, timers: 0 }
+    for (let n = Math.floor(2 * jobs * random()); n > 0; n--) {
+      const { name, queue, ...own } = next(random)
+      tally.add(name, queue)
+      for (const [field, value] of Object.entries(own)) kept[field] += value
+    }
+    const { heapBytes, ...watched } = { ...kept, ...change(kept, index) }
+    return {
+      ms: 200 + 100 * random(),
+      exact: true,
+      heapBytes,
+      bufferBytes: 0,
+      watched,
+      finished: tally.take(),
+      running: new Map(),
+    }
+  })
+  const chunks = Array.from({ length: length / 25 }, () => JSON.stringify(toChunk(windows.splice(0, 25))))
+  return chunks.flatMap((json) => fromChunk(JSON.parse(json)))
+}
+
+const oneOf = (random, all) => all[Math.floor(random() * all.length)]
+const textOf = (random, letters, length) => Array.from({ length }, () => oneOf(random, letters)).join('')
+const slug = (random) => textOf(random, 'abcdefghijklmnopqrstuvwxyz', 7)
+const hex = (random, length) => textOf(random, '0123456789abcdef', length)
+const LEAK = { heapBytes: 100 * KB }
+
+describe('a name with an id', () => {
+  const FORMS = [
+    ['KIND-*', (random) => Math.floor(random() * 1e6)],
+    ['KIND:*', (random) => [8, 4, 4, 4, 12].map((length) => hex(random, length)).join('-')],
+    ['KIND_*_pdf', (random) => hex(random, 24)],
+    ['KIND-*', (random) => textOf(random, 'abcdefXYZWVUT0123_-', 21)],
+    ['KIND *.com', (random) => `${slug(random)}@${slug(random)}`],
+    ['KIND-*', slug],
+    ['KIND*', (random) => Math.floor(random() * 1e4)],
+    ['KIND-*', (random) => 10 + Math.floor(random() * 20)],
+    ['*:KIND', (random) => Math.floor(random() * 1e6)],
+    ['GET /teams/*/KIND', slug],
+  ]
+  test.each(FORMS)('of the form %s is accused as that pattern (%#)', (form, id) => {
+    const next = (random) => {
+      const kind = oneOf(random, ['report', 'invoice', 'sync'])
+      return { name: form.replace('KIND', kind).replace('*', id(random)), ...(kind === 'report' && LEAK) }
+    }
+    expect(findSuspects([lifeOf(next)]).suspects).toMatchObject([{ name: form.replace('KIND', 'report') }])
+  })
+
+  test('is accused when thousands come in each window, and when there is no other job', () => {
+    const next = (random) => ({ name: `report-${Math.floor(random() * 1e9)}`, heapBytes: KB })
+    const mixed = (random) => (random() < 0.3 ? next(random) : { name: `sync-${hex(random, 12)}` })
+    expect(findSuspects([lifeOf(mixed, { jobs: 1000, length: 50 })]).suspects).toMatchObject([{ name: 'report-*' }])
+    expect(findSuspects([lifeOf(next, { jobs: 50 })]).suspects).toMatchObject([{ name: 'report-*' }])
+  })
+
+  test('is told from a fixed name with a number in it', () => {
+    const next = (random) => {
+      const name = oneOf(random, ['resize-720', 'resize-1080', 'resize-2160', 'mail'])
+      return { name, ...(name === 'resize-1080' && LEAK) }
+    }
+    expect(findSuspects([lifeOf(next)]).suspects).toMatchObject([{ name: 'resize-1080' }])
+    expect(['s3-upload', 'sync-v2'].map(patternOf)).toEqual(['s3-upload', 'sync-v2'])
+  })
+})
+
+describe('a queue', () => {
+  const next = (random) =>
+    random() < 0.3 ? { name: 'default', queue: 'images', ...LEAK } : { name: 'default', queue: 'mail' }
+
+  test('tells two jobs of one name apart', () => {
+    const { suspects } = findSuspects([lifeOf(next)])
+    expect(suspects).toMatchObject([{ name: 'default', queue: 'images' }])
+    expect(suspects[0].bytesPerJob / LEAK.heapBytes).toBeCloseTo(1, 1)
+  })
+
+  test('is added to what was stored with none, so that the evidence adds up', () => {
+    const of = (queue) => (random) => (random() < 0.3 ? { name: 'resize', queue, ...LEAK } : { name: 'mail', queue })
+    const lives = [lifeOf(of(undefined)).slice(0, 15), lifeOf(of('work'), { seed: 2 }).slice(0, 15)]
+    expect(findSuspects(lives).suspects).toMatchObject([{ name: 'resize', queue: 'work' }])
+  })
+
+  test('cannot be forged by a name', () => {
+    expect(nameOf(keyOf('mail\x1fsend'))).toEqual({ name: 'mail\x1fsend' })
+  })
+})
+
+describe('native memory', () => {
+  /** RSS rises only when the job that makes garbage needs room, as freed buffers stay with the allocator. */
+  function ratchet(leak) {
+    let owed = 0
+    return (random) => {
+      const name = oneOf(random, ['canvas', 'garbage', 'mail'])
+      if (name === 'canvas') owed += 200 * KB
+      if (name !== 'garbage') return { name, ...(name === 'canvas' && leak) }
+      const nativeBytes = owed
+      owed = 0
+      return { name, nativeBytes }
+    }
+  }
+
+  test('is laid on the job that keeps native objects, not on the one for which RSS rises', () => {
+    const { suspects } = findSuspects([lifeOf(ratchet({ nativeObjects: 2 }))])
+    expect(suspects).toMatchObject([{ name: 'canvas', area: 'native' }])
+    expect(suspects[0].bytesPerJob / (200 * KB)).toBeCloseTo(1, 1)
+  })
+
+  test('that grows with no object behind it is told, and laid on nobody', () => {
+    expect(findSuspects([lifeOf(ratchet({}))])).toMatchObject({
+      verdict: 'unattributed',
+      suspects: [],
+      growth: [{ area: 'native' }],
+    })
+  })
+
+  test('that has stopped growing is no leak, whatever objects there are', () => {
+    const change = (_, index) => index > 60 && { nativeBytes: 0 }
+    expect(findSuspects([lifeOf(ratchet({ nativeObjects: 2 }), { change })]).suspects).toEqual([])
+  })
+})
+
+describe('a line', () => {
+  const stackOf = (...files) => files.map((file, line) => ({ function: `f${line}`, file, line, column: 0 }))
+  const OURS = '/app/node_modules/heroku-jobs/dist/src/leaks/window-recorder.js'
+
+  test("is the app's nearest, with the library that it calls, and never ours", () => {
+    const stacks = [
+      stackOf(
+        '',
+        'node:buffer',
+        '/app/node_modules/a/node_modules/b/x.js',
+        '/app/node_modules/@aws/s3/y.js',
+        '/app/job.js',
+        '/app/main.js',
+      ),
+      stackOf('/app/node_modules/ioredis/parser.js', OURS),
+      stackOf('', OURS, '/app/main.js'),
+    ]
+    expect(holdersOf(stacks.map((stack) => ({ bytes: 1, samples: 1, stack })))).toMatchObject([
+      { at: '/app/job.js:5', function: 'f4', library: '@aws/s3' },
+      { at: '/app/node_modules/ioredis/parser.js:1', library: 'ioredis' },
+    ])
+  })
+
+  test.each([
+    [[100], [90, 10], ['line-0']],
+    [
+      [100, 30],
+      [28, 105],
+      ['line-1', 'line-0'],
+    ],
+    [
+      [100, 90],
+      [95, 96],
+      [undefined, undefined],
+    ],
+    [[100], [5], [undefined]],
+  ])('goes to suspects of the rates %j, from lines of %j, as %j', (ofSuspects, ofLines, expected) => {
+    const growth = [{ area: 'heap', bytesPerHour: ofSuspects.reduce((a, b) => a + b) }]
+    const suspects = ofSuspects.map((bytesPerHour) => ({ area: 'heap', bytesPerHour }))
+    const lines = ofLines.map((bytesPerHour, index) => ({ area: 'heap', at: `line-${index}`, bytesPerHour }))
+    expect(withLines({ suspects, growth }, lines).suspects.map(({ line }) => line)).toEqual(expected)
+  })
+})
+
+test.each([
+  ['a fast leak', true, (s) => 100 + 4 * s],
+  ['a leak of hours, under garbage', true, (s) => 100 + s / 50 + (s % 40)],
+  ['a leak that begins on an old process', true, (s) => 100 + Math.max(0, s - 7000) * 2],
+  ['a warm-up', false, (s) => 100 + Math.min(s, 20) * 2],
+  ['one step', false, (s) => (s < 100 ? 100 : 300)],
+  ['spikes', false, (s) => (s % 30 < 2 ? 350 : 100)],
+])('%s is an approach to the limit: %s', (_, expected, mbAt) => {
+  const approach = new Approach(100 * MB)
+  let isSeen = false
+  for (let s = 0; s < 8000 && mbAt(s) < 400; s++) {
+    approach.note(s * 1000, mbAt(s) * MB)
+    isSeen ||= approach.isUnderWay(mbAt(s) * MB, (450 - mbAt(s)) * MB)
+  }
+  expect(isSeen).toBe(expected)
+})
