@@ -12,6 +12,7 @@ import { millionJobs, overhead } from './overhead.js'
 import { pm2 } from './pm2.js'
 import { respawns } from './respawns.js'
 import { deadSet, scale } from './scale.js'
+import { SHAPE_BENCHMARKS, unasked } from './shapes.js'
 
 const BENCHMARKS: Record<string, () => Promise<void>> = {
   overhead,
@@ -34,6 +35,8 @@ const BENCHMARKS: Record<string, () => Promise<void>> = {
   'leaks-buffers': leaksInBuffers,
   'leaks-none': noLeak,
   'leaks-more': leaksMore,
+  ...SHAPE_BENCHMARKS,
+  unasked,
 }
 
 async function main(asked: string[]): Promise<void> {

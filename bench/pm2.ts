@@ -1,17 +1,17 @@
 // One leaking workload under PM2, under our dyno restart and under our recycling. They run side by side.
 import { execFileSync } from 'node:child_process'
 import { existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs'
-import { homedir, tmpdir } from 'node:os'
+import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Queue } from 'bullmq'
 import { MB } from '../src/base/text.js'
 import { sleep } from '../src/base/time.js'
-import { BIN, eventually, onStage, report, seeded } from './support.js'
+import { BIN, CACHE, eventually, onStage, report, seeded } from './support.js'
 
 const LIMIT_MB = 200
 const RUN_MS = 150_000
 const APP = 'bench/apps/leaking.cjs'
-const PM2_FOLDER = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'heroku-jobs/pm2')
+const PM2_FOLDER = join(CACHE, 'pm2')
 const PM2 = `node ${PM2_FOLDER}/node_modules/pm2/bin/pm2-runtime start ${APP} --max-memory-restart ${LIMIT_MB}M`
 
 const SETUPS: Record<string, { command: string; config?: Record<string, string> }> = {
