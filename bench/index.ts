@@ -12,7 +12,8 @@ import { millionJobs, overhead } from './overhead.js'
 import { pm2 } from './pm2.js'
 import { respawns } from './respawns.js'
 import { deadSet, scale } from './scale.js'
-import { SHAPE_BENCHMARKS, unasked } from './shapes.js'
+import { SHAPE_BENCHMARKS } from './shapes.js'
+import { unasked, unaskedInnocents, watchCost } from './unasked.js'
 
 const BENCHMARKS: Record<string, () => Promise<void>> = {
   overhead,
@@ -37,6 +38,8 @@ const BENCHMARKS: Record<string, () => Promise<void>> = {
   'leaks-more': leaksMore,
   ...SHAPE_BENCHMARKS,
   unasked,
+  'unasked-innocents': unaskedInnocents,
+  'watch-cost': watchCost,
 }
 
 async function main(asked: string[]): Promise<void> {

@@ -1,19 +1,16 @@
-// Is the leak named in apps of many shapes, and with no command? Seeds from 1 to 100 are for tuning: see docs/benchmarks.md.
+// Is the leak named in apps of many shapes? Seeds from 1 to 100 are for tuning: see docs/benchmarks.md.
 import { execFileSync } from 'node:child_process'
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { KB, MB } from '../src/base/text.js'
-import { sleep, until } from '../src/base/time.js'
+import { sleep } from '../src/base/time.js'
 import { type LeakReport, leakReport, watchForLeaks } from '../src/control/diagnosis/leaks.js'
-import { type FleetEvent, readEvents } from '../src/fleet/events.js'
 import { listHistories, readChunks } from '../src/fleet/history.js'
-import { listProcesses } from '../src/fleet/registry.js'
 import type { Suspect } from '../src/leaks/findings.js'
-import { APART, CACHE, onStage, report, type Stage, spread } from './support.js'
+import { APART, CACHE, onStage, report, type Stage } from './support.js'
 import { type Shape, type Traffic, trafficFor } from './traffic.js'
 
 const FIRST_SEED = Number(process.env.FIRST_SEED ?? 101)
-const SEEDS = Number(process.env.SEEDS ?? 10)
+export const SEEDS = Number(process.env.SEEDS ?? 10)
 const AT_ONCE = 5
 const WARM_UP_MS = 3000
 const ADD_ONS = join(CACHE, 'add-ons')
@@ -43,7 +40,11 @@ const INNOCENTS: Record<string, Row> = {
   timer: { app: 'bullmq', env: { TIMER_KB: '100' } },
 }
 
-function withTraffic<Result>(row: Row, traffic: Traffic, act: (stage: Stage) => Promise<Result>): Promise<Result> {
+export function withTraffic<Result>(
+  row: Row,
+  traffic: Traffic,
+  act: (stage: Stage) => Promise<Result>,
+): Promise<Result> {
   const processes = { web: `${APART} node test/fixtures/shapes/app.cjs` }
   return onStage({ processes, quotaMb: 1024 }, async (stage) => {
     const { heroku, redis } = stage
@@ -61,38 +62,44 @@ function withTraffic<Result>(row: Row, traffic: Traffic, act: (stage: Stage) => 
   })
 }
 
-async function forEachSeed<Result>(trial: (seed: number) => Promise<Result>): Promise<Result[]> {
+export async function forEachSeed<Result>(
+  trial: (seed: number) => Promise<Result>,
+  atOnce = AT_ONCE,
+): Promise<Result[]> {
   const seeds = Array.from({ length: SEEDS }, (_, index) => FIRST_SEED + index)
   const results: Result[] = []
-  while (seeds.length > 0) results.push(...(await Promise.all(seeds.splice(0, AT_ONCE).map(trial))))
+  while (seeds.length > 0) results.push(...(await Promise.all(seeds.splice(0, atOnce).map(trial))))
   return results
 }
 
 function watched(name: string, row: Row, leaks: boolean): Promise<{ leaker: Traffic['leaker']; found: LeakReport }[]> {
-  return forEachSeed((seed) => {
-    const traffic = trafficFor(row, seed, leaks)
-    return withTraffic(row, traffic, async ({ fleet }) => {
-      await sleep(WARM_UP_MS)
-      await watchForLeaks(fleet, [], (row.seconds ?? 30) * 1000)
-      const found = await leakReport(fleet, [], true)
-      // For tuning the analysis with no new run.
-      if (process.env.SAVE_WINDOWS) {
-        const chunks = await Promise.all(
-          (await listHistories(fleet.store)).map(({ id }) => readChunks(fleet.store, id)),
-        )
-        const file = join(process.env.SAVE_WINDOWS, `${name}-${leaks ? 'leak' : 'twin'}-${seed}.json`)
-        writeFileSync(file, JSON.stringify({ leaker: traffic.leaker, found, chunks }))
-      }
-      return { leaker: traffic.leaker, found }
-    })
-  })
+  return forEachSeed(
+    (seed) => {
+      const traffic = trafficFor(row, seed, leaks)
+      return withTraffic(row, traffic, async ({ fleet }) => {
+        await sleep(WARM_UP_MS)
+        await watchForLeaks(fleet, [], (row.seconds ?? 30) * 1000)
+        const found = await leakReport(fleet, [], true)
+        // For tuning the analysis with no new run.
+        if (process.env.SAVE_WINDOWS) {
+          const chunks = await Promise.all(
+            (await listHistories(fleet.store)).map(({ id }) => readChunks(fleet.store, id)),
+          )
+          const file = join(process.env.SAVE_WINDOWS, `${name}-${leaks ? 'leak' : 'twin'}-${seed}.json`)
+          writeFileSync(file, JSON.stringify({ leaker: traffic.leaker, found, chunks }))
+        }
+        return { leaker: traffic.leaker, found }
+      })
+    },
+    row.seconds ? 2 * AT_ONCE : AT_ONCE,
+  )
 }
 
-const has = (one: object | undefined, fields: object): boolean =>
+export const has = (one: object | undefined, fields: object): boolean =>
   one !== undefined && Object.entries(fields).every(([name, value]) => Reflect.get(one, name) === value)
 
 /** Within the act's own function. */
-function isLineOf(act: string | undefined, line: unknown): boolean {
+export function isLineOf(act: string | undefined, line: unknown): boolean {
   const lines = readFileSync(join(__dirname, '..', WORK), 'utf8').split('\n')
   const first = lines.findIndex((text) => text.includes(act === 'memoized' ? 'function render(' : ` ${act}(leaks`)) + 1
   const last = lines.findIndex((text, index) => index >= first && /^ {0,2}}/.test(text)) + 1
@@ -137,38 +144,3 @@ export const SHAPE_BENCHMARKS: Record<string, () => Promise<void>> = Object.from
     async () => reportInnocent(name, await watched(name, row, false)),
   ]),
 ])
-
-/** The leak is sized to take the worker from about 100 MB to its limit in 100 s. */
-export async function unasked(): Promise<void> {
-  const all = await forEachSeed((seed) => {
-    const { share } = trafficFor({ app: 'bullmq' }, seed, true)
-    const kb = Math.round((185 * MB) / KB / (100 * 30 * share))
-    const row = { app: 'bullmq', act: 'listener', data: { kb }, env: { MAX_RSS: '300MB' } }
-    const traffic = trafficFor(row, seed, true)
-    return withTraffic(row, traffic, async ({ fleet }) => {
-      const [{ startedAt = 0 } = {}] = await listProcesses(fleet.store)
-      let restart: FleetEvent | undefined
-      const hasRestarted = async (): Promise<boolean> => {
-        restart = (await readEvents(fleet.store)).findLast(({ kind }) => kind === 'restart')
-        return restart !== undefined
-      }
-      await until(hasRestarted, { timeoutMs: 300_000, everyMs: 1000 })
-      const isRight = has(restart, { suspect: traffic.leaker.name, queue: traffic.leaker.queue })
-      return {
-        isRight: isRight && isLineOf(row.act, restart?.line),
-        isWrong: !isRight && restart?.suspect !== undefined,
-        seconds: ((restart?.at ?? Number.NaN) - startedAt) / 1000,
-      }
-    })
-  })
-  const right = all.filter(({ isRight }) => isRight).length
-  report(
-    'The first restart has the job and the line',
-    `${right} of ${SEEDS}; a wrong name in ${all.filter(({ isWrong }) => isWrong).length}; after ${spread(
-      all.map(({ seconds }) => seconds),
-      ' s',
-      0,
-    )}`,
-    ['9 of 10', right >= 0.9 * SEEDS],
-  )
-}

@@ -1,24 +1,20 @@
 import { sleep } from '../../base/time.js'
-import { type HistoryOwner, readChunks, readTimeline } from '../../fleet/history.js'
-import { readTraced } from '../../fleet/leaks.js'
+import { readChunks, readTimeline } from '../../fleet/history.js'
 import { ask } from '../../fleet/questions.js'
 import { type ListedProcess, listProcesses } from '../../fleet/registry.js'
 import { sum } from '../../leaks/features.js'
-import type { Findings, Growth } from '../../leaks/findings.js'
-import { withLinesOf } from '../../leaks/lines/line.js'
+import type { Findings } from '../../leaks/findings.js'
 import { keyOf } from '../../leaks/names.js'
-import { findSuspects, VERDICTS } from '../../leaks/suspects.js'
-import { type Chunk, fromChunk, type Window } from '../../leaks/windows.js'
+import { VERDICTS } from '../../leaks/suspects.js'
+import type { Chunk } from '../../leaks/windows.js'
 import type { Timeline } from '../../memory/timeline.js'
-import { trendOf } from '../../memory/trend.js'
 import { type Fleet, groupBy } from '../fleet.js'
 import { anyOf, findDynos } from '../patterns.js'
 import { freshHistories, type Histories } from './histories.js'
+import { findingsOfType, LIVES_A_TYPE } from './type-findings.js'
 
 const ANSWER_MS = 2000
-const WARM_UP_MS = 10_000
 const LINES_MS = 5000
-const LIVES_A_TYPE = 40
 
 export interface LeakReport extends Findings {
   release?: string
@@ -35,7 +31,9 @@ export async function leakReportOf(fleet: Fleet, { all, live }: Histories): Prom
   const ofRelease = all.filter((owner) => owner.release === release)
   // Each process type runs its own timers and caches, so each gets its own model.
   const findings = await Promise.all(
-    [...groupBy(ofRelease, (owner) => owner.type)].map(([type, owners]) => findingsOf(fleet, type, release, owners)),
+    [...groupBy(ofRelease, (owner) => owner.type)].map(([type, owners]) =>
+      findingsOfType(fleet.store, { type, release, owners, live }),
+    ),
   )
   const total = (field: 'windows' | 'jobs' | 'ms' | 'watchedMs'): number => sum(findings.map((found) => found[field]))
   const suspects = findings.flatMap((found) => found.suspects).sort((a, b) => b.bytes - a.bytes)
@@ -56,43 +54,6 @@ export async function leakReportOf(fleet: Fleet, { all, live }: Histories): Prom
 
 function firstOfEach<Item>(items: Item[], keyFor: (item: Item) => string): Item[] {
   return [...groupBy(items, keyFor).values()].flatMap((alike) => alike.slice(0, 1))
-}
-
-async function findingsOf(
-  { store }: Fleet,
-  type: string,
-  release: string | undefined,
-  all: HistoryOwner[],
-): Promise<Findings> {
-  const owners = all.slice(0, LIVES_A_TYPE)
-  const [chunks, timelines, shared] = await Promise.all([
-    Promise.all(owners.map(({ id }) => readChunks<Chunk>(store, id))),
-    Promise.all(owners.map(({ id }) => readTimeline<Timeline>(store, id))),
-    readTraced<Findings>(store, type, release),
-  ])
-  const lives = chunks.map((life) => life.flatMap(fromChunk))
-  const found = findSuspects(lives)
-  if (found.suspects.length > 0) return withLinesOf(found, shared?.findings)
-  // A watch knows more than its stored windows show. One that is older than every history is of other code.
-  const isOfThese = all.some(({ id }) => id === shared?.by)
-  if (shared?.findings.suspects.length && isOfThese && found.verdict !== 'clean') return shared.findings
-  const growth =
-    found.growth.length > 0 ? found.growth : timelines.flatMap((one, index) => unwatchedGrowth(one, lives[index] ?? []))
-  if (growth.length === 0) return found
-  const verdict = found.verdict === 'clean' ? 'unattributed' : found.verdict
-  const growthBytesPerHour = Math.max(found.growthBytesPerHour, ...growth.map((one) => one.bytesPerHour))
-  return withLinesOf({ ...found, verdict, growth, growthBytesPerHour }, shared?.findings)
-}
-
-/** What the plot shows, unless a watch has seen much of that time, and so knows better. */
-function unwatchedGrowth(timeline: Timeline | undefined, life: Window[]): Growth[] {
-  const trend = timeline && trendOf(timeline)
-  if (!timeline || trend?.kind !== 'leak') return []
-  const spanMs = (timeline.points.at(-1)?.[0] ?? 0) - (timeline.points[0]?.[0] ?? 0)
-  const watchedMs = sum(life.map(({ watched, inSandbox, ms }) => (watched && !inSandbox ? ms : 0)))
-  return spanMs < WARM_UP_MS || watchedMs > spanMs / 2
-    ? []
-    : [{ area: trend.area, bytesPerHour: Math.round(trend.bytesPerHour) }]
 }
 
 /** Has the workers look harder for a while, replacements included. They stop by themselves. */

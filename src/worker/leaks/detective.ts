@@ -66,9 +66,7 @@ export class Detective {
 
   /** For a restart, which a watch has no time to outlast. */
   async conclude(): Promise<Findings | undefined> {
-    const watch = this.#watch
-    watch?.end()
-    if (watch) await tryWithin(ENDING_MS, () => watch.ended)
+    await tryWithin(ENDING_MS, () => this.#watch?.conclude())
     return this.#findings()
   }
 

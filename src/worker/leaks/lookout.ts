@@ -106,7 +106,7 @@ export class Lookout {
     const findings = await detective.watch()
     this.#approach?.rebase(this.#bytes)
     if (!findings) return
-    const { blameInWords, factsAbout } = require('../../leaks/findings.js') as typeof import('../../leaks/findings.js')
+    const { blameInWords, factsAbout } = await import('../../leaks/findings.js')
     const blame = blameInWords(findings)
     const nothing = findings.verdict === 'clean' ? 'Nothing keeps growing.' : 'It saw too little to tell.'
     const message = `${dyno} has looked for a leak. ${blame || nothing}`

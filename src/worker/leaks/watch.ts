@@ -85,6 +85,13 @@ export class Watch {
     this.#ending.abort()
   }
 
+  /** For a restart, which may yet be put off. An operator's watch goes on. */
+  async conclude(): Promise<unknown> {
+    if (this.askedMs !== undefined && !this.isEnding) return this.#tell(await this.#review(true), false)
+    this.end()
+    return this.ended
+  }
+
   /** With no more work, as in a shutdown. */
   drop(): void {
     this.#isDropped = true

@@ -8,6 +8,6 @@ const LONGEST_MS = 5000
 export async function blameFor({ findings }: Pick<Attempt, 'findings'>): Promise<Blame & { words: string }> {
   const found = await tryWithin(LONGEST_MS, findings)
   if (!found?.growth.length) return { words: '' }
-  const { blameInWords, factsAbout } = require('../../leaks/findings.js') as typeof import('../../leaks/findings.js')
+  const { blameInWords, factsAbout } = await import('../../leaks/findings.js')
   return { ...factsAbout(found), words: ` ${blameInWords(found)}` }
 }
