@@ -2,6 +2,7 @@
 import { subscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage } from 'node:http'
 import type { GuardedJob } from './adapter.js'
+import { type ExpressApp, mountOf } from './express-mounts.js'
 
 const MOST_SEGMENTS = 8
 /** `v2`, `s3` and `oauth2` are none. */
@@ -10,6 +11,7 @@ const ID = /\d.*\d|^\d|\d\D|[@%=]|.{25}|[A-Z].*[A-Z].*[A-Z]/
 /** What Express and Restify leave on a request, once they have found its route. */
 type Routed = Pick<IncomingMessage, 'method' | 'url'> & {
   route?: { path?: unknown }
+  app?: ExpressApp
   baseUrl?: string
   originalUrl?: string
 }
@@ -32,16 +34,20 @@ function withoutIds(path: string): string {
   return segments.map((segment) => (ID.test(segment) ? ':id' : segment)).join('/')
 }
 
-/** The framework's own pattern where there is one. Express keeps none for the path on which a router is mounted. */
+/** The framework's own pattern where there is one. */
 export function routeOf(request: Routed): string {
-  const { method, url = '/', originalUrl = url, baseUrl = '', route } = request
+  const { method, url = '/', originalUrl = url, route } = request
   const pattern = route?.path
   if (typeof pattern !== 'string') return `${method} ${fastifyPatterns.get(request) ?? withoutIds(originalUrl)}`
-  const own = pattern === '/' ? '' : pattern
-  // An error takes a request back out of its router, whose path is then what the route's own leaves over.
-  const segments = (originalUrl.split('?', 1)[0] ?? '').replace(/\/$/, '').split('/')
-  const leftOver = /[*?{(]/.test(own) ? '' : segments.slice(0, segments.length + 1 - own.split('/').length).join('/')
-  return `${method} ${withoutIds(baseUrl || leftOver) + own || '/'}`
+  return `${method} ${beforeRoute(request, originalUrl) + (pattern === '/' ? '' : pattern) || '/'}`
+}
+
+function beforeRoute({ app, route, baseUrl = '' }: Routed, url: string): string {
+  try {
+    return (app && route && mountOf(app, route, url.split('?', 1)[0] ?? '')) ?? withoutIds(baseUrl)
+  } catch {
+    return withoutIds(baseUrl)
+  }
 }
 
 export class RequestJob implements GuardedJob {

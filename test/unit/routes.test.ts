@@ -25,13 +25,16 @@ test("a request has Express's pattern, also in a mounted router and after an err
     .get('/', (_, reply) => reply.end())
     .use('/api/v1/teams', router)
     .use('/orgs/:org/teams', router)
+    .use('/shops/:shop', express().use(express.Router().use('/admin/:section', router)))
     .use((_error, _request, reply, _next) => reply.end())
   const paths = [
     '/',
     '/api/v1/teams',
     '/api/v1/teams/acme/export?key=x',
     '/api/v1/teams/acme/fail',
-    '/orgs/7/teams/acme/export',
+    '/orgs/orgs/teams/acme/export',
+    '/orgs/globex/teams/acme/export',
+    '/shops/a%20b/admin/sales/acme/export',
     '/none/42',
   ]
   expect(await namesOf(createServer(app), paths)).toEqual([
@@ -39,7 +42,9 @@ test("a request has Express's pattern, also in a mounted router and after an err
     'GET /api/v1/teams',
     'GET /api/v1/teams/:slug/export',
     'GET /api/v1/teams/:slug/fail',
-    'GET /orgs/:id/teams/:slug/export',
+    'GET /orgs/:org/teams/:slug/export',
+    'GET /orgs/:org/teams/:slug/export',
+    'GET /shops/:shop/admin/:section/:slug/export',
     'GET /none/:id',
   ])
 })
