@@ -80,3 +80,17 @@ describe.concurrent('a process with jobs that cannot be seen', () => {
     })
   }
 })
+
+test.concurrent('a server that is closed in a slow shutdown is not said to be missing', async ({ world }) => {
+  await world.start()
+  // The clock is set past the time in which a worker may still come.
+  const script = `const { uptime } = process
+    process.on('SIGTERM', () => (process.uptime = () => uptime() + 60))
+    const onShutdown = () => require('node:timers/promises').setTimeout(1500)
+    require('heroku-jobs').guard(require('node:http').createServer().listen(0, '127.0.0.1'), { onShutdown })`
+  const server = world.local({}, ['-e', script])
+  await world.registered(1)
+  server.kill()
+  await server.ended
+  expect(world.lines({ event: 'unseen' })).toEqual([])
+})

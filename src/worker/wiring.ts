@@ -273,6 +273,8 @@ export function wire(onClosed: () => void): Parts {
 
   async function shutDownAndStop(): Promise<void> {
     const letGo = stayAlive()
+    // What is closed from here on is not missing.
+    notices?.stop()
     const drained = shutDown({ config, log, hooks, state, jobs, workload, killLine, exit })
     void restarts.stop()
     await drained.catch((error) => log.onError('shut down cleanly', error))
