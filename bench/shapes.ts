@@ -1,4 +1,4 @@
-// Is the leak named in apps of many shapes? Seeds from 1 to 100 are for tuning: see docs/benchmarks.md.
+// Is the leak named in apps of many shapes? Seeds up to 200 were for tuning: see docs/benchmarks.md.
 import { execFileSync } from 'node:child_process'
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
@@ -9,7 +9,7 @@ import type { Suspect } from '../src/leaks/findings.js'
 import { APART, CACHE, onStage, report, type Stage } from './support.js'
 import { type Shape, type Traffic, trafficFor } from './traffic.js'
 
-const FIRST_SEED = Number(process.env.FIRST_SEED ?? 101)
+const FIRST_SEED = Number(process.env.FIRST_SEED ?? 201)
 export const SEEDS = Number(process.env.SEEDS ?? 10)
 const AT_ONCE = 5
 const WARM_UP_MS = 3000

@@ -42,8 +42,9 @@ export function profileLines(holders: Holder[], file: string): string[] {
     ...(holders.slice(0, 15).some((one) => one.library) && { Library: (one: Holder) => one.library ?? '' }),
   })
   return [
-    ...(holders.length > 0 ? ranking : ['Nothing that was allocated in this time is still held.']),
+    ...(holders.length > 0 ? ranking : ['No object or buffer that was allocated in this time is still held.']),
     '',
+    'This sees no native memory, sandbox or child process. jobs:leaks --watch does.',
     `Saved ${file}. Load it in the Memory tab of Chrome's developer tools.`,
   ]
 }

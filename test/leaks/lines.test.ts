@@ -101,3 +101,18 @@ test.concurrent('a profiler that another tool has started is left running, and B
     session.post('HeapProfiler.getSamplingProfile', (error) => console.log(JSON.stringify({ error, isSame })))`
   expect(await node('-e', script)).toEqual({ error: null, isSame: true })
 })
+
+test.concurrent('a profile finds random bytes, and tells of buffers whose line it cannot find', async () => {
+  writeFileSync(
+    join(folder, 'buffers.js'),
+    `const kept = []
+    require('${ROOT}/dist/src/leaks/profile.js').profileHeap(1).then(({ holders }) => console.log(JSON.stringify(holders)))
+    kept.push(require('node:crypto').randomBytes(5e6))
+    kept.push(new ArrayBuffer(20e6))
+    setTimeout(() => kept, 1000)`,
+  )
+  expect((await node('buffers.js')).slice(0, 2)).toMatchObject([
+    { function: '(buffers whose line is not known)' },
+    { at: join(folder, 'buffers.js:3') },
+  ])
+})

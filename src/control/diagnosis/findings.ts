@@ -19,15 +19,15 @@ export function verdictInWords(report: LeakReport): string {
   const evidence = `${count(jobs, 'job')} and ${count(windows, 'collection')} in ${count(processes, 'process', 'processes')}${release ? ` of ${release}` : ''}`
   const lookHarder = 'jobs:leaks --watch 5m looks harder.'
   const grows = `A process grows by ${growth.map(growthInWords).join('; and by ')}.`
-  const lacksLine = suspects.some(
-    ({ area, sandboxArea = area, line }) => !line && ['heap', 'buffers'].includes(sandboxArea),
-  )
+  const hasLine = [...suspects, ...growth].some(({ line }) => line)
+  const lacksLine = !hasLine && watchedMs === 0 && suspects.length > 0
+  const unnamed = growth.find(({ area, countPerHour }) => !countPerHour && !suspects.some((one) => one.area === area))
   const slowest = formatBytes((SLOWEST_SEEN_BYTES * 3_600_000) / (ms || 1))
   return {
-    suspects: `${grows} From ${evidence}.${lacksLine ? ' A watch or jobs:profile finds the line.' : ''}`,
+    suspects: `${grows} From ${evidence}.${lacksLine ? ' jobs:leaks --watch 1m looks for the line.' : ''}${unnamed ? ` Nobody is named for the growth ${whereInWords(unnamed)}. ${lookHarder}` : ''}`,
     clean:
       watchedMs > 0
-        ? `Nothing keeps growing, going by ${evidence}. A leak of under ${slowest} an hour needs a longer watch.`
+        ? `No leak showed in ${formatDuration(ms)}, going by ${evidence}. One of under ${slowest} an hour may need a longer watch.`
         : `No job keeps memory in the heap or in buffers, and the process is not growing, going by ${evidence}. ${lookHarder}`,
     unattributed: `${grows} That goes with no one job name clearly (${evidence}). It may be a timer, or code that all jobs share. ${lookHarder}`,
     'too little evidence': `${growth.length > 0 ? `${grows} ` : ''}Too little evidence so far to name a job: ${evidence}. ${lookHarder}`,

@@ -17,6 +17,10 @@ export async function notifyCheck(app: string | undefined, variables: Variables)
     bodyOf({ at: Date.now(), kind: 'test', message, app: app ?? appName }),
   ).finally(stayAlive())
   return delivery.fault
-    ? fault('notify', `The test to JOBS_NOTIFY_URL failed: ${delivery.fault}.`, fix)
+    ? fault(
+        'notify',
+        `The test to JOBS_NOTIFY_URL failed: ${delivery.fault}.`,
+        'Check that the webhook still exists, and can be reached from here.',
+      )
     : ok('notify', 'JOBS_NOTIFY_URL has taken a test message.')
 }

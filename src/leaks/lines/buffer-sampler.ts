@@ -1,18 +1,22 @@
 // Who made the buffers that are still held? V8's profiler sees only their small wrappers, so this follows Buffer's own
 // functions for as long as it runs.
+import crypto from 'node:crypto'
 import { KB, MB } from '../../base/text.js'
 import { onFullCollection } from '../../memory/collect.js'
 import { pathOf } from './heap-sampler.js'
 import type { Frame, Held } from './holders.js'
 
-const MAKERS = ['alloc', 'allocUnsafe', 'allocUnsafeSlow', 'from', 'concat'] as const
+const MAKERS: [owner: object, name: string][] = [
+  ...['alloc', 'allocUnsafe', 'allocUnsafeSlow', 'from', 'concat'].map((name): [object, string] => [Buffer, name]),
+  [crypto, 'randomBytes'],
+]
 const LEAST_INTERVAL_BYTES = 64 * KB
 const MOST_SAMPLES = { aSecond: 100, kept: 5000 }
 /** Only a full collection frees what has a weak reference, so we hold back no more garbage than this. */
 const MOST_PINNED_BYTES = 16 * MB
 const STACK_FRAMES = 24
 
-type Maker = (...all: unknown[]) => Buffer
+type Maker = (...all: unknown[]) => Buffer | undefined
 
 interface Sample {
   buffer: WeakRef<ArrayBufferLike>
@@ -34,21 +38,22 @@ export class BufferSampler {
   #isOn = true
 
   constructor() {
-    const makers = Buffer as unknown as Record<string, Maker>
     const sampler = this
-    for (const name of MAKERS) {
+    for (const [owner, name] of MAKERS) {
+      const makers = owner as Record<string, Maker>
       const make = makers[name] as Maker
-      function followed(this: unknown, ...all: unknown[]): Buffer {
+      function followed(this: unknown, ...all: unknown[]): Buffer | undefined {
         if (sampler.#isInside || !sampler.#isOn) return make.apply(this, all)
         sampler.#isInside = true
         try {
           const buffer = make.apply(this, all)
-          if (Math.random() * sampler.#intervalBytes < buffer.length) sampler.#take(buffer, followed)
+          if (buffer && Math.random() * sampler.#intervalBytes < buffer.length) sampler.#take(buffer, followed)
           return buffer
         } finally {
           sampler.#isInside = false
         }
       }
+      Object.defineProperties(followed, { name: { value: make.name }, length: { value: make.length } })
       // Each of these fails quietly where built-ins are frozen.
       if (Reflect.set(makers, name, followed))
         this.#undo.push(() => makers[name] === followed && Reflect.set(makers, name, make))
