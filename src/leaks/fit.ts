@@ -106,12 +106,18 @@ export class Fit {
     const fades = (other: Estimate | undefined): boolean =>
       other !== undefined && other.coefficient + other.error < aJob * 0.7
     if (fades(effect(late)) || fades(effect(lives, [...this.#chosen, floating(feature, lives)]))) return undefined
+    // A cache whose keys come at random fills ever more slowly.
+    const [early, later] = [
+      effect(lives.map(firstHalf)),
+      effect(lives.map((life) => life.slice(firstHalf(life).length))),
+    ]
+    if (overall.t < 2 * SURE_T && early && later && later.coefficient < early.coefficient * 0.6) return undefined
     return { key: feature.key, aJob, margin: 2 * overall.error, jobs, isSure: overall.t >= 2 * SURE_T }
   }
 }
 
 /** Noise in a reading is taken back by the next one. Carrying part of each window into the next cancels most of it. */
-export function columnOf(lives: Life[], read: Reader, carry: number): Column {
+function columnOf(lives: Life[], read: Reader, carry: number): Column {
   const values = lives.flatMap((life) => {
     let carried = 0
     return life.map((window) => {
@@ -122,7 +128,7 @@ export function columnOf(lives: Life[], read: Reader, carry: number): Column {
   return Float64Array.from(values)
 }
 
-export function columnsOf(lives: Life[], features: Feature[], carry: number): [Feature, Column][] {
+function columnsOf(lives: Life[], features: Feature[], carry: number): [Feature, Column][] {
   return features.map((feature) => [feature, columnOf(lives, feature.of, carry)])
 }
 
@@ -132,6 +138,10 @@ function floating({ key, of }: Feature, lives: Life[]): Feature {
   return { role: 'floating', key, of: (window) => of(window) - of(before.get(window) ?? window) }
 }
 
-export function lastThird(life: Life): Life {
+function firstHalf(life: Life): Life {
+  return life.slice(0, life.length >> 1)
+}
+
+function lastThird(life: Life): Life {
   return life.slice(-Math.ceil(life.length / 3))
 }

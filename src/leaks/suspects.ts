@@ -155,23 +155,31 @@ function growthOf(all: Measured[], program: string | undefined): Growth[] {
 }
 
 function suspectsOf(all: Measured[], program: string | undefined): Suspect[] {
+  // A child process or a socket is a native object too, and no reason for native memory to grow.
+  const leavesHandles = (key: string): boolean =>
+    all.some(
+      ({ measure: { counts }, charges }) =>
+        (counts === 'processes' || counts === 'sockets') && charges.some((one) => one.key === key),
+    )
   const each = all.flatMap(({ measure: { area, counts }, charges, perHour, ms }) =>
-    charges.map(({ key, aJob, margin, jobs, isSure }): Suspect => {
-      const rss = all.find(({ measure }) => measure.area === area && measure.isRss)
-      const unitBytes = counts ? (rss?.perHour ?? 0) / (perHour || 1) : 1
-      return {
-        ...nameOf(key),
-        bytesPerJob: Math.round(aJob * unitBytes),
-        marginBytes: Math.round(Math.max(margin, rss ? aJob * RSS_MARGIN : 0) * unitBytes),
-        jobs,
-        bytes: Math.round(aJob * unitBytes * jobs),
-        bytesPerHour: Math.round((aJob * unitBytes * jobs * HOUR_MS) / ms),
-        area,
-        program: area === 'children' ? program : undefined,
-        leaves: counts && counts !== 'objects' ? { [counts]: Number(aJob.toFixed(2)) } : undefined,
-        confidence: isSure ? 'high' : 'medium',
-      }
-    }),
+    charges
+      .filter(({ key }) => counts !== 'objects' || !leavesHandles(key))
+      .map(({ key, aJob, margin, jobs, isSure }): Suspect => {
+        const rss = all.find(({ measure }) => measure.area === area && measure.isRss)
+        const unitBytes = counts ? (rss?.perHour ?? 0) / (perHour || 1) : 1
+        return {
+          ...nameOf(key),
+          bytesPerJob: Math.round(aJob * unitBytes),
+          marginBytes: Math.round(Math.max(margin, rss ? aJob * RSS_MARGIN : 0) * unitBytes),
+          jobs,
+          bytes: Math.round(aJob * unitBytes * jobs),
+          bytesPerHour: Math.round((aJob * unitBytes * jobs * HOUR_MS) / ms),
+          area,
+          program: area === 'children' ? program : undefined,
+          leaves: counts && counts !== 'objects' ? { [counts]: Number(aJob.toFixed(2)) } : undefined,
+          confidence: isSure ? 'high' : 'medium',
+        }
+      }),
   )
   return merged(each)
 }

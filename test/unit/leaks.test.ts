@@ -95,7 +95,7 @@ describe('suspects', () => {
 function lifeOf(next, { seed = 1, length = 150, jobs = 8, change = () => ({}) } = {}) {
   const [random, tally] = [seeded(seed), new Tally()]
   const windows = Array.from({ length }, (_, index) => {
-    const kept = { heapBytes: 50 * KB * (random() - 0.5), nativeBytes: 0, nativeObjects: 0, timers: 0 }
+    const kept = { heapBytes: 50 * KB * (random() - 0.5), nativeBytes: 0, nativeObjects: 0, sockets: 0 }
     for (let n = Math.floor(2 * jobs * random()); n > 0; n--) {
       const { name, queue, ...own } = next(random)
       tally.add(name, queue)
@@ -160,6 +160,17 @@ describe('a name with an id', () => {
   })
 })
 
+test('a cache that fills ever more slowly is not accused on middling evidence', () => {
+  for (const seed of [1, 2, 3]) {
+    let jobs = 0
+    const next = (random) =>
+      random() < 0.1
+        ? { name: 'lookup', heapBytes: (jobs++ < 60 ? 100 : 35) * KB }
+        : { name: 'mail', heapBytes: 190 * KB * (random() - 0.5) }
+    expect(findSuspects([lifeOf(next, { seed })]).suspects).toEqual([])
+  }
+})
+
 describe('a queue', () => {
   const next = (random) =>
     random() < 0.3 ? { name: 'default', queue: 'images', ...LEAK } : { name: 'default', queue: 'mail' }
@@ -207,6 +218,11 @@ describe('native memory', () => {
       suspects: [],
       growth: [{ area: 'native' }],
     })
+  })
+
+  test('is not laid on a job for the native objects that its sockets are', () => {
+    const { suspects } = findSuspects([lifeOf(ratchet({ nativeObjects: 2, sockets: 1 }))])
+    expect(suspects).toMatchObject([{ name: 'canvas', area: 'sockets', bytes: 0 }])
   })
 
   test('that has stopped growing is no leak, whatever objects there are', () => {
