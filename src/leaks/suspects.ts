@@ -1,4 +1,4 @@
-// Which jobs keep memory, and where does it grow? docs/leaks.md explains the method. Pure.
+// Which jobs keep memory, and where does it grow? docs/leak-method.md explains the method. Pure.
 import { featuresOf, sum } from './features.js'
 import type { Findings, Growth, Suspect } from './findings.js'
 import { type Charge, Fit, type Life } from './fit.js'
@@ -6,7 +6,7 @@ import { MEASURES, type Measure } from './measures.js'
 import { nameOf } from './names.js'
 import type { Window } from './windows.js'
 
-export const LEAST_WINDOWS = 20
+const LEAST_WINDOWS = 20
 const MOST_WINDOWS = 4000
 /** Of a size that is taken from RSS, which lags behind what is kept. */
 const RSS_MARGIN = 0.3
