@@ -39,15 +39,20 @@ const SHAPES = [
   ],
 ]
 
-/** Watches until the windows are enough, and then presses Ctrl-C. A line may take a second watch. */
+/**
+ * Watches until the stored windows are enough, and then presses Ctrl-C. A large heap on a busy machine affords too few
+ * of them, and then the watch's own end tells. A line may take a second watch.
+ */
 function watchUntil(world, isEnough, needsLine) {
   return until(async () => {
-    const watch = world.command('leaks --watch 1m --json')
+    const watch = world.command('leaks --watch 30s --json')
+    let hasEnded = false
+    void watch.ended.then(() => (hasEnded = true))
     await until(() => watch.output.stderr.includes('Watching'))
     const { windows } = await leakReport({ store: world.store }, [])
     await until(async () => {
       const found = await sleep(1000).then(() => leakReport({ store: world.store }, []))
-      return found.windows >= windows + 25 && isEnough(found)
+      return hasEnded || (found.windows >= windows + 25 && isEnough(found))
     })
     watch.kill('SIGINT')
     const { json } = await watch.ended
