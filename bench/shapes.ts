@@ -21,6 +21,8 @@ interface Row extends Shape {
   env?: Record<string, string>
   /** Besides the name and the queue. */
   says?: Partial<Suspect>
+  /** Only where it grows can be told. */
+  isUnnamed?: boolean
 }
 
 const SHAPES: Record<string, Row> = {
@@ -31,6 +33,7 @@ const SHAPES: Record<string, Row> = {
   canvas: { app: 'bullmq', act: 'canvas', seconds: 90, says: { area: 'native' } },
   child: { app: 'bullmq', act: 'child', says: { area: 'children', program: 'cat' } },
   sandbox: { app: 'sandbox', act: 'interval', says: { area: 'sandbox' } },
+  threads: { app: 'threads', act: 'key', seconds: 90, isUnnamed: true, says: { area: 'native' } },
   typed: { app: 'bullmq', act: 'typed', says: { area: 'buffers' } },
   socket: { app: 'bullmq', act: 'socket' },
 }
@@ -124,7 +127,9 @@ function installAddOn(): void {
 async function shape(name: string, row: Row): Promise<void> {
   if (row.act === 'canvas') installAddOn()
   const all = await watched(name, row, true)
-  const right = all.filter(({ leaker, found }) => has(found.suspects[0], { ...leaker, ...row.says }))
+  const right = all.filter(({ leaker, found }) =>
+    row.isUnnamed ? has(found.growth[0], { ...row.says }) : has(found.suspects[0], { ...leaker, ...row.says }),
+  )
   const wrong = all.filter(({ leaker, found }) => found.suspects.some((one) => !has(one, leaker))).length
   const clean = all.filter(({ found }) => found.verdict === 'clean').length
   const lines = right.flatMap(({ found }) => found.suspects[0]?.line ?? [])

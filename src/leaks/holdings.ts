@@ -21,11 +21,11 @@ export function collectAndRead(surroundings: () => Surroundings): Holdings {
   const bufferBytes = process.memoryUsage().arrayBuffers
   // Timers that do not keep the process alive are not listed. Ours are all of that kind.
   const timers = process.getActiveResourcesInfo().filter((kind) => kind === 'Timeout').length
+  // The rest belongs to the whole process.
+  if (!isMainThread) return { heapBytes, bufferBytes, watched: { timers } }
+
   const watched = { nativeBytes: 0, childBytes: 0, sandboxBytes: 0, processes: 0, sockets: 0, files: 0, timers }
   const programs: Record<string, number> = Object.create(null)
-  // The rest belongs to the whole process.
-  if (!isMainThread) return { heapBytes, bufferBytes, watched }
-
   const { relatives, sandboxPids, hasThreads } = surroundings()
   const outsideBytes =
     (ownBytesOf(process.pid) || process.memoryUsage.rss()) - getHeapStatistics().total_physical_size - bufferBytes

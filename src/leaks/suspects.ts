@@ -1,16 +1,15 @@
 // Which jobs keep memory, and where does it grow? docs/leak-method.md explains the method. Pure.
-import { featuresOf, sum } from './features.js'
+import { sum } from './features.js'
 import type { Findings, Growth, Suspect } from './findings.js'
-import { type Charge, Fit, type Life } from './fit.js'
-import { MEASURES, type Measure } from './measures.js'
+import type { Life } from './fit.js'
+import { HOUR_MS, LEAST_WINDOWS, type Measured, measureAll, msOf } from './measured.js'
+import { MEASURES } from './measures.js'
 import { nameOf } from './names.js'
 import type { Window } from './windows.js'
 
-const LEAST_WINDOWS = 20
 const MOST_WINDOWS = 4000
 /** Of a size that is taken from RSS, which lags behind what is kept. */
 const RSS_MARGIN = 0.3
-const HOUR_MS = 3_600_000
 /** The most telling first. */
 export const VERDICTS = ['suspects', 'unattributed', 'clean', 'too little evidence'] as const
 
@@ -32,6 +31,7 @@ export function findSuspects(lives: Life[], mostWindows = MOST_WINDOWS): Finding
   return withSandboxes(
     isNaturalBetter ? natural : watched,
     among((window) => window.inSandbox),
+    lives.flat().some(({ inSandbox, watched }) => inSandbox && watched?.nativeBytes === undefined),
   )
 }
 
@@ -42,15 +42,6 @@ function newest(lives: Life[], mostWindows: number): Life[] {
     room -= kept.length
     return kept.length > 0 ? [kept] : []
   })
-}
-
-interface Measured {
-  measure: Measure
-  total: number
-  perHour: number
-  ms: number
-  keepsGrowing: boolean
-  charges: Charge[]
 }
 
 function examine(lives: Life[]): Findings {
@@ -66,14 +57,7 @@ function examine(lives: Life[]): Findings {
   if (windows.length < LEAST_WINDOWS)
     return { verdict: 'too little evidence', suspects: [], growth: plainGrowthOf(windows), ...found }
 
-  // Each measure gets a model of its own, so that the noise of one does not hide a leak in another.
-  const all = MEASURES.flatMap((measure) => measured(lives, measure) ?? [])
-  // V8's and the allocator's own records grow with the heap and with buffers.
-  const inJavaScript = sum(all.map(({ measure, total }) => (measure.isRss || measure.counts ? 0 : total)))
-  const native = all.find(({ measure }) => measure.area === 'native' && measure.isRss)
-  // Sockets and much else are native objects too, of no size to speak of.
-  const growsNatively = native?.keepsGrowing && native.total > inJavaScript / 2
-  const real = all.filter(({ measure }) => measure.area !== 'native' || growsNatively)
+  const real = measureAll(lives)
   const program = programOf(windows)
   const suspects = suspectsOf(real, program)
   const growth = growthOf(real, program)
@@ -92,45 +76,6 @@ function plainGrowthOf(windows: Window[]): Growth[] {
       ? { area, bytesPerHour: Math.round((sum(changes) / msOf(windows)) * HOUR_MS) }
       : []
   })
-}
-
-const msOf = (windows: Window[]): number => sum(windows.map((window) => window.ms))
-
-/** Undefined where there is too little of it to be worth a model. */
-function measured(all: Life[], measure: Measure): Measured | undefined {
-  const lives = all
-    .map((life) => life.filter((window) => measure.of(window) !== undefined))
-    .filter((life) => life.length)
-  const windows = lives.flat()
-  const total = sum(windows.map((window) => measure.of(window) ?? 0))
-  const rises = sum(windows.map((window) => Math.max(0, measure.of(window) ?? 0)))
-  // What running jobs held at the start may hide a leak in the total.
-  if (windows.length < LEAST_WINDOWS || rises < measure.least.inAll / 2) return undefined
-  const { keepsGrowing, charges } = measure.isRss
-    ? { keepsGrowing: lives.some((life) => keepsRising(life, measure)), charges: [] }
-    : new Fit(lives, measure, featuresOf(windows))
-  const ms = msOf(windows) || 1
-  return { measure, total: Math.max(0, total), perHour: (Math.max(0, total) / ms) * HOUR_MS, ms, keepsGrowing, charges }
-}
-
-/** RSS swings by megabytes, and rises as a process warms up. So this compares the medians of its later quarters. */
-function keepsRising(life: Life, { of, least }: Measure): boolean {
-  let level = 0
-  const levels = life.map((window) => {
-    level += of(window) ?? 0
-    return level
-  })
-  const [second = 0, third = 0, fourth = 0] = [1, 2, 3].map((quarter) => {
-    const part = levels.slice((quarter * levels.length) / 4, ((quarter + 1) * levels.length) / 4).sort((a, b) => a - b)
-    return part[part.length >> 1]
-  })
-  // The windows of several sandboxes are in one life, and each of them warms up.
-  const leastBytes = (least.toGrow / 2) * (life[0]?.inSandbox ? 3 : 1)
-  return (
-    life.length >= LEAST_WINDOWS &&
-    fourth - second > leastBytes &&
-    Math.min(third - second, fourth - third) > (fourth - second) / 6
-  )
 }
 
 function programOf(windows: Window[]): string | undefined {
@@ -155,31 +100,23 @@ function growthOf(all: Measured[], program: string | undefined): Growth[] {
 }
 
 function suspectsOf(all: Measured[], program: string | undefined): Suspect[] {
-  // A child process or a socket is a native object too, and no reason for native memory to grow.
-  const leavesHandles = (key: string): boolean =>
-    all.some(
-      ({ measure: { counts }, charges }) =>
-        (counts === 'processes' || counts === 'sockets') && charges.some((one) => one.key === key),
-    )
   const each = all.flatMap(({ measure: { area, counts }, charges, perHour, ms }) =>
-    charges
-      .filter(({ key }) => counts !== 'objects' || !leavesHandles(key))
-      .map(({ key, aJob, margin, jobs, isSure }): Suspect => {
-        const rss = all.find(({ measure }) => measure.area === area && measure.isRss)
-        const unitBytes = counts ? (rss?.perHour ?? 0) / (perHour || 1) : 1
-        return {
-          ...nameOf(key),
-          bytesPerJob: Math.round(aJob * unitBytes),
-          marginBytes: Math.round(Math.max(margin, rss ? aJob * RSS_MARGIN : 0) * unitBytes),
-          jobs,
-          bytes: Math.round(aJob * unitBytes * jobs),
-          bytesPerHour: Math.round((aJob * unitBytes * jobs * HOUR_MS) / ms),
-          area,
-          program: area === 'children' ? program : undefined,
-          leaves: counts && counts !== 'objects' ? { [counts]: Number(aJob.toFixed(2)) } : undefined,
-          confidence: isSure ? 'high' : 'medium',
-        }
-      }),
+    charges.map(({ key, aJob, margin, jobs, isSure }): Suspect => {
+      const rss = all.find(({ measure }) => measure.area === area && measure.isRss)
+      const unitBytes = counts ? (rss?.perHour ?? 0) / (perHour || 1) : 1
+      return {
+        ...nameOf(key),
+        bytesPerJob: Math.round(aJob * unitBytes),
+        marginBytes: Math.round(Math.max(margin, rss ? aJob * RSS_MARGIN : 0) * unitBytes),
+        jobs,
+        bytes: Math.round(aJob * unitBytes * jobs),
+        bytesPerHour: Math.round((aJob * unitBytes * jobs * HOUR_MS) / ms),
+        area,
+        program: area === 'children' ? program : undefined,
+        leaves: counts && counts !== 'objects' ? { [counts]: Number(aJob.toFixed(2)) } : undefined,
+        confidence: isSure ? 'high' : 'medium',
+      }
+    }),
   )
   return merged(each)
 }
@@ -208,7 +145,7 @@ function merged(suspects: Suspect[]): Suspect[] {
   return [...byJob.values()].sort((a, b) => b.bytes - a.bytes)
 }
 
-function withSandboxes(own: Findings, sandboxes: Findings): Findings {
+function withSandboxes(own: Findings, sandboxes: Findings, areThreads: boolean): Findings {
   if (sandboxes.verdict === 'too little evidence') return own
   // Their windows overlap in time, so their rates are those of one sandbox.
   const times = Math.max(1, sandboxes.ms / (own.ms || sandboxes.ms))
@@ -219,9 +156,14 @@ function withSandboxes(own: Findings, sandboxes: Findings): Findings {
       (one): Suspect => ({ ...one, area: 'sandbox', sandboxArea: one.area, bytesPerHour: inAll(one.bytesPerHour) }),
     ),
   ])
+  const insidePerHour = inAll(sum(sandboxes.growth.map((one) => one.bytesPerHour)))
+  // From outside, a new sandbox and its garbage look like growth. But a thread cannot read native memory from inside.
+  const fromOutside = ({ bytesPerHour }: Growth): Growth[] =>
+    areThreads && bytesPerHour > 2 * insidePerHour
+      ? [{ area: 'native', bytesPerHour: bytesPerHour - insidePerHour }]
+      : []
   const growth = [
-    // From outside, a new sandbox and its garbage look like growth.
-    ...own.growth.filter(({ area }) => area !== 'sandbox'),
+    ...own.growth.flatMap((one) => (one.area === 'sandbox' ? fromOutside(one) : one)),
     ...sandboxes.growth.map(
       ({ countPerHour, ...one }): Growth =>
         countPerHour

@@ -89,6 +89,12 @@ describe.concurrent('with no name to give', () => {
     )
   })
 
+  test('native memory that a thread keeps is told', async ({ world }) => {
+    await underTraffic(world, { app: 'threads', act: 'key', data: { kb: 1024 } }, ASKED_ONLY)
+    const found = await watchUntil(world, ({ growth }) => growth.some(({ area }) => area === 'native'))
+    expect(found).toMatchObject({ verdict: 'unattributed', suspects: [] })
+  })
+
   test('a sandbox that grows is told with no watch, and gets no advice about allocators', async ({ world }) => {
     await underTraffic(world, { app: 'sandbox', act: 'listener', data: { kb: 600 } }, ASKED_ONLY)
     const [{ advice }] = await until(async () => {

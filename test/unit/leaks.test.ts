@@ -229,6 +229,37 @@ describe('native memory', () => {
     const change = (_, index) => index > 60 && { nativeBytes: 0 }
     expect(findSuspects([lifeOf(ratchet({ nativeObjects: 2 }), { change })]).suspects).toEqual([])
   })
+
+  test.each([
+    ['slowly', ({ nativeBytes }) => ({ nativeBytes: nativeBytes / 12 })],
+    ['in two steps', (_, index) => ({ nativeBytes: index % 100 === 5 ? 8192 * KB : 0 })],
+  ])('that grows %s is a leak, where its objects keep adding up', (_, change) => {
+    const verdictWith = (leak) => findSuspects([lifeOf(ratchet(leak), { change })])
+    expect(verdictWith({ nativeObjects: 2 }).suspects).toMatchObject([{ name: 'canvas', area: 'native' }])
+    expect(verdictWith({}).verdict).toBe('clean')
+  })
+
+  describe('beside sandboxes', () => {
+    const mail = () => ({ name: 'mail' })
+    const THREAD = { nativeBytes: undefined }
+    /** From outside they grow by 400 KB a window, after their heaps have shrunk. */
+    function seenWith(inside) {
+      const outside = lifeOf(mail, { change: (_, index) => ({ sandboxBytes: (index === 3 ? -70_000 : 400) * KB }) })
+      const within = lifeOf(mail, { change: () => inside }).map((window) => ({ ...window, inSandbox: true }))
+      return findSuspects([[...outside, ...within]])
+    }
+
+    test('that are threads is what their heaps do not account for', () => {
+      const { verdict, growth } = seenWith(THREAD)
+      expect([verdict, growth]).toMatchObject(['unattributed', [{ area: 'native' }]])
+      expect(growth[0].bytesPerHour / (400 * KB * 4 * 3600)).toBeCloseTo(1, 1)
+      expect(seenWith({ ...THREAD, heapBytes: 300 * KB }).growth).toMatchObject([{ sandboxArea: 'heap' }])
+    })
+
+    test('that are processes is read inside them', () => {
+      expect(seenWith({}).verdict).toBe('clean')
+    })
+  })
 })
 
 describe('a line', () => {
