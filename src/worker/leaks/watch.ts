@@ -14,8 +14,8 @@ import type { History } from './history.js'
 import { SandboxWatch } from './sandbox-watch.js'
 import type { Sandboxes } from './sandboxes.js'
 
-/** Shares of the time. Unasked, the profilers add 1 or 2%. */
-const DUTY = { asked: 0.15, unasked: 0.035 }
+/** Shares of the time. Unasked, the profilers and the sweeping after each collection add up to 2.5%. */
+const DUTY = { asked: 0.15, unasked: 0.024 }
 /** About as many windows as Redis keeps, so that a long watch collects no more often than it needs to. */
 const WINDOWS_A_WATCH = 600
 /** Unasked, windows grow with the watch, as a slow leak needs. */
