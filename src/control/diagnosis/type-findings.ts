@@ -2,9 +2,9 @@
 import { type HistoryOwner, readChunks, readTimeline } from '../../fleet/history.js'
 import { readTraced } from '../../fleet/leaks.js'
 import type { Store } from '../../fleet/store.js'
-import { sum } from '../../leaks/features.js'
 import type { Findings, Growth } from '../../leaks/findings.js'
 import { withLinesOf } from '../../leaks/lines/line.js'
+import { msOf } from '../../leaks/measured.js'
 import { findSuspects } from '../../leaks/suspects.js'
 import { type Chunk, fromChunk, type Window } from '../../leaks/windows.js'
 import type { Timeline } from '../../memory/timeline.js'
@@ -49,7 +49,7 @@ export async function findingsOfType(store: Store, { type, release, owners, live
 function plottedGrowth(timeline: Timeline, windows: Window[], leastMs: number): Growth[] {
   const trend = trendOf(timeline)
   const spanMs = (timeline.points.at(-1)?.[0] ?? 0) - (timeline.points[0]?.[0] ?? 0)
-  const watchedMs = sum(windows.map(({ watched, inSandbox, ms }) => (watched && !inSandbox ? ms : 0)))
+  const watchedMs = msOf(windows.filter(({ watched, inSandbox }) => watched && !inSandbox))
   if (trend.kind !== 'leak' || spanMs < leastMs || watchedMs > spanMs / 2) return []
   return [{ area: trend.area, bytesPerHour: Math.round(trend.bytesPerHour) }]
 }
