@@ -52,6 +52,7 @@ function fleetOf(size: number): Promise<void> {
     heroku.api.routes = {
       ...ROUTES,
       'GET /apps/:app/dynos': () => [200, listed],
+      'GET /apps/:app/formation': () => [200, [{ type: 'worker', quantity: size, size: 'Standard-1X' }]],
       'DELETE /apps/:app/dynos/:id': (_, { id }) => {
         standIns.send({ restart: id })
         return [202, {}]
@@ -72,7 +73,7 @@ function fleetOf(size: number): Promise<void> {
 
     const [callsBefore, startedAt] = [heroku.api.calls.length, performance.now()]
     const restarted = (await rollingRestart(fleet, ['worker'], { ...WAITING, batch: size / 10 })).filter(
-      ({ ok }) => ok,
+      ({ outcome }) => outcome === 'restarted',
     ).length
     const calls = heroku.api.calls.slice(callsBefore)
     const refused = calls.filter(({ status }) => status === 429).length
