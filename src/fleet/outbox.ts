@@ -28,7 +28,7 @@ end
 
 const ADD = script<null>(`${ENTRY}
 local entry = read(ARGV[1])
-if entry.sent > 0 or entry.count == 0 then entry.json = ARGV[2] end
+if entry.sent > 0 or entry.count == 0 or ARGV[3] == 'true' then entry.json = ARGV[2] end
 entry.count, entry.at = entry.count + 1, now
 write(ARGV[1], entry)
 `)
@@ -56,8 +56,8 @@ entry.count, entry.sent, entry.notBefore = entry.count - ARGV[2] * ARGV[3], entr
 write(ARGV[1], entry)
 `)
 
-export async function addToOutbox(store: Store, topic: string, json: string): Promise<void> {
-  await ADD(store, [store.keys.outbox], topic, json)
+export async function addToOutbox(store: Store, topic: string, json: string, replaces = false): Promise<void> {
+  await ADD(store, [store.keys.outbox], topic, json, String(replaces))
 }
 
 /** `waitMs` is the time until another falls due. */
@@ -67,8 +67,8 @@ export async function claimDue(store: Store): Promise<{ due: Due[]; waitMs: numb
 }
 
 /** A message counts as sent once it has left, so that a slow receiver does not get it twice. */
-export async function markSent(store: Store, { topic, count }: Due): Promise<void> {
-  await SETTLE(store, [store.keys.outbox], topic, count, 1, QUIET_MS)
+export async function markSent(store: Store, { topic, count }: Due, quietMs: number): Promise<void> {
+  await SETTLE(store, [store.keys.outbox], topic, count, 1, quietMs)
 }
 
 export async function markFailed(store: Store, { topic, count }: Due, wasMarkedSent: boolean): Promise<void> {

@@ -1,7 +1,8 @@
 // Which events the team is told of, and in what words. Pure.
-import { clip, count, plain } from '../base/text.js'
+import { clip, count } from '../base/text.js'
 import type { FleetEvent } from '../fleet/events.js'
 import { isForMemory } from '../fleet/orders.js'
+import { bodyFor } from './formats.js'
 
 export interface Sender {
   app?: string
@@ -12,6 +13,7 @@ export interface Sender {
 const FIELDS = [
   ...['at', 'kind', 'dyno', 'pid', 'cause', 'bytes', 'limitBytes', 'returned'],
   ...['suspect', 'queue', 'bytesPerJob', 'area', 'program', 'line', 'library', 'heldBy', 'stepBytes'],
+  ...['waiting', 'latencyMs', 'limitMs', 'recovered'],
 ]
 
 const TOPICS: Record<string, [string, string]> = {
@@ -29,8 +31,14 @@ function subjectOf({ kind, cause }: FleetEvent): string | undefined {
   return Object.hasOwn(TOPICS, kind) ? kind : undefined
 }
 
+/** A notice of this kind says how things stand. It is sent at once, and replaces one that has not yet been sent. */
+export function isState({ kind }: FleetEvent): boolean {
+  return kind === 'backlog'
+}
+
 /** Events of one topic share their hourly message. Undefined for one that is not told. */
 export function topicOf(event: FleetEvent, { release = '' }: Sender): string | undefined {
+  if (isState(event)) return `${event.kind} ${event.queue}`
   const subject = subjectOf(event)
   return subject === 'memory' ? `memory ${release}` : subject
 }
@@ -53,22 +61,14 @@ export function noticeOf(event: FleetEvent, sender: Sender): FleetEvent {
   }
 }
 
-/** What a Slack incoming webhook takes. `times` is the number of events that it stands for. */
-export function bodyOf(notice: FleetEvent, times = 1, isFirst = true): object {
+/** What the webhook at `url` takes. `times` is the number of events that it stands for. */
+export function bodyOf(url: string, notice: FleetEvent, times = 1, isFirst = true): object {
   const [one, many] = TOPICS[subjectOf(notice) ?? ''] ?? ['event', 'events']
   const from = [notice.app, notice.release].filter(Boolean).join(' ') || 'heroku-jobs'
-  const more = times > 1 ? ` ${count(times - 1, `more ${one}`, `more ${many}`)} followed.` : ''
-  const text = isFirst
-    ? `${from}: ${notice.message}${more}`
-    : `${from}: ${count(times, one, many)} since the last message. The latest: ${notice.message}`
-  return { text: inert(text), mrkdwn: false, unfurl_links: false, ...notice, count: times }
-}
-
-/** Slack reads `<…>` as a ping or a link. Chats that take its format also ping on a bare `@`. */
-function inert(text: string): string {
-  return plain(text)
-    .replaceAll('&', '&amp;')
-    .replaceAll('<', '&lt;')
-    .replaceAll('>', '&gt;')
-    .replace(/(?<![\w/])@(?=\w+(?![\w/-]))/g, '@\u200b')
+  const more = times > 1 && !isState(notice) ? ` ${count(times - 1, `more ${one}`, `more ${many}`)} followed.` : ''
+  const text =
+    isFirst || isState(notice)
+      ? `${from}: ${notice.message}${more}`
+      : `${from}: ${count(times, one, many)} since the last message. The latest: ${notice.message}`
+  return bodyFor(url, text, { ...notice, count: times })
 }

@@ -4,7 +4,7 @@ import { after, cancel, ignore, tryWithin } from '../base/time.js'
 import type { FleetEvent } from '../fleet/events.js'
 import { addToOutbox, claimDue, type Due, markFailed, markSent, QUIET_MS } from '../fleet/outbox.js'
 import type { Store } from '../fleet/store.js'
-import { bodyOf, noticeOf, type Sender, topicOf } from './message.js'
+import { bodyOf, isState, noticeOf, type Sender, topicOf } from './message.js'
 
 /** For a message that its own process did not live to send. */
 const LOOK_MS = 60_000
@@ -48,12 +48,13 @@ export class Notifier {
     const store = this.needs.store()
     const isKept =
       (await store?.connected(CONNECT_MS)) &&
-      (await addToOutbox(store as Store, topic, JSON.stringify(notice)).then(() => true, ignore))
+      (await addToOutbox(store as Store, topic, JSON.stringify(notice), isState(notice)).then(() => true, ignore))
     if (isKept) return this.#sendDue()
+    if (isState(notice)) return void (await this.#post(bodyOf(this.needs.url, notice)))
     const own = this.#own.get(topic)
     if (own && performance.now() < own.notBefore) return void own.count++
     this.#own.set(topic, { notBefore: performance.now() + QUIET_MS, count: 0 })
-    await this.#post(bodyOf(notice, (own?.count ?? 0) + 1, !own))
+    await this.#post(bodyOf(this.needs.url, notice, (own?.count ?? 0) + 1, !own))
   }
 
   async #sendDue(): Promise<void> {
@@ -68,10 +69,10 @@ export class Notifier {
   async #send(store: Store, due: Due): Promise<void> {
     const notice = parseObject<FleetEvent>(due.json)
     if (!notice) return
-    const hasLeft = await this.#post(bodyOf(notice, due.count, due.isFirst), (wasMarked) =>
+    const hasLeft = await this.#post(bodyOf(this.needs.url, notice, due.count, due.isFirst), (wasMarked) =>
       markFailed(store, due, wasMarked),
     )
-    if (hasLeft) await markSent(store, due)
+    if (hasLeft) await markSent(store, due, isState(notice) ? 0 : QUIET_MS)
   }
 
   /** Resolves as soon as the message has left, or has failed to. */

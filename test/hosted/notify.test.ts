@@ -1,21 +1,6 @@
-import { once } from 'node:events'
-import { createServer } from 'node:http'
-import { json } from 'node:stream/consumers'
 import { describe, expect } from 'vitest'
+import { receiver, SECRET } from '../support/receiver.js'
 import { BLOAT, LIMIT, test, until } from '../support/world.js'
-
-const SECRET = 'T0P/s3cret-path'
-
-async function receiver(world, answer = (reply) => reply.end('ok')) {
-  const bodies = []
-  const server = createServer(async (request, reply) => {
-    bodies.push(await json(request))
-    answer(reply)
-  })
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  world.cleanUps.push(() => server.close().closeAllConnections())
-  return { bodies, config: { JOBS_NOTIFY_URL: `http://127.0.0.1:${server.address().port}/${SECRET}` } }
-}
 
 const outbox = async (world) =>
   Object.fromEntries(

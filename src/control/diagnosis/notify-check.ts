@@ -13,10 +13,10 @@ export async function notifyCheck(app: string | undefined, variables: Variables,
   const fix = `It takes the URL of an incoming webhook. ${advice.set('JOBS_NOTIFY_URL=URL')}`
   if (!notifyUrl) return fault('notify', 'JOBS_NOTIFY_URL is not set to a URL, so no test was sent.', fix)
   const message =
-    'This is a test from jobs:doctor. Memory restarts, failed restarts, deaths and jobs set aside are told here.'
+    'This is a test from jobs:doctor. Memory restarts, failed restarts, deaths, jobs set aside and backlogs are reported here.'
   const delivery = await postJson(
     notifyUrl,
-    bodyOf({ at: Date.now(), kind: 'test', message, app: app ?? appName }),
+    bodyOf(notifyUrl, { at: Date.now(), kind: 'test', message, app: app ?? appName }),
   ).finally(stayAlive())
   return delivery.fault
     ? fault(
