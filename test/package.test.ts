@@ -151,10 +151,14 @@ describe.concurrent('the package', { timeout: 400_000 }, () => {
           { outcome: 'stopped' },
         ])
         expect([await job.getState(), world.calls(/stop$/).length]).toEqual(['completed', 2])
-        expect([
-          (await heroku(['jobs:quiet', 'nothing', '-a', 'example']).ended).code,
-          (await heroku(['jobs:ps']).ended).code,
-        ]).toEqual([1, 2])
+        for (const [words, code] of [
+          [['jobs:quiet', 'nothing', '-a', 'example'], 1],
+          [['jobs:ps'], 2],
+        ]) {
+          const ended = await heroku(words).ended
+          expect([ended.code, ended.stderr]).toEqual([code, expect.stringMatching(/Error: [^\n]*\n$/)])
+          expect(ended.stderr).not.toContain('EEXIT')
+        }
       },
     )
   }

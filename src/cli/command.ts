@@ -47,11 +47,12 @@ export abstract class BaseCommand extends Command {
     process.exitCode = 1
   }
 
-  protected override async catch(error: Error): Promise<never> {
+  protected override async catch(error: Error): Promise<void> {
     if (error instanceof Errors.CLIError || 'oclif' in error) throw error
     // oclif would wrap the line, in the middle of a command that the user is told to run.
     this.progress.say(`Error: ${messageOf(error)}`)
-    return this.exit(error instanceof UsageError ? 2 : 1)
+    // `this.exit` throws an error of its own, which the Heroku CLI would print too.
+    process.exitCode = error instanceof UsageError ? 2 : 1
   }
 
   protected override async finally(): Promise<void> {
