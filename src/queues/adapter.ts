@@ -1,6 +1,7 @@
 import type { Answer } from '../fleet/answers.js'
 import type { InterruptedJob } from '../fleet/interrupted.js'
 import type { Holder } from '../fleet/lives.js'
+import type { QueueDepth } from '../fleet/queue-reports.js'
 import type { QueueAddress } from '../fleet/queues.js'
 
 /** Teaches `guard` one queue library. Pass your own in the `adapters` option. */
@@ -36,6 +37,12 @@ export interface GuardedJob {
   interrupt?(why: Interruption): Promise<boolean>
   /** @internal The error is the job's own decision, or its library's timeout, so it stands even in a shutdown. */
   isFinal?(error: unknown): boolean
+  /** @internal The error only tells the library to run the job later. */
+  isPostponedBy?(error: unknown): boolean
+  /** @internal When it was added, or its delay ended. */
+  addedAt?: number
+  /** @internal How many jobs this run is, where that is more than one. */
+  size?: number
   /** @internal No restart for memory may cut this run. */
   mustFinish?: boolean
   /** @internal The app's options forbid a second run. So it is never aborted or handed back, unless at a checkpoint. */
@@ -143,8 +150,14 @@ export interface Attachment {
   locks?: Locks
   /** @internal How long the event loop can stand still before a running job may lose its lock. */
   lockSlackMs?(): number
-  /** @internal Sizes of its sets. */
-  counts?(): Promise<Record<string, number | undefined>>
+  /** @internal Its queue's prefix in Redis. */
+  prefix?: string
+  /** @internal For one that has no `queue`: the queues that it works. They share its slots, unless each has `slots`. */
+  queues?(): { name: string; slots?: number }[]
+  /** @internal The app has paused it. */
+  isPaused?(): boolean
+  /** @internal Reads its queue. On Postgres that may bring other queues too. */
+  depths?(): Promise<QueueDepth[]>
   /** @internal Sends a job through a queue of this name and works it. */
   probe?(prefix: string, instance: string): Promise<void>
   /** @internal Why it cannot take a job, if it has been so for `patienceMs`. */

@@ -3,14 +3,16 @@
 import { messageOf } from '../base/text.js'
 import { cancel, every, ignore } from '../base/time.js'
 import { type GuardedJob, hasMethods, type QueueAdapter } from './adapter.js'
+import { ENDED_AT } from './depth/samples.js'
 import { Gate, InFlight } from './gate.js'
+import { placeOf, type RoutedClient } from './route.js'
 import { NO_KEY, stuckClientCheck } from './stuck-client.js'
 import { traceOf, wasCutForMemory } from './traces.js'
 import { leftToLibrary, notUnderstood, UnguardedWorkers } from './unseen.js'
 
 interface Job {
   id: string
-  options: { stacktraces: unknown[] }
+  options: { stacktraces: unknown[]; timestamp: number; delay?: number; retries?: number; [ENDED_AT]?: number }
   toData(): string
 }
 
@@ -22,10 +24,15 @@ interface Queue {
   activeJobs: Set<Promise<unknown>>
   handler(job: Job): Promise<unknown>
   settings: { stallInterval: number }
-  client: {
+  client: RoutedClient & {
+    /** These three are node_redis's. */
+    connection_options?: { host?: string; port?: number }
+    auth_pass?: string
+    selected_db?: number
     eval(all: unknown[], done: (error: Error | null, result: unknown) => void): void
     del(key: string, done: (error: Error | null) => void): void
   }
+  ready(): Promise<unknown>
   toKey(name: string): string
   _getNextJob(): Promise<Job | null>
   _runJob(job: Job): Promise<unknown>
@@ -41,14 +48,22 @@ if ARGV[2] ~= '' then redis.call('HSET', KEYS[4], ARGV[1], ARGV[2]) end
 return redis.call('RPUSH', KEYS[3], ARGV[1])`
 
 /** False if the job is no longer active. */
-function moveToHead(queue: Queue, job: Job, trace?: string): Promise<boolean> {
+async function moveToHead(queue: Queue, job: Job, trace?: string): Promise<boolean> {
   if (trace) job.options.stacktraces.unshift(trace)
   const keys = ['active', 'stalling', 'waiting', 'jobs'].map((name) => queue.toKey(name))
+  return (await evaluate(queue, MOVE_TO_HEAD, keys.length, ...keys, job.id, trace ? job.toData() : '')) !== 0
+}
+
+function evaluate({ client }: Queue, ...all: unknown[]): Promise<unknown> {
   return new Promise((resolve, reject) =>
-    queue.client.eval([MOVE_TO_HEAD, keys.length, ...keys, job.id, trace ? job.toData() : ''], (error, length) =>
-      error ? reject(error) : resolve(length !== 0),
-    ),
+    client.eval(all, (error, result) => (error ? reject(error) : resolve(result))),
   )
+}
+
+/** In the form that ioredis has, which the app may also have passed in. */
+function routedClientOf({ client }: Queue): RoutedClient {
+  const { connection_options: server, auth_pass: password, selected_db: db, options } = client
+  return server ? { options: { host: server.host, port: server.port, db, password, tls: options?.tls } } : client
 }
 
 const REPLACED = ['_getNextJob', '_runJob', '_finishJob', '_preventStall']
@@ -97,6 +112,7 @@ export const beeQueue: QueueAdapter<Queue> = {
           name: queue.name,
           id: job.id,
           queue: queue.name,
+          addedAt: Math.max(job.options.timestamp, job.options.delay ?? 0),
           mustFinish: wasCutForMemory(job.options.stacktraces),
           isFinal: (error) => messageOf(error).startsWith(`Job ${job.id} timed out (`),
           handedBackError: () => new Error('handed back'),
@@ -138,11 +154,17 @@ export const beeQueue: QueueAdapter<Queue> = {
     const putBack = (job: Job): Promise<unknown> =>
       inFlight.addPutBack(moveToHead(queue, job)).then(ignore, () => follow(job))
     queue._runJob = (job) => inFlight.add(gate.isShut ? putBack(job) : follow(job))
-    queue._finishJob = async (error, data, job) =>
-      (await endings.get(job)?.(error)) === false ? undefined : finishJob.call(queue, error, data, job)
+    queue._finishJob = async (error, data, job) => {
+      if ((await endings.get(job)?.(error)) === false) return undefined
+      if (error && job.options.retries) job.options[ENDED_AT] = Date.now()
+      return finishJob.call(queue, error, data, job)
+    }
 
+    const { name } = queue
+    const prefix = queue.toKey('').slice(0, -`:${name}:`.length)
     return {
-      queue: queue.name,
+      queue: name,
+      prefix,
       hasWorker: () => queue.handler !== undefined,
       unseen: unguarded.unseen,
       concurrency: () => queue.concurrency ?? 0,
@@ -162,7 +184,15 @@ export const beeQueue: QueueAdapter<Queue> = {
           ),
       ),
       lockSlackMs: () => unguarded.lockSlackBeside(queue),
-      address: async () => ({ library: 'Bee-Queue', name: queue.name }),
+      async address() {
+        await queue.ready()
+        return { library: 'Bee-Queue', name, prefix, ...(await placeOf(routedClientOf(queue))) }
+      },
+      async depths() {
+        const [{ depthOnRedis }] = await Promise.all([import('./depth/on-redis.js'), queue.ready()])
+        const id = { library: beeQueue.name, name, prefix }
+        return [await depthOnRedis((lua, ...all) => evaluate(queue, lua, 1, ...all), id)]
+      },
       limits: ['Bee-Queue jobs have no names, no abort signal, and no interrupted, retry or dead set.'],
     }
   },

@@ -1,13 +1,41 @@
 // How a worker reaches its queue, with no password in it.
-import { ignore } from '../../base/time.js'
-import type { Route } from '../../fleet/queues.js'
-import { variableHolding } from '../../settings/environment.js'
-import { type Client, type Connected, clientOf } from './internals.js'
+import { ignore } from '../base/time.js'
+import type { QueueAddress, Route } from '../fleet/queues.js'
+import { variableHolding } from '../settings/environment.js'
 
-type Node = NonNullable<Client['startupNodes']>[number]
+interface ClientOptions {
+  host?: string
+  port?: number
+  db?: number
+  username?: string
+  password?: string
+  tls?: object
+  sentinels?: { host?: string; port?: number }[]
+  /** Of the Sentinels' master. */
+  name?: string
+  sentinelPassword?: string
+  enableTLSForSentinelMode?: boolean
+  /** A Cluster's. */
+  redisOptions?: ClientOptions
+}
 
-export async function routeOf(queue: Connected): Promise<Route | undefined> {
-  const client = await clientOf(queue)
+type Node = string | number | { host?: string; port?: number }
+
+/** As ioredis has it. */
+export interface RoutedClient {
+  options?: ClientOptions
+  /** A Cluster's. */
+  startupNodes?: Node[]
+  info?(): Promise<string>
+}
+
+/** Where its server is, for a command that has the same address in a variable. */
+export function serverOf(client: RoutedClient | undefined): QueueAddress['redis'] {
+  const { host, port, db = 0 } = client?.options ?? {}
+  return host && port ? { host, port: Number(port), db: Number(db) } : undefined
+}
+
+export async function routeOf(client: RoutedClient | undefined): Promise<Route | undefined> {
   if (!client?.options) return undefined
   const { startupNodes } = client
   const options = startupNodes ? (client.options.redisOptions ?? {}) : client.options
@@ -31,4 +59,9 @@ function hostAndPortOf(node: Node, usualPort: number): Route['nodes'][number] {
   if (typeof node === 'object') return { host: node.host ?? 'localhost', port: Number(node.port ?? usualPort) }
   const { hostname, port } = new URL(node.includes('://') ? node : `redis://${node}`)
   return { host: hostname, port: Number(port || usualPort) }
+}
+
+/** It sends no command, so the route does not have the server's id. */
+export async function placeOf({ options, startupNodes }: RoutedClient): Promise<Pick<QueueAddress, 'redis' | 'route'>> {
+  return { redis: serverOf({ options }), route: await routeOf({ options, startupNodes }) }
 }

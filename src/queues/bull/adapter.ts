@@ -6,6 +6,7 @@ import { ignore, until } from '../../base/time.js'
 import type { GuardForAdapters } from '../adapter.js'
 import { type GuardedJob, hasMethods, type JobRunner, type QueueAdapter } from '../adapter.js'
 import { Gate, InFlight } from '../gate.js'
+import { placeOf } from '../route.js'
 import { followSandboxes, type Pool } from '../sandboxes.js'
 import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
 import { traceOf, wasCutForMemory } from '../traces.js'
@@ -16,13 +17,17 @@ const DROP_MS = 600
 const REPLACED = ['getNextJob', 'moveToActive', 'nextJobFromJobData', 'processJob']
 const RECORDERS = ['moveToCompleted', 'moveToFailed'] as const
 
+const NOTE_FAILURE = `if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('HSET', KEYS[1], 'heroku-jobs:v1:failures', ARGV[1]) end`
+
 type Recorders = Partial<Record<(typeof RECORDERS)[number], (...all: unknown[]) => Promise<unknown>>>
 
 interface Job extends Recorders {
   id: string | number
   name: string
+  timestamp: number
   opts: {
     attempts: number
+    delay?: number
     timeout?: number
     priority?: number
     repeat?: object
@@ -35,6 +40,11 @@ interface Job extends Recorders {
 
 interface Queue extends EventEmitter, Keyed {
   name: string
+  keyPrefix: string
+  /** Reading `client` would connect. */
+  clientInitialized?: boolean
+  /** Set while the app has paused it locally. */
+  paused?: unknown
   closing?: Promise<void>
   handlers: Record<string, unknown>
   settings: {
@@ -121,8 +131,10 @@ export const bull: QueueAdapter<Queue> = {
       if (force) for (const child of Object.values(queue.childPool?.retained ?? {})) child.kill('SIGKILL')
     }
 
+    const { name, keyPrefix: prefix } = queue
     return {
-      queue: queue.name,
+      queue: name,
+      prefix,
       hasWorker: () => Object.keys(queue.handlers).length > 0,
       unseen: unguarded.unseen,
       concurrency: () => Object.keys(queue.processing).length,
@@ -141,7 +153,20 @@ export const bull: QueueAdapter<Queue> = {
         (client) => client.del(queue.toKey(NO_KEY)),
       ),
       lockSlackMs: () => unguarded.lockSlackBeside(queue),
-      address: async () => ({ library: 'Bull', name: queue.name }),
+      address: async () => ({
+        library: 'Bull',
+        name,
+        prefix,
+        ...(queue.clientInitialized && (await placeOf(queue.client))),
+      }),
+      isPaused: () => Boolean(queue.paused),
+      async depths() {
+        const { depthOnRedis } = await import('../depth/on-redis.js')
+        const id = { library: bull.name, name, prefix }
+        return queue.clientInitialized
+          ? [await depthOnRedis((lua, ...all) => queue.client.eval(lua, 1, ...all), id)]
+          : []
+      },
       limits: ['Bull jobs get no abort signal, and no interrupted, retry or dead set.'],
     }
   },
@@ -166,6 +191,7 @@ function follow(
       name: nameOf(job.name, queue.name),
       id: String(job.id),
       queue: queue.name,
+      addedAt: job.timestamp + (job.opts.delay ?? 0),
       mustFinish: wasCutForMemory(job.stacktrace),
       runsOnce: queue.settings.maxStalledCount === 0,
       abandon: async () => freeSlot(undefined),
@@ -195,6 +221,7 @@ function follow(
         const onActive = (_job: Job, result: Promise<unknown>): void => {
           result.then(holdResult, holdResult)
           result.then(resolve, reject)
+          if (job.attemptsMade + 1 < job.opts.attempts) result.then(ignore, () => noteFailure(queue, job)).catch(ignore)
         }
         queue.prependListener('active', onActive)
         processJob().then(freeSlot, fail).then(resolve)
@@ -213,6 +240,11 @@ function follow(
     }
     const released = jobs.run(guarded, work).then(release, release)
   })
+}
+
+/** Bull does not store when a run failed, and a retry's latency counts from then. */
+function noteFailure(queue: Queue, { id }: Job): Promise<unknown> {
+  return queue.client.eval(NOTE_FAILURE, 1, queue.toKey(String(id)), JSON.stringify({ lastAt: Date.now() }))
 }
 
 async function backsOffForGood({ settings }: Queue, { opts, attemptsMade }: Job, error: unknown): Promise<boolean> {

@@ -1,11 +1,13 @@
 // Bull has no public way to put a running job back, and its script for a retry has had four shapes. Its keys have had one.
 
+import type { RoutedClient } from '../route.js'
+
 /** Bull schedules a repeatable job's successor at each fetch, so a second fetch would run past the limit. */
 export const HAS_SUCCESSOR = 'heroku-jobs:v1:has-successor'
 
 export interface Keyed {
   token: string
-  client: {
+  client: RoutedClient & {
     eval(script: string, keys: number, ...all: (string | number)[]): Promise<unknown>
     del(key: string): Promise<unknown>
   }

@@ -1,6 +1,7 @@
 import { after, ignore } from '../../base/time.js'
 import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
 import { InFlight } from '../gate.js'
+import { routeOf } from '../route.js'
 import { followSandboxes } from '../sandboxes.js'
 import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
 import { leftToLibrary, notUnderstood, slackOf } from '../unseen.js'
@@ -14,7 +15,6 @@ import { locksOf } from './locks.js'
 import { moveToHead } from './move-to-head.js'
 import { addressOf, type Notes, SET_ASIDE } from './notes.js'
 import { notesFromLog } from './on-postgres.js'
-import { routeOf } from './route.js'
 import { RunningJob } from './running-job.js'
 
 const STALLED_TOO_OFTEN = 'job stalled more than allowable limit'
@@ -150,14 +150,10 @@ function attach(
     leaveOpen: isManual ? ignore : undefined,
     locks: isOnRedis && worker.moveStalledJobsToWait ? locksOf(worker) : undefined,
     lockSlackMs: () => unguarded.lockSlackBeside(worker),
-    address: async () => ({ ...(await addressOf(worker)), route: await routeOf(worker) }),
-    async counts() {
-      const client = await clientOf(worker)
-      return {
-        delayed: await client?.zcard(worker.toKey('delayed')),
-        failed: await client?.zcard(worker.toKey('failed')),
-      }
-    },
+    address: async () => ({ ...(await addressOf(worker)), route: await routeOf(await clientOf(worker)) }),
+    prefix: worker.opts.prefix ?? 'bull',
+    isPaused: () => Boolean(worker.paused),
+    depths: async () => (await import('./depth.js')).depthsOf(worker, isOnRedis),
     probe: isOnRedis ? (prefix, instance) => probe(worker, prefix, instance) : undefined,
     stuckClient: stuckClientCheck(
       worker.name,

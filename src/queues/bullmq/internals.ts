@@ -4,32 +4,13 @@ import { createHash } from 'node:crypto'
 import type { EventEmitter } from 'node:events'
 import type { Job } from 'bullmq'
 import { isErrorOf, ownerOf } from '../adapter.js'
+import type { RoutedClient } from '../route.js'
 import type { Pool } from '../sandboxes.js'
 import { slackOf, UnguardedWorkers } from '../unseen.js'
 
 export type { Job }
 
-export interface ClientOptions {
-  host?: string
-  port?: number
-  db?: number
-  username?: string
-  password?: string
-  tls?: object
-  sentinels?: { host?: string; port?: number }[]
-  /** Of the Sentinels' master. */
-  name?: string
-  sentinelPassword?: string
-  enableTLSForSentinelMode?: boolean
-  /** A Cluster's. */
-  redisOptions?: ClientOptions
-}
-
-export interface Client {
-  options?: ClientOptions
-  /** A Cluster's. */
-  startupNodes?: (string | number | { host?: string; port?: number })[]
-  info?(): Promise<string>
+export interface Client extends RoutedClient {
   get(key: string): Promise<string | null>
   hget(key: string, field: string): Promise<string | null>
   hset(key: string, fields: Record<string, string>): Promise<unknown>

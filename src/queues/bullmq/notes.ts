@@ -2,6 +2,7 @@
 import { parseObject } from '../../base/text.js'
 import type { InterruptedRun } from '../../fleet/interrupted.js'
 import type { QueueAddress } from '../../fleet/queues.js'
+import { serverOf } from '../route.js'
 import { type Connected, clientOf } from './internals.js'
 
 export interface Notes {
@@ -57,12 +58,11 @@ export async function writeField<Name extends keyof Fields>(
 
 export async function addressOf(queue: Connected): Promise<QueueAddress> {
   const client = await clientOf(queue)
-  const { host, port, db = 0 } = client?.options ?? {}
   return {
     library: client ? 'bullmq' : 'bullmq on Postgres',
     name: queue.name,
     prefix: queue.opts.prefix ?? 'bull',
-    redis: host && port ? { host, port: Number(port), db: Number(db) } : undefined,
+    redis: serverOf(client),
   }
 }
 

@@ -63,6 +63,14 @@ export class RunningJob implements GuardedJob {
     return isControlFlow(error) || isDiscarded(this.job)
   }
 
+  isPostponedBy(error: unknown): boolean {
+    return isControlFlow(error)
+  }
+
+  get addedAt(): number {
+    return this.job.timestamp + (this.job.opts?.delay ?? 0)
+  }
+
   isFor(given: object): boolean {
     return given === this.job
   }

@@ -105,6 +105,8 @@ export const graphileWorker: QueueAdapter<Runner> = {
       },
       leaveOpen: ignore,
       address: async () => ({ library: 'Graphile Worker', name: 'jobs' }),
+      queues: () => [...new Set(guarded().flatMap(({ tasks }) => tasks))].map((name) => ({ name })),
+      depths: async () => (await Promise.all(guarded().map((pool) => pool.depths()))).flat(),
       isClosed: () => hasHadPool && pools.size === 0,
       limits: ['Graphile Worker has no interrupted, retry or dead set, and keeps a killed job locked for 4 hours.'],
     }

@@ -1,5 +1,6 @@
 // One pool of workers. Graphile has no pause, so a quiet answers its fetches with no rows.
 import { ignore, nextTurn, untilStayingAlive } from '../../base/time.js'
+import type { QueueDepth } from '../../fleet/queue-reports.js'
 import type { JobRunner } from '../adapter.js'
 import { InFlight } from '../gate.js'
 import type { Client, Job, LocalQueue, Pool, Query, Worker } from './internals.js'
@@ -10,6 +11,8 @@ const LONGEST_RELEASE_MS = 20_000
 
 export class GuardedPool {
   readonly runs: Runs
+  /** Known after the first fetch. */
+  tasks: string[] = []
   readonly #table: Table
   readonly #fetches = new InFlight()
   readonly #workers = new WeakSet<Worker>()
@@ -79,6 +82,10 @@ export class GuardedPool {
     if (this.#localQueue?.mode === 'WAITING') this.#localQueue.setModeTtlExpired()
   }
 
+  depths(): Promise<QueueDepth[]> {
+    return this.#table.depths(this.tasks)
+  }
+
   nudge(): void {
     const { pool } = this
     if (!pool._active || pool._workers.length === 0) return
@@ -106,7 +113,9 @@ export class GuardedPool {
 
   /** It holds a connection, so it must not wait for anything that needs another. */
   async #fetch(client: Client, asked: Query): Promise<{ rows: Job[] }> {
+    const isFirst = !this.#hasSeenFetch
     this.#hasSeenFetch = true
+    if (isFirst) this.tasks = (await this.#table.through(client).tasksOf(asked).catch(ignore)) ?? []
     if (this.isQuiet()) return { rows: [] }
     // The memory check after the last job may end in quiet.
     if (this.runs.isEnding) {

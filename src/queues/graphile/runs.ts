@@ -50,6 +50,7 @@ export class Runs {
       name: job.task_identifier,
       id: job.id,
       queue: job.task_identifier,
+      addedAt: Number(job.run_at),
       mustFinish: wasCut,
       runsOnce: job.max_attempts === 1,
       // Left as it is, the job and its named queue would stay locked for hours.

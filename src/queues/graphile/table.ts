@@ -1,4 +1,5 @@
 // Graphile Worker's table of jobs: the query of its own that we recognise, and those that we add.
+import type { QueueDepth } from '../../fleet/queue-reports.js'
 import type { Client, Job, Query, WithClient } from './internals.js'
 
 const FETCH = /skip locked[\s\S]*update (\S+)\._private_jobs as jobs\s+set\s+attempts = jobs\.attempts \+ 1/
@@ -18,6 +19,23 @@ export class Table {
     const schema = FETCH.exec(query?.text)?.[1]
     this.schema ??= schema
     return schema !== undefined
+  }
+
+  /** The names of the tasks that a fetch asks for. */
+  async tasksOf({ values = [] }: Query): Promise<string[]> {
+    const rows = await this.#query<{ identifier: string }>(
+      (schema) => `SELECT identifier FROM ${schema}._private_tasks WHERE id = ANY($1::int[])`,
+      [values.find(Array.isArray) ?? []],
+    )
+    return rows.map(({ identifier }) => identifier)
+  }
+
+  /** Each task counts as a queue. */
+  async depths(tasks: string[]): Promise<QueueDepth[]> {
+    const { depthsOnPostgres } = await import('../depth/on-postgres.js')
+    const jobs = `SELECT identifier AS queue, GREATEST(run_at, created_at) AS ready_at
+      FROM ${this.schema}._private_jobs JOIN ${this.schema}._private_tasks tasks ON tasks.id = task_id WHERE is_available`
+    return this.schema ? depthsOnPostgres((sql) => this.#query(() => sql, []), 'graphile-worker', jobs, tasks) : []
   }
 
   /** Those that this process still has a lock on. */

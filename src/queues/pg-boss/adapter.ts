@@ -17,10 +17,12 @@ import {
   type Place,
   placeOfFailure,
   placeOfFetch,
+  READY_AT,
   RETRY_LIMIT,
   type Result,
   type Row,
   retryable,
+  waitingJobs,
   withOurColumns,
 } from './sql.js'
 
@@ -76,8 +78,10 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
   const work = boss.work.bind(boss)
   const batches = new Batches(execute, jobs)
   const inFlight = new InFlight()
-  /** Those that it fetches from, and those that `work` was called for since it was guarded. */
-  const [queues, worked] = [new Set<string>(), new Set<string>()]
+  /** Those that it fetches from. */
+  const queues = new Map<string, Place>()
+  /** The slots of those that `work` was called for since it was guarded. */
+  const worked = new Map<string, number>()
   const guardedAt = uptimeMs()
   let heard: Promise<void> | undefined
   const state = { workers: 0, isQuiet: false, isClosing: false, isStopped: false, hasSignal: 'getSpy' in boss }
@@ -85,7 +89,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
   const fetches = { firstWorkAt: Number.POSITIVE_INFINITY, hasMissedOne: false, mayBeLate: database.opened !== false }
 
   async function fetch(place: Place, query: () => Promise<Result>, isHeld: () => boolean): Promise<Result> {
-    queues.add(place.name)
+    queues.set(place.name, place)
     if (fetches.mayBeLate && !worked.has(place.name)) inFlight.add(earlierJobsEnd(place)).catch(ignore)
     await Promise.all([heard, batches.lastEnd])
     const result = isHeld() ? { rows: [] } : await query()
@@ -96,10 +100,11 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
       if (!isLate || !(await handBack(execute, place, row.id).catch(ignore))) rows.push(row)
     const wasCut = wasCutForMemory(rows.map((row) => row[OUTPUT]?.message))
     const runsOnce = rows.some((row) => row[RETRY_LIMIT] === 0)
-    for (const row of rows) for (const column of [OUTPUT, RETRY_LIMIT] as const) delete row[column]
+    const addedAt = new Date(rows[0]?.[READY_AT] ?? 0).getTime()
+    for (const row of rows) for (const column of [OUTPUT, RETRY_LIMIT, READY_AT] as const) delete row[column]
     const ids = rows.map(({ id }) => id)
     if (batches.givenUp.size > 0) await batches.takeAgain(ids)
-    if (ids.length > 0) batches.follow(place, new Set(ids), { wasCut, runsOnce })
+    if (ids.length > 0) batches.follow(place, new Set(ids), { wasCut, runsOnce, addedAt })
     return { ...result, rows }
   }
 
@@ -164,13 +169,14 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
   boss.start = (...all) => {
     if (state.isStopped) {
       Object.assign(state, { isStopped: false, isClosing: false, workers: 0 })
+      for (const name of worked.keys()) worked.set(name, 0)
       jobs.onReopened?.(pgBoss.name, attachment)
     }
     return start(...all)
   }
   boss.work = (...all) => {
-    const [name, options] = all as [string, { localConcurrency?: number } | undefined]
-    worked.add(name)
+    const [name, options] = all as [string, { localConcurrency?: number; batchSize?: number } | undefined]
+    worked.set(name, (worked.get(name) ?? 0) + (options?.localConcurrency ?? 1) * (options?.batchSize ?? 1))
     state.workers += options?.localConcurrency ?? 1
     fetches.firstWorkAt = Math.min(fetches.firstWorkAt, uptimeMs())
     return work(...all.map((one) => (typeof one === 'function' ? followed(one as Handler) : one)))
@@ -191,6 +197,8 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
   const awaitsFirstFetch = (): boolean => state.workers > 0 && queues.size === 0 && !state.isStopped
   const isBlind = (): boolean =>
     fetches.hasMissedOne || (awaitsFirstFetch() && uptimeMs() - fetches.firstWorkAt > FIRST_FETCH_MS)
+  const names = (): string[] =>
+    [...new Set([...worked.keys(), ...queues.keys()])].filter((name) => !OWN_QUEUE.test(name))
 
   const attachment: Attachment = {
     hasWorker: () => state.workers + queues.size > 0,
@@ -219,7 +227,14 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
     },
     leaveOpen: failWhatRuns,
     lockSlackMs: () => HEARTBEAT_SLACK_MS,
-    address: async () => ({ library: 'pg-boss', name: [...queues].join(', ') }),
+    address: async () => ({ library: 'pg-boss', name: [...queues.keys()].join(', ') }),
+    queues: () => names().map((name) => ({ name, slots: worked.get(name) ?? 1 })),
+    async depths() {
+      const [place] = queues.values()
+      if (!place) return []
+      const { depthsOnPostgres } = await import('../depth/on-postgres.js')
+      return depthsOnPostgres(async (sql) => (await execute(sql)).rows, pgBoss.name, waitingJobs(place), names())
+    },
     get limits() {
       const signal = state.hasSignal ? [] : ['pg-boss jobs get no abort signal before pg-boss 12.4.']
       return ['pg-boss has no interrupted, retry or dead set.', ...signal]

@@ -20,6 +20,12 @@ export interface Batch {
   endHandler?(): void
 }
 
+interface Fetched {
+  wasCut: boolean
+  runsOnce: boolean
+  addedAt: number
+}
+
 export class Batches {
   readonly running = new Set<Batch>()
   /** These may be running elsewhere by now, so no result of ours may reach them. Each has the time since when. */
@@ -33,11 +39,13 @@ export class Batches {
     private readonly jobs: JobRunner,
   ) {}
 
-  follow(place: Place, ids: Set<string>, { wasCut, runsOnce }: { wasCut: boolean; runsOnce: boolean }): void {
+  follow(place: Place, ids: Set<string>, { wasCut, runsOnce, addedAt }: Fetched): void {
     const guarded: GuardedJob = {
       name: place.name,
       id: [...ids][0],
       queue: place.name,
+      size: ids.size,
+      addedAt,
       mustFinish: wasCut,
       runsOnce,
       isFinal: (error) => EXPIRED.test(messageOf(error)),

@@ -7,6 +7,7 @@ export interface Row {
   signal?: AbortSignal
   [OUTPUT]?: { message?: unknown } | null
   [RETRY_LIMIT]?: number
+  [READY_AT]?: Date | string
 }
 
 export interface Result {
@@ -20,6 +21,7 @@ export interface Place {
   schema: string
   table: string
   name: string
+  canBlock?: boolean
 }
 
 const FETCH = /UPDATE (\S+)\.(\w+) j SET\s+state = 'active',[\s\S]*?WHERE name = (?:\$1|'([^']+)')[\s\S]*RETURNING j\./
@@ -31,12 +33,13 @@ const NO_END = /^\s*SELECT|SET heartbeat_on/
 
 export const OUTPUT = 'heroku_jobs_output'
 export const RETRY_LIMIT = 'heroku_jobs_retry_limit'
+export const READY_AT = 'heroku_jobs_ready_at'
 const UNIQUE_VIOLATION = '23505'
 
 /** Version 10 passes the queue's name as a value, and later ones write it into the text. */
 export function placeOfFetch(sql: string, values: unknown[] = []): Place | undefined {
   const [, schema, table = '', name = String(values[0])] = FETCH.exec(sql) ?? []
-  return schema ? { schema, table, name } : undefined
+  return schema ? { schema, table, name, canBlock: /NOT (j\.)?blocked/.test(sql) } : undefined
 }
 
 export function placeOfFailure(sql: string, name: string): Place | undefined {
@@ -51,7 +54,14 @@ export function endsJobs(sql: string, values: unknown[] = []): boolean {
 
 /** A job's output holds the reason for its last hand-back, and a retry limit of 0 forbids a second run. */
 export function withOurColumns(fetch: string): string {
-  return fetch.replace(/RETURNING (?=j\.)/, `RETURNING j.output AS ${OUTPUT}, j.retry_limit AS ${RETRY_LIMIT}, `)
+  const ours = `j.output AS ${OUTPUT}, j.retry_limit AS ${RETRY_LIMIT}, j.start_after AS ${READY_AT}`
+  return fetch.replace(/RETURNING (?=j\.)/, `RETURNING ${ours}, `)
+}
+
+/** Of every queue in the schema. In later releases of 12 a job may be `blocked` until others have finished, and the fetch then says so. */
+export function waitingJobs({ schema, canBlock }: Place): string {
+  return `SELECT name AS queue, GREATEST(start_after, created_on) AS ready_at FROM ${schema}.job
+    WHERE state < 'active' AND left(name, 10) <> '__pgboss__' ${canBlock ? 'AND NOT blocked' : ''}`
 }
 
 export async function statesOf(execute: Execute, place: Place, ids: string[]): Promise<Map<string, unknown>> {
