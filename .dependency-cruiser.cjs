@@ -20,7 +20,8 @@ const MAY_IMPORT = {
   'worker/shutdown': 'worker/process worker/jobs settings memory intrusion fleet platform manager/channel',
   'worker/deaths': 'worker/process worker/jobs settings memory fleet platform queues manager/channel',
   'worker/leaks': 'worker/process worker/jobs memory intrusion leaks fleet queues',
-  'worker/reports': 'worker/process worker/jobs worker/leaks memory leaks fleet platform queues manager/channel',
+  'worker/reports':
+    'worker/process worker/jobs worker/leaks memory leaks fleet platform queues manager/channel @opentelemetry/api',
   'worker/causes':
     'worker/process worker/jobs worker/restart worker/reports intrusion settings memory fleet notify platform restart manager/channel',
   'worker/*.ts': 'worker intrusion settings fleet platform queues notify manager/channel',
@@ -28,7 +29,7 @@ const MAY_IMPORT = {
 
   control: 'settings intrusion memory leaks fleet notify platform restart queues ioredis',
   logs: 'control settings fleet notify platform',
-  dashboard: 'control uplot',
+  dashboard: 'control settings fleet platform uplot preact',
   cli: 'control manager settings memory leaks fleet platform queues @oclif/core',
   commands: 'cli control logs dashboard manager settings @oclif/core',
 }

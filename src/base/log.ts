@@ -8,12 +8,23 @@ export type Logger = Record<Level, (...line: any[]) => unknown>
 
 export interface Log {
   write(level: Level, fields: object, message: string): void
+  /** A line as it is. It never goes through the app's logger, which would wrap it in JSON. */
+  writeText(line: string): void
   /** Present when we write a file. */
   reopen?(): void
 }
 
 export function openLog(logger: Logger | undefined, file: string | undefined): Log {
-  if (logger) return { write: writerFor(logger) }
+  if (logger) {
+    let own: Log | undefined
+    return {
+      write: writerFor(logger),
+      writeText(line) {
+        own ??= openLog(undefined, file)
+        own.writeText(line)
+      },
+    }
+  }
   let unwritable: unknown
   let stream: ReturnType<typeof destination> | undefined
   try {
@@ -27,7 +38,7 @@ export function openLog(logger: Logger | undefined, file: string | undefined): L
   stream.on('error', () => {})
   const write = writerFor(loggerOn(stream))
   if (unwritable) write('error', {}, `Cannot write JOBS_LOG_FILE ${file} (${unwritable}). Logging to stdout.`)
-  return { write, reopen }
+  return { write, writeText: (line) => void stream.write(`${line}\n`), reopen }
 }
 
 function loggerOn(stream: { write(line: string): unknown }): Logger {

@@ -35,6 +35,7 @@ export function keysFor(app: string | undefined) {
     quarantine: key('quarantine'),
     bisect: key('bisect'),
     holds: key('holds'),
+    backlogs: key('backlogs'),
     lives: (place: string) => key('lives', place),
     channels: {
       orders: (boot: string) => key('to-boot', boot),
@@ -43,6 +44,7 @@ export function keysFor(app: string | undefined) {
       answers: (nonce: string) => key('answers', nonce),
       changes: key('changes'),
       quarantine: key('quarantine-changed'),
+      routes: (prefix: string, queue: string) => key('quarantine-routes', prefix, queue),
     },
   }
 }

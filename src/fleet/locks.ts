@@ -10,8 +10,9 @@ const RENEW_MS = 2000
  * `restart` is the dyno's mutex. `call` is held by whoever calls the API for a boot, be it a worker or an operator.
  * `caller` outlasts that, to show that someone else may have called.
  * `episode` and `nonce` make the log receiver act once. `watch` is held by the one process of a type that looks for a leak.
+ * `backlog` is held by the one process that checks a set of queues against JOBS_MAX_LATENCY.
  */
-export type LockName = 'restart' | 'call' | 'caller' | 'episode' | 'nonce' | 'watch'
+export type LockName = 'restart' | 'call' | 'caller' | 'episode' | 'nonce' | 'watch' | 'backlog'
 
 const TAKE = script<number>(`
 local owner = redis.call('GET', KEYS[1])

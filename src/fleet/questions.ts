@@ -2,6 +2,7 @@
 import { randomUUID } from 'node:crypto'
 import { messageOf, parseObject } from '../base/text.js'
 import { cancel, every, ignore, until } from '../base/time.js'
+import type { QueueDepth, QueueWork } from './queue-reports.js'
 import type { ProcessRecord, RunningJob } from './registry.js'
 import { publish } from './script.js'
 import type { Store } from './store.js'
@@ -23,14 +24,21 @@ export interface Answers {
   /** Looks harder for leaks for `durationMs`. */
   watch: true
   profile: object
+  /** `subjects` are the queues to break down by job name. */
+  queues: QueueWork[]
+  /** `subjects` are libraries. */
+  depths: QueueDepth[]
 }
 
 export interface Question<Topic extends keyof Answers = keyof Answers> {
   topic: Topic
   durationMs?: number
+  subjects?: string[]
 }
 
-export type Answerers = { [Topic in keyof Answers]?: (durationMs: number) => Answers[Topic] | Promise<Answers[Topic]> }
+export type Answerers = {
+  [Topic in keyof Answers]?: (durationMs: number, subjects: string[]) => Answers[Topic] | Promise<Answers[Topic]>
+}
 
 export interface Reply<Answer> {
   answer?: Answer
@@ -78,7 +86,8 @@ export function answerQuestions(store: Store, id: string, answerers: Answerers):
     const question = parseObject<Question & { nonce: string }>(json)
     if (!question || !Object.hasOwn(answerers, question.topic)) return
     try {
-      const reply: Reply<unknown> = await (async () => answerers[question.topic]?.(question.durationMs ?? 0))().then(
+      const reply: Reply<unknown> = await (async () =>
+        answerers[question.topic]?.(question.durationMs ?? 0, question.subjects ?? []))().then(
         (answer) => ({ answer }),
         (error: unknown) => ({ error: messageOf(error) }),
       )

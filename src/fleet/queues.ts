@@ -1,5 +1,6 @@
 // The queues that workers have registered, so that commands find them with no copy of the app and no SCAN.
 import { parseObject } from '../base/text.js'
+import { keyOfQueue, type QueueId } from './queue-reports.js'
 import { script } from './script.js'
 import type { Store } from './store.js'
 
@@ -45,9 +46,53 @@ export async function registerQueues(store: Store, queues: QueueAddress[]): Prom
   if (queues.length > 0) await REGISTER(store, [store.keys.queues], ...queues.map((queue) => JSON.stringify(queue)))
 }
 
+const LIST = script<[number, string[]]>(`return { now, redis.call('ZREVRANGE', KEYS[1], 0, -1, 'WITHSCORES') }`)
+
 /** The most recently seen first. */
-export async function listQueues(store: Store): Promise<QueueAddress[]> {
-  return (await store.redis.zrevrange(store.keys.queues, 0, -1)).flatMap(
-    (json) => parseObject<QueueAddress>(json) ?? [],
-  )
+export async function listQueues(store: Store): Promise<(QueueAddress & { unseenMs: number })[]> {
+  const [now, pairs] = await LIST(store, [store.keys.queues])
+  return pairs.flatMap((json, index) => {
+    const address = index % 2 === 0 && parseObject<QueueAddress>(json)
+    return address ? { ...address, unseenMs: now - Number(pairs[index + 1]) } : []
+  })
+}
+
+export interface KnownQueue {
+  id: QueueId
+  address: QueueAddress
+  isOnRedis: boolean
+  /** Since a process last registered it. */
+  unseenMs: number
+}
+
+const USUAL_PREFIXES: Record<string, string> = { bullmq: 'bull', bull: 'bull', 'bee-queue': 'bq' }
+
+/** Each queue once, where it was last seen. */
+export async function knownQueues(store: Store): Promise<KnownQueue[]> {
+  const known = new Map<string, KnownQueue>()
+  const all = await listQueues(store)
+  for (const { unseenMs, ...address } of all) {
+    const library = String(address.library).replace(' on Postgres', '').replace(' ', '-').toLowerCase()
+    // Earlier releases recorded no prefix for Bull and Bee-Queue, and all of a Postgres library's queues as one.
+    const prefix =
+      address.prefix ??
+      all.find((one) => one.library === address.library && one.name === address.name && one.prefix)?.prefix ??
+      USUAL_PREFIXES[library]
+    const isMerged =
+      library === 'graphile-worker'
+        ? address.name === 'jobs' && all.some((one) => one.library === address.library && one.name !== 'jobs')
+        : library === 'pg-boss' && /^$|, /.test(address.name)
+    const id = { library, name: address.name, prefix }
+    if (isMerged || known.has(keyOfQueue(id))) continue
+    const isOnRedis = prefix !== undefined && !address.library.endsWith('on Postgres')
+    known.set(keyOfQueue(id), { id, address: { ...address, prefix }, isOnRedis, unseenMs })
+  }
+  return [...known.values()]
+}
+
+/** False where that cannot be told from the addresses alone. */
+export function isInOurRedis({ address }: Store, { redis, route }: QueueAddress): boolean {
+  const { hostname, port, pathname } = new URL(address.url)
+  const isSame = hostname.replace(/^\[|]$/g, '') === redis?.host && Number(port || 6379) === redis.port
+  return isSame && (route?.kind ?? 'direct') === 'direct' && Number(pathname.slice(1)) === redis.db
 }

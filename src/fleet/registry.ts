@@ -5,6 +5,7 @@ import { parseObject } from '../base/text.js'
 import type { Answer } from './answers.js'
 import { isRefusal } from './faults.js'
 import type { LiveOrder } from './orders.js'
+import type { QueueSlots } from './queue-reports.js'
 import { script } from './script.js'
 import type { Store } from './store.js'
 
@@ -86,6 +87,8 @@ export interface ProcessRecord {
   jobsSince?: number
   hasJobThatMustFinish?: boolean
   fullWorkers?: FullWorker[]
+  /** Of its first few queues. A process that has this answers the questions `queues` and `depths`. */
+  slots?: QueueSlots[]
   /** What is guarded, such as `bullmq:mail` or `http`. */
   guards: string[]
   /** It knows the order `drill`. */
@@ -165,6 +168,11 @@ export async function leave(store: Store, { id, boot, dyno }: Named, how?: 'for 
 
 export async function lastEnded(store: Store, dyno: string): Promise<number> {
   return Number(await store.redis.get(store.keys.ended(dyno)))
+}
+
+/** Within the last hour. */
+export async function hasHadGuard(store: Store, type: string): Promise<boolean> {
+  return (await store.redis.exists(store.keys.dynos(type))) === 1
 }
 
 const LIST = script<[number, string[]]>(`return { now, redis.call('HVALS', KEYS[1]) }`)

@@ -1,6 +1,8 @@
 // The registry and remote signals that Sidekiq 6 to 8 keeps in Redis. These keys are Sidekiq's, and have no prefix.
 import { parseObject } from '../base/text.js'
+import type { QueueDepth } from './queue-reports.js'
 import type { RunningJob } from './registry.js'
+import { redisNow } from './script.js'
 import type { Store } from './store.js'
 
 export interface SidekiqProcess {
@@ -76,6 +78,8 @@ interface Payload {
   class?: string
   wrapped?: string
   jid?: string
+  /** In seconds, and from Sidekiq 8 in milliseconds. */
+  enqueued_at?: number
 }
 
 export async function sidekiqJobs(store: Store, identity: string): Promise<RunningJob[]> {
@@ -92,4 +96,33 @@ export async function sidekiqJobs(store: Store, identity: string): Promise<Runni
       ageMs: Date.now() - work.run_at * 1000,
     }
   })
+}
+
+const MOST_QUEUES = 1000
+
+/** As Sidekiq's own API has them: scheduled jobs and retries count once Sidekiq has moved them to their queue. */
+export async function sidekiqDepths(store: Store, isRunning: boolean): Promise<QueueDepth[]> {
+  const { redis } = store
+  // An app with no Sidekiq may use these names for something else.
+  if ((await redis.type('queues')) !== 'set') return []
+  const [names, now, hasStats] = await Promise.all([
+    redis.srandmember('queues', MOST_QUEUES),
+    redisNow(store),
+    redis.exists('stat:processed'),
+  ])
+  const read = names.map(async (name): Promise<QueueDepth[]> => {
+    const key = `queue:${name}`
+    // Only Sidekiq Pro pauses a queue.
+    const asked = [
+      ['llen', key],
+      ['lindex', key, -1],
+      ['sismember', 'paused', name],
+    ]
+    const [waiting, json, isPaused] = ((await redis.pipeline(asked).exec()) ?? []).map(([, reply]) => reply)
+    const { jid, enqueued_at: at } = parseObject<Payload>(json) ?? {}
+    if (typeof waiting !== 'number' || !(waiting > 0 ? jid : isRunning || hasStats)) return []
+    const latencyMs = at ? Math.max(0, Math.round(now - (at > 1e11 ? at : at * 1000))) : 0
+    return [{ library: 'sidekiq', name, waiting, latencyMs, isPaused: isPaused === 1 }]
+  })
+  return (await Promise.all(read)).flat()
 }

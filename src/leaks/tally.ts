@@ -9,11 +9,12 @@ export class Tally {
   #size = 0
   #others = 0
 
-  /** On every job's path. */
-  add(name: string, queue?: string): void {
+  /** On every job's path. Returns the name that the job is counted under. */
+  add(name: string, queue?: string): string {
     const count = this.#queues.get(queue)?.get(name)
-    if (count) count.n++
-    else this.#addNew(String(name), queue)
+    if (!count) return this.#addNew(String(name), queue)
+    count.n++
+    return name
   }
 
   names(): string[] {
@@ -37,11 +38,14 @@ export class Tally {
     return taken
   }
 
-  #addNew(name: string, queue: string | undefined): void {
-    if (this.#count(name, queue, ROOM.withId)) return
+  #addNew(name: string, queue: string | undefined): string {
+    if (this.#count(name, queue, ROOM.withId)) return name
     const pattern = patternOf(name)
-    if (this.#count(pattern, queue, pattern === name ? ROOM.plain : ROOM.pattern)) return
-    if (!this.#count(stemOf(pattern), queue, ROOM.stem)) this.#others++
+    if (this.#count(pattern, queue, pattern === name ? ROOM.plain : ROOM.pattern)) return pattern
+    const stem = stemOf(pattern)
+    if (this.#count(stem, queue, ROOM.stem)) return stem
+    this.#others++
+    return OTHER_JOBS
   }
 
   #count(name: string, queue: string | undefined, room: number): boolean {

@@ -33,10 +33,10 @@ export class WindowRecorder {
     })
   }
 
-  /** On every job's path. */
-  note(name: string, queue: string | undefined): void {
-    this.tally.add(name, queue)
+  /** On every job's path. Returns the name that the job is counted under. */
+  note(name: string, queue: string | undefined): string {
     this.marking?.tally.add(name, queue)
+    return this.tally.add(name, queue)
   }
 
   get running(): Map<string, number> {

@@ -13,6 +13,8 @@ export interface Health {
 
 export interface Metric {
   name: string
+  /** The histogram that this is a part of. */
+  histogram?: string
   help: string
   labels: Record<string, string | number>
   value: number
@@ -67,11 +69,12 @@ function exposition(metrics: Metric[]): string {
   const quote = (value: string | number): string =>
     `"${String(value).replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n')}"`
   const families = new Map<string, string[]>()
-  for (const { name, help, labels, value } of metrics) {
-    const type = name.endsWith('_total') ? 'counter' : 'gauge'
-    const lines = families.get(name) ?? [`# HELP ${name} ${help}`, `# TYPE ${name} ${type}`]
+  for (const { name, histogram, help, labels, value } of metrics) {
+    const [family, type] = [histogram ?? name, histogram ? 'histogram' : name.endsWith('_total') ? 'counter' : 'gauge']
+    const lines = families.get(family) ?? [`# HELP ${family} ${help}`, `# TYPE ${family} ${type}`]
     const pairs = Object.entries(labels).map(([label, text]) => `${label}=${quote(text)}`)
-    families.set(name, [...lines, `${name}{${pairs.join(',')}} ${value}`])
+    lines.push(`${name}{${pairs.join(',')}} ${value}`)
+    families.set(family, lines)
   }
   return `${[...families.values()].flat().join('\n')}\n`
 }

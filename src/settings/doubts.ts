@@ -59,6 +59,8 @@ const DOUBTS: Partial<Record<keyof Settings, Doubt>> = {
   proofMs: milliseconds(),
   maxUptimeMs: afterCycle,
   jobTimeouts: (typed) => commas(typed) ?? millisecondsByName(typed),
+  maxLatencies: (typed) => commas(typed) ?? millisecondsByName(typed),
+  metricsLogMs: milliseconds(),
   quarantine: commas,
   restartUnguarded: commas,
   maxInterruptions: commas,

@@ -161,8 +161,8 @@ export function list(value: string | readonly string[]): string[] {
 
 export const DEFAULT_INTERRUPTIONS = 3
 
-/** `3`, `3;import=10` or `{ '*': 3, import: 10 }`. The key `*` stands for every other job name. */
-function byJobName(value: string | number | Record<string, string | number>): [name: string, value: string][] {
+/** `3`, `3;import=10` or `{ '*': 3, import: 10 }`. The key `*` stands for every other name. */
+function byName(value: string | number | Record<string, string | number>): [name: string, value: string][] {
   const pairs =
     typeof value === 'object'
       ? Object.entries(value)
@@ -172,23 +172,36 @@ function byJobName(value: string | number | Record<string, string | number>): [n
 
 export function interruptions(value: string | number | Record<string, number>): Map<string, number> {
   const limits = new Map([['*', DEFAULT_INTERRUPTIONS]])
-  for (const [name, most] of byJobName(value)) {
+  for (const [name, most] of byName(value)) {
     if (!/^(-1|[1-9]\d*)$/.test(most)) throw new Error('is not a limit. Use 1 or more, -1 for none, or 3;import=10.')
     limits.set(name, Number(most) < 0 ? Number.POSITIVE_INFINITY : Number(most))
   }
   return limits
 }
 
+type DurationsByName = (value: string | number | Record<string, string | number>) => Map<string, number>
+
 /** In milliseconds, with 0 for no limit. */
-export function timeouts(value: string | number | Record<string, string | number>): Map<string, number> {
+function durationsByName(example: string): DurationsByName {
   const msOf = (text: string): number => {
     try {
       return OFF.test(text) || text === '-1' ? 0 : duration(text)
     } catch {
-      throw new Error('is not a limit. Use a duration such as 10m, or by job name, 10m;import=2h.')
+      throw new Error(`is not a limit. Use a duration such as ${example}.`)
     }
   }
-  return new Map(byJobName(value).map(([name, text]) => [name, msOf(text)]))
+  return (value) => new Map(byName(value).map(([name, text]) => [name, msOf(text)]))
+}
+
+export const timeouts = durationsByName('10m, or by job name, 10m;import=2h')
+export const latencies = durationsByName('5m, or by queue, 5m;mail=30s')
+
+/** In milliseconds, with 0 for never. */
+export function period(value: string | number): number {
+  if (OFF.test(tidy(value))) return 0
+  const ms = duration(value)
+  if (ms > 0 && ms < 100) throw new Error('is too short. Use one such as 60s.')
+  return ms
 }
 
 /** In milliseconds, with 0 for no limit. */

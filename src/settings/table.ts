@@ -72,7 +72,13 @@ export const GROUPS = {
     leakWatch: setting('leakWatch', 'JOBS_LEAK_WATCH', parse.flag, 'on',
       'A process that grows towards its limit looks for the job and the line by itself, for at most 5% of its time'),
     notifyUrl: setting('notifyUrl', 'JOBS_NOTIFY_URL', parse.webUrl, none,
-      "A webhook, such as Slack's, that is told of memory restarts, failed restarts, deaths and jobs set aside"),
+      "A webhook that is told of memory restarts, failed restarts, deaths, jobs set aside and backlogs. [Slack, Discord, Google Chat and Teams](notices.md) each get their own format"),
+  },
+  'Queues and metrics': {
+    maxLatencies: setting('maxLatency', 'JOBS_MAX_LATENCY', parse.latencies, 'off',
+      "Send a `backlog` notice when a queue's oldest ready job has waited this long. By queue: `5m;mail=30s;archive=off`, or `{ '*': '5m', mail: '30s' }` in code"),
+    metricsLogMs: setting('metricsLog', 'JOBS_METRICS_LOG', parse.period, 'off',
+      'Write the metrics as `sample#name=value` log lines this often, such as `60s`'),
   },
   'Jobs and signals': {
     maxInterruptions: setting('maxInterruptions', 'JOBS_MAX_INTERRUPTIONS', parse.interruptions, '3',

@@ -42,6 +42,7 @@ import { Heartbeat } from './reports/heartbeat.js'
 import { LimitationLog } from './reports/limitations.js'
 import type { Liveness } from './reports/liveness.js'
 import { ManagerStatus } from './reports/manager-status.js'
+import { Monitoring } from './reports/monitoring.js'
 import { oldestJobMsOf } from './reports/oldest-job.js'
 import { recordOf } from './reports/record.js'
 import { RestartRequests } from './restart/requests.js'
@@ -122,10 +123,11 @@ export function wire(onClosed: () => void): Parts {
   // Jobs run.
   const jobs = new RunningJobs({
     beforeFirst: () => meter.endBoot(),
-    afterEach(job, now, tookMs) {
-      history.recorder.note(job.name, job.queue)
+    afterEach(job, now, tookMs, outcome) {
+      monitoring.note(job, history.recorder.note(job.name, job.queue), outcome, now, tookMs)
       return causes.afterJob(job, now, tookMs)
     },
+    onHandedBack: (job) => monitoring.note(job, job.name, 'handed_back', Date.now(), 0),
     onQuietActivity: () => workload.noteActivity(),
     onFailureHandedBack: (job, error) => logFailureHandedBack(log, job, error),
     onStopped: (job) => logStop(log, job),
@@ -199,19 +201,9 @@ export function wire(onClosed: () => void): Parts {
   const watchScheduler = new LeakWatchScheduler({ config, log, state, jobs, meter, leakFinder, store })
 
   // It reports.
-  const subject: Subject = {
-    health: async () => liveness().health(),
-    metrics: async () =>
-      (await import('./reports/metrics.js')).metricsOf({
-        config,
-        state,
-        jobs,
-        workload,
-        meter,
-        leakFinder,
-        store: store(),
-      }),
-  }
+  const index = briefing?.index
+  const monitoring: Monitoring = new Monitoring({ config, log, state, jobs, workload, meter, leakFinder, store, index })
+  const subject: Subject = { health: async () => liveness().health(), metrics: () => monitoring.prometheusMetrics() }
   if (manager) {
     managerStatus = new ManagerStatus(manager, { state, workload, hasStarted: () => started.size > 0 })
     manager.answerWith({ ...subject, ending: () => exit.noteNoPlatformAsked() })
@@ -243,7 +235,9 @@ export function wire(onClosed: () => void): Parts {
 
   function ownParts(): object[] {
     const parts = [config, log, state, meter, jobs, workload, restarts, causes, history, leakFinder, sandboxes]
-    return [...parts, forAdapters, watchScheduler, heartbeat, sharedStore].filter((part) => part !== undefined)
+    return [...parts, forAdapters, watchScheduler, monitoring, heartbeat, sharedStore].filter(
+      (part) => part !== undefined,
+    )
   }
 
   function onFirstOrders(): void {
@@ -281,6 +275,7 @@ export function wire(onClosed: () => void): Parts {
       cleanUps.push((await import('../platform/pidfile.js')).writePidfile(file))
     })
     causes.update()
+    monitoring.update()
     once('liveness check', hasPort || hooks.has('onProof'), liveness)
     once('liveness server', !manager && hasPort, async () => {
       const server = (await import('../platform/liveness-server.js')).serveLiveness(settings, subject, log.say)
@@ -350,7 +345,7 @@ export function wire(onClosed: () => void): Parts {
       onSiblings: changes.notify,
       rssBytes: () => meter.reading.bytes,
       deaths: new Deaths(shared.store, { config, log, workload, manager }),
-      answerers: answerersOf({ jobs, meter, leakFinder, record }),
+      answerers: answerersOf({ jobs, workload, monitoring, meter, leakFinder, record }),
     })
     cleanUps.push(shared.release)
   }
@@ -387,6 +382,7 @@ export function wire(onClosed: () => void): Parts {
   async function stopParts(): Promise<void> {
     causes.stop()
     watchScheduler.stop()
+    monitoring.stop()
     limitations?.stop()
     await Promise.all([
       leakFinder.stop(),

@@ -19,6 +19,7 @@ export const programs = {
     '/Applications/Google Chrome.app/Contents/MacOS/Google Chrome',
   ),
   Kubernetes: existing(`${CACHE}/kubernetes/bin/kube-apiserver`),
+  promtool: existing(onPath('promtool'), `${CACHE}/prometheus/usr/bin/promtool`),
   OpenSSL: onPath('openssl'),
   Python: onPath('python3'),
   'Node 22':

@@ -11,6 +11,7 @@ const NOT_TAKEN_BACK =
   'heroku-jobs: the job stopped at its checkpoint, and its queue did not take it back. A retry goes on from there.'
 
 export interface EndingListeners {
+  onHandedBack(job: GuardedJob): void
   /** A job failed in a shutdown, and went back to its queue. */
   onFailureHandedBack(job: RunningJob, error: unknown): void
   /** A job stopped at its checkpoint, and went back to its queue. */
@@ -100,6 +101,7 @@ export class Endings {
   /** The job fails, whatever its code has told its library. */
   #overrule(run: Run, error: Error): void {
     const { job, reject } = run
+    run.outcome = 'failed'
     const fail = async (): Promise<void> => {
       await job.fail?.(error).catch((cause) => this.needs.onError(`fail the job ${job.id ?? job.name}`, cause))
       await job.beforeFailure?.(error)
@@ -120,6 +122,7 @@ export class Endings {
     const isOrdinary = canHandBack(job) && !isErrorOf(error, /^UnrecoverableError$/) && !job.isFinal?.(error)
     const isInterrupted = isOrdinary && (!hasFailed || (await this.#signal.comesWith(error)))
     if (await (isInterrupted ? this.handBack(run, { error, hasFailed }) : run.handingBack)) return
+    run.outcome = job.isPostponedBy?.(error) ? 'postponed' : 'failed'
     this.needs.finish(run, job.beforeFailure ? () => void job.beforeFailure?.(error).catch(reject) : reject, error)
   }
 
@@ -146,6 +149,7 @@ export class Endings {
         return false
       }
       this.needs.drop(run)
+      if (!isLost) this.needs.onHandedBack(job)
       if (!isLost) this[why.isAtCheckpoint ? 'stopped' : 'handedBack']++
       if (!isLost && why.isAtCheckpoint) this.needs.onStopped(describe(run))
       if (why.hasFailed) this.needs.onFailureHandedBack(describe(run), why.error)

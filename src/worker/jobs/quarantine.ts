@@ -42,6 +42,10 @@ export function quarantine<Queue extends object>(
   })
   const reread = (): void => void read().catch(ignore)
   void store.listen(store.keys.channels.quarantine, reread)
+  // Nothing is sent on this channel. Commands count its listeners.
+  const { name, opts } = queue as unknown as { name: string; opts: { prefix?: string } }
+  const presence = store.keys.channels.routes(opts.prefix ?? 'bull', name)
+  void store.listen(presence, reread)
   const timer = every(REREAD_MS, reread)
   const stopHearingReady = store.onReady(reread)
   const firstRead = tryWithin(FIRST_READ_MS, () => store.connected().then(read))
@@ -54,6 +58,7 @@ export function quarantine<Queue extends object>(
       cancel(timer)
       stopHearingReady()
       store.unlisten(store.keys.channels.quarantine, reread)
+      store.unlisten(presence, reread)
       release()
     },
   )

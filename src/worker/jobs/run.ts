@@ -8,11 +8,16 @@ const SHOWN_CHARACTERS = 200
 /** A drain waits at least this long for a job that must not run twice, whatever the grace time. */
 export const RUN_ONCE_DRAIN_MS = 120_000
 
+/** `postponed` is a job that has asked its library to run it later. */
+export type Outcome = 'completed' | 'failed' | 'postponed' | 'handed_back'
+
 export interface Run extends Link<Run> {
   job: GuardedJob
   startedAt: number
   reject(error: unknown): void
   isAborted: boolean
+  /** As far as is known. */
+  outcome: Outcome
   /** Its code has ended, and we have not yet done with it. */
   hasEnded: boolean
   /** Set when it times out. The end of its code then calls this, and counts for nothing else. */

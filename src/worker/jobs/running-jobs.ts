@@ -7,13 +7,13 @@ import { Chain } from './chain.js'
 import type { FollowedRun } from './checkpoint.js'
 import { type EndingListeners, Endings } from './endings.js'
 import { Paces } from './paces.js'
-import { canHandBack, describe, movedAt, mustFinish, type Run, stopsByItself } from './run.js'
+import { canHandBack, describe, movedAt, mustFinish, type Outcome, type Run, stopsByItself } from './run.js'
 
 export interface JobListeners extends EndingListeners {
   /** Called once, before the first job starts. */
   beforeFirst(): void
   /** A promise from it holds the job's result back, so that its queue fetches no next job meanwhile. */
-  afterEach(job: GuardedJob, now: number, tookMs: number): Promise<unknown> | undefined
+  afterEach(job: GuardedJob, now: number, tookMs: number, outcome: Outcome): Promise<unknown> | undefined
   /** A job has started or ended while the process takes none. */
   onQuietActivity(): void
 }
@@ -74,6 +74,7 @@ export class RunningJobs implements JobRunner {
         startedAt: Date.now(),
         reject,
         isAborted: false,
+        outcome: 'completed',
         hasEnded: false,
         handingBack: undefined,
         before: undefined,
@@ -201,7 +202,7 @@ export class RunningJobs implements JobRunner {
     if (hasSucceeded && !run.job.isRequest) this.paces.note(run.job.name, now - run.startedAt)
     let held: Promise<unknown> | undefined
     try {
-      held = this.listeners.afterEach(run.job, now, now - run.startedAt)
+      held = this.listeners.afterEach(run.job, now, now - run.startedAt, run.outcome)
     } catch (error) {
       this.listeners.onError('check memory', error)
     }

@@ -37,6 +37,10 @@ export class ProcessLog {
   readonly say = (level: Level, message: string, fields: object = {}): void =>
     this.#log.write(level, { dyno: this.config.me.dyno, ...fields }, this.#inLocalWords(message, fields))
 
+  readonly writeText = (lines: string[]): void => {
+    for (const line of lines) this.#log.writeText(line)
+  }
+
   readonly onError = (what: string, error: unknown): void => this.say('error', `Could not ${what}: ${messageOf(error)}`)
 
   /** A decision: one log line, and an event, which may be `about` another process. */

@@ -6,11 +6,12 @@ import type { Coordinator } from '../../fleet/coordinator.js'
 import { ALLOW_PUB_SUB } from '../../fleet/faults.js'
 import type { LiveOrder } from '../../fleet/orders.js'
 import { type Answerers, answerQuestions } from '../../fleet/questions.js'
-import { registerQueues } from '../../fleet/queues.js'
+import { type QueueAddress, registerQueues } from '../../fleet/queues.js'
 import { BEAT_MS, type Beat, hasDrained, leave, type ProcessRecord } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
 import { mayArrive } from '../../fleet/turns.js'
 import { isRunning } from '../../platform/machine.js'
+import type { Attachment } from '../../queues/adapter.js'
 import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
@@ -170,12 +171,12 @@ export class Heartbeat {
     log.sendEvents()
     if (!this.#hasArrived && mayArrive(this.needs.record(), this.#wasCalled(record)))
       this.#hasArrived = (await coordinator.arrive(record)) === 'yes'
-    const names = record.guards.join()
+    const names = [...record.guards, ...(record.slots ?? []).map(({ name }) => name)].join()
     if (names !== this.#registered.names || Date.now() - this.#registered.at > REGISTER_MS) {
       this.#registered = { names, at: Date.now() }
       // A queue's own Redis may be down, and the beat must not wait for it.
-      Promise.all(workload.queues.flatMap((queue) => queue.address?.() ?? []))
-        .then((queues) => registerQueues(store, queues))
+      Promise.all(workload.queues.map(addressesOf))
+        .then((queues) => registerQueues(store, queues.flat()))
         .catch(ignore)
     }
   }
@@ -194,6 +195,12 @@ export class Heartbeat {
     for (const channel of [channels.orders(boot), channels.siblings(boot), channels.process(id)])
       this.store.unlisten(channel)
   }
+}
+
+async function addressesOf(attachment: Attachment): Promise<QueueAddress[]> {
+  const address = await attachment.address?.()
+  if (!address) return []
+  return attachment.queues?.().map(({ name }) => ({ ...address, name })) ?? [address]
 }
 
 function summaryOf(record: ProcessRecord): string {

@@ -3,6 +3,7 @@
 import type { ProcessRecord } from '../../fleet/registry.js'
 import { dynoBytesOf } from '../../memory/verdict.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
+import { slotsOf } from '../jobs/slots.js'
 import { shownState } from '../jobs/tracking.js'
 import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
@@ -25,6 +26,7 @@ interface Needs {
     | 'names'
     | 'servers'
     | 'queues'
+    | 'guarded'
     | 'unseen'
     | 'missingFeatures'
     | 'limits'
@@ -56,6 +58,7 @@ export function recordOf({ config, state, jobs, workload, meter, orders, process
     jobsSince: jobs.since,
     hasJobThatMustFinish: jobs.hasOneThatMustFinish,
     fullWorkers: fullWorkers.length > 0 ? fullWorkers : undefined,
+    slots: slotsOf(workload.guarded, jobs.runs).slice(0, LISTED_JOBS),
     guards: workload.names.slice(0, LISTED_JOBS),
     canDrill: true,
     canHold: true,

@@ -1,0 +1,123 @@
+// JOBS_MAX_LATENCY: reports a queue whose oldest job has waited too long, and again when it has recovered.
+import { createHash } from 'node:crypto'
+import { clip, count, formatDuration, formatExactly } from '../../base/text.js'
+import { after, cancel, ignore } from '../../base/time.js'
+import {
+  type Backlog,
+  type BacklogChange,
+  type BacklogReading,
+  nextBacklog,
+  updateBacklogs,
+} from '../../fleet/backlogs.js'
+import { lock } from '../../fleet/locks.js'
+import { keyOfQueue, type QueueDepth } from '../../fleet/queue-reports.js'
+import { isInOurRedis, knownQueues } from '../../fleet/queues.js'
+import { sidekiqDepths } from '../../fleet/sidekiq.js'
+import type { Store } from '../../fleet/store.js'
+import { depthOnRedis } from '../../queues/depth/on-redis.js'
+import { slotsOf } from '../jobs/slots.js'
+import type { Workload } from '../jobs/workload.js'
+import type { Config } from '../process/config.js'
+import type { ProcessLog } from '../process/log.js'
+import type { Depths } from './depths.js'
+
+/** Queues are checked three times within the shortest limit, inside these bounds. */
+const CHECK_MS = { least: 500, most: 15_000 }
+const LONGEST_SETTLE_MS = 60_000
+const READ_MS = 10_000
+
+interface Needs {
+  config: Pick<Config, 'settings' | 'me'>
+  log: Pick<ProcessLog, 'report' | 'onError'>
+  workload: Pick<Workload, 'guarded'>
+  depths: Depths
+  store(): Store | undefined
+}
+
+export class BacklogWatch {
+  /** For a process with no Redis, which reports for itself. */
+  readonly #own = new Map<string, Backlog>()
+  #timer = after(CHECK_MS.least, () => this.#tick())
+  #isStopped = false
+
+  constructor(private readonly needs: Needs) {}
+
+  stop(): void {
+    this.#isStopped = true
+    cancel(this.#timer)
+  }
+
+  #limitMsOf(queue: string): number {
+    const limits = this.needs.config.settings.maxLatencies
+    return limits.get(queue) ?? limits.get('*') ?? 0
+  }
+
+  get #everyMs(): number {
+    const limits = [...this.needs.config.settings.maxLatencies.values()].filter(Boolean)
+    return Math.max(CHECK_MS.least, Math.min(CHECK_MS.most, Math.min(...limits) / 3))
+  }
+
+  async #tick(): Promise<void> {
+    // The heartbeat reports a Redis that is out. A queue that cannot be read keeps its state.
+    await this.#check().catch(ignore)
+    if (!this.#isStopped) this.#timer = after(this.#everyMs, () => this.#tick())
+  }
+
+  async #check(): Promise<void> {
+    const store = this.needs.store()
+    const read = store ? await this.#readIfDue(store) : await this.needs.depths.read(READ_MS)
+    // With the limit, since process types may have different ones.
+    const depths = new Map(read.map((depth) => [`${keyOfQueue(depth)} ${this.#limitMsOf(depth.name)}`, depth]))
+    const readings = [...depths].flatMap(([key, { name, latencyMs, isLowerBound }]): BacklogReading[] => {
+      const limitMs = this.#limitMsOf(name)
+      const isOver = latencyMs > limitMs
+      if (limitMs === 0 || (isLowerBound && !isOver && latencyMs > limitMs / 2)) return []
+      return [{ key, isOver, settleMs: Math.min(LONGEST_SETTLE_MS, limitMs / 2) }]
+    })
+    if (readings.length === 0 || this.#isStopped) return
+    const changes = store ? await updateBacklogs(store, readings) : readings.flatMap((one) => this.#updateOwn(one))
+    for (const { key, lastedMs } of changes) this.#report(depths.get(key) as QueueDepth, lastedMs)
+  }
+
+  /** Of the processes that have the same queues, one reads them. One of all reads the rest, which may have no worker. */
+  async #readIfDue(store: Store): Promise<QueueDepth[]> {
+    const { config, workload, depths } = this.needs
+    const isOurTurn = (queues: string[]): Promise<boolean> => {
+      const subject = createHash('sha1').update(JSON.stringify([queues, ...config.settings.maxLatencies]))
+      return lock(store, 'backlog', subject.digest('hex'), config.me.id).take(2 * this.#everyMs)
+    }
+    const ownKeys = slotsOf(workload.guarded, []).map(keyOfQueue).sort()
+    const own = ownKeys.length > 0 && (await isOurTurn(ownKeys)) ? await depths.read(READ_MS) : []
+    if (!(await isOurTurn([]))) return own
+    const isOther = (key: string): boolean => !ownKeys.includes(key)
+    const others = (await knownQueues(store))
+      .filter(({ id, address, isOnRedis }) => isOnRedis && isInOurRedis(store, address) && isOther(keyOfQueue(id)))
+      .filter(({ id }) => this.#limitMsOf(id.name) > 0)
+      .map(({ id }) => depthOnRedis((lua, ...all) => store.redis.eval(lua, 1, ...all), id).catch(() => []))
+    return [...own, ...(await Promise.all([...others, sidekiqDepths(store, true).catch(() => [])])).flat()]
+  }
+
+  #updateOwn(reading: BacklogReading): BacklogChange[] {
+    const { backlog, change } = nextBacklog(this.#own.get(reading.key), reading, Date.now())
+    if (backlog) this.#own.set(reading.key, backlog)
+    else this.#own.delete(reading.key)
+    return change ? [change] : []
+  }
+
+  #report({ name: queue, waiting, latencyMs, isPaused }: QueueDepth, lastedMs: number | undefined): void {
+    const limitMs = this.#limitMsOf(queue)
+    const [subject, limit] = [`The queue "${clip(queue, 200)}"`, `JOBS_MAX_LATENCY (${formatExactly(limitMs)})`]
+    const jobs = count(waiting, 'job is', 'jobs are')
+    const recovered = lastedMs !== undefined
+    const message = recovered
+      ? `${subject} has recovered, after ${formatDuration(lastedMs)} over ${limit}. ${jobs} waiting.`
+      : `${subject} has a backlog: its oldest job has waited ${formatDuration(latencyMs)}, over ${limit}. ${jobs} waiting.${isPaused ? ' It is paused.' : ''} See heroku jobs:queues.`
+    this.needs.log.report(recovered ? 'info' : 'warn', 'backlog', message, {
+      queue,
+      waiting,
+      latencyMs,
+      limitMs,
+      recovered,
+    })
+  }
+}

@@ -1,0 +1,43 @@
+// Reads this process's queues, for metrics, for JOBS_MAX_LATENCY and for commands that cannot reach them.
+
+import { tryWithin } from '../../base/time.js'
+import { keyOfQueue, type QueueDepth } from '../../fleet/queue-reports.js'
+import type { Attachment } from '../../queues/adapter.js'
+import type { Workload } from '../jobs/workload.js'
+
+/** A queue is read for at most this share of the time, so that a huge table does not load the app's database. */
+const SHARE_OF_TIME = 0.1
+/** A client may drop a command with no answer. */
+const LOST_MS = 300_000
+
+export class Depths {
+  readonly #last = new WeakMap<Attachment, { depths: Promise<QueueDepth[]>; againAt: number }>()
+
+  constructor(private readonly workload: Pick<Workload, 'guarded'>) {}
+
+  /** Each queue comes once. One that cannot be read in time is left out. */
+  async read(timeoutMs: number, libraries?: string[]): Promise<QueueDepth[]> {
+    const attachments = new Map<unknown, Attachment>()
+    for (const { library, attachment } of this.workload.guarded) {
+      const { queue: name, prefix } = attachment
+      if (attachment.depths && (libraries?.includes(library) ?? true))
+        attachments.set(name ? keyOfQueue({ library, name, prefix }) : attachment, attachment)
+    }
+    const all = await Promise.all([...attachments.values()].map((one) => tryWithin(timeoutMs, () => this.#read(one))))
+    return [...new Map(all.flatMap((depths = []) => depths).map((depth) => [keyOfQueue(depth), depth])).values()]
+  }
+
+  #read(attachment: Attachment): Promise<QueueDepth[]> {
+    const startedAt = performance.now()
+    const last = this.#last.get(attachment)
+    if (last && startedAt < last.againAt) return last.depths
+    const next = { depths: (async () => (await attachment.depths?.()) ?? [])(), againAt: startedAt + LOST_MS }
+    this.#last.set(attachment, next)
+    const keepFor = (share: number) => (): void => {
+      next.againAt = startedAt + Math.min(LOST_MS, (performance.now() - startedAt) / share)
+    }
+    // On Redis a slow answer means an outage, since the read itself is short.
+    next.depths.then(keepFor(attachment.prefix ? 1 : SHARE_OF_TIME), keepFor(1))
+    return next.depths
+  }
+}
