@@ -14,5 +14,5 @@ async function work(job) {
   await connection.sadd('demo:done', job.id)
 }
 
-const worker = new Worker('demo', work, { connection, concurrency: 10, removeOnComplete: { count: 0 } })
+const worker = new Worker(process.argv[2], work, { connection, concurrency: 10, removeOnComplete: { count: 0 } })
 guard(worker)

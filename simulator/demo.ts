@@ -7,6 +7,7 @@ import { leakLines } from '../src/cli/memory-views.js'
 import { leakReport } from '../src/control/diagnosis/leaks.js'
 import { listProcesses } from '../src/fleet/registry.js'
 import { Store } from '../src/fleet/store.js'
+import { quarantine } from '../src/worker/jobs/quarantine.js'
 import { memoryByGroup } from './dyno.js'
 import { Heroku } from './heroku.js'
 import { RedisServer } from './redis.js'
@@ -21,7 +22,10 @@ async function main(): Promise<void> {
   const server = await RedisServer.start()
   const heroku = await Heroku.start({
     name: 'demo',
-    processes: { worker: 'node simulator/demo-worker.mjs' },
+    processes: {
+      worker: 'node simulator/demo-worker.mjs demo',
+      quarantine: 'node simulator/demo-worker.mjs demo-quarantine',
+    },
     quotaMb: QUOTA_MB,
     memoryLogMs: 1000,
   })
@@ -32,11 +36,13 @@ async function main(): Promise<void> {
     JOBS_QUICK_RESTART_TIME: '5',
   })
   const redis = new Redis(server.url)
-  const queue = new Queue('demo', { connection: redis })
+  const queue = quarantine(new Queue('demo', { connection: redis }), { redisUrl: server.url, appName: 'demo' })
+  const quarantined = new Queue('demo-quarantine', { connection: redis })
   const store = new Store({ url: server.url, app: 'demo' })
   const startedAt = Date.now()
   const clock = (): string => `${((Date.now() - startedAt) / 1000).toFixed(0).padStart(3)}s`
   const totals = { queued: 0, r14s: 0 }
+  const waiting = async (): Promise<number> => (await queue.getWaitingCount()) + (await quarantined.getWaitingCount())
   let isInterrupted = false
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => (isInterrupted = true))
 
@@ -62,13 +68,15 @@ async function main(): Promise<void> {
     console.log(
       `Three worker dynos on a simulated Heroku, with a quota of ${QUOTA_MB} MB and MAX_RSS=${LIMIT_MB}MB. One kind of job leaks.\n`,
     )
-    await Promise.all([heroku.scale('worker', 3), store.connected()])
+    await Promise.all([heroku.scale('worker', 3), stays && heroku.scale('quarantine', 1), store.connected()])
     if (stays) {
       console.log('In another terminal, in this folder:\n')
       console.log(
         `  export HEROKU_HOST=${heroku.api.url} HEROKU_API_KEY=${heroku.api.token} HEROKU_APP=demo NO_PROXY=127.0.0.1`,
       )
-      console.log('  node bin/heroku-jobs.js ps      # or quiet worker.1, memory, leaks --watch 20s, dashboard')
+      console.log(
+        '  node bin/heroku-jobs.js ps      # or queues, dashboard, quiet worker.1, leaks, quarantine:add resize-image',
+      )
       console.log('  heroku plugins:link . --no-install && heroku jobs:ps\n\nCtrl-C here ends the demo.\n')
     }
     for (let tick = 1; !isInterrupted && (stays || Date.now() - startedAt < FEED_MS); tick++) {
@@ -85,7 +93,7 @@ async function main(): Promise<void> {
     while ((await redis.scard('demo:done')) < totals.queued && Date.now() < deadline) await sleep(100)
 
     const done = await redis.scard('demo:done')
-    const lost = totals.queued - done - (await queue.getWaitingCount())
+    const lost = totals.queued - done - (await waiting())
     const twice = (await redis.hvals('demo:runs')).filter((runs) => Number(runs) > 1).length
     const restarts = heroku.api.calls.filter(({ request }) => request.startsWith('DELETE')).length
     console.log(
@@ -96,7 +104,7 @@ async function main(): Promise<void> {
     process.exitCode = lost + twice > 0 ? 1 : 0
   } finally {
     store.close()
-    await Promise.all([queue.close(), heroku.close()])
+    await Promise.all([queue.close(), quarantined.close(), heroku.close()])
     redis.disconnect()
     await server.close()
   }

@@ -18,6 +18,7 @@ const serves = (words, text, env) => async (world) => {
 /** In this order, on one app. */
 const STORIES = {
   'find a leak': {
+    queues: prints('queues', /work +0 +0 s +0\/5/),
     memory: prints('memory', /worker\.1/),
     leaks: prints('leaks --json', /too little evidence/),
     profile: prints('profile worker.1 --duration 1s --output FOLDER/out.heapprofile', /Saved /),

@@ -2,13 +2,13 @@
 import type { Config } from '@oclif/core'
 import { isReleaseDyno } from '../base/dyno-name.js'
 import { UsageError } from '../base/usage.js'
-import { type Fleet, isOfApp } from '../control/fleet.js'
-import { appToKeepTo, untypedAmong } from '../control/scope.js'
+import type { Fleet } from '../control/fleet.js'
+import { appToKeepTo, scopeOf } from '../control/scope.js'
 import { isOutOfReach } from '../fleet/faults.js'
 import { listProcesses } from '../fleet/registry.js'
 import { Store } from '../fleet/store.js'
 import { ApiError } from '../platform/api-error.js'
-import { mayManageHeroku, platformHere, platformOf, platformOfOperator } from '../platform/detect.js'
+import { mayManageHeroku, platformHere, platformOfOperator } from '../platform/detect.js'
 import { HerokuApp } from '../platform/heroku/app.js'
 import type { Platform } from '../platform/platform.js'
 import { variables as ownVariables } from '../settings/environment.js'
@@ -81,13 +81,8 @@ export async function openFleet(target: Target, say: Fleet['say'], words: string
     ;(isIt ? store : unnamed).close()
     if (isIt) [store, all, ownApp, words] = [unnamed, found, target.app, []]
   }
-  const app = appToKeepTo(ownApp, all, words)
-  const processes = all.filter((one) => isOfApp({ app }, one))
-  const platform = processes.length > 0 ? platformOf(processes, target.heroku) : assumed
-  // An app that has left Heroku may still have its token.
-  const hasLeft = processes.length > 0 && !mayManageHeroku(here) && !mayManageHeroku(platform)
-  const heroku = hasLeft ? undefined : target.heroku
-  return { store, heroku, platform, app, untyped: untypedAmong(processes), variables, say }
+  const scope = scopeOf(all, appToKeepTo(ownApp, all, words), { heroku: target.heroku, here, assumed })
+  return { store, ...scope, variables, say }
 }
 
 async function connect({ app, heroku, variables }: Target, platform: Platform): Promise<Store> {

@@ -19,7 +19,7 @@ async function sidekiq(world, gate) {
 }
 
 describe('a real Sidekiq', { concurrent: true, skip: !programs.Sidekiq }, () => {
-  test('shows in ps and dump, and is quieted and stopped beside a Node dyno', async ({ world }) => {
+  test('shows in ps and queues, and is quieted and stopped beside a Node dyno', async ({ world }) => {
     const dyno = await sidekiq(world, 'job')
     await world.heroku.scale('worker', 1)
     await world.registered(1)
@@ -33,6 +33,29 @@ describe('a real Sidekiq', { concurrent: true, skip: !programs.Sidekiq }, () => 
         jobs: [{ name: 'GatedJob', id: 'abc' }],
       },
       { dyno: 'worker.1', state: 'working' },
+    ])
+    const late = (at) => JSON.stringify({ class: 'GatedJob', jid: 'late', enqueued_at: at })
+    // Sidekiq 8 writes milliseconds.
+    await world.redis
+      .multi()
+      .sadd('queues', 'default', 'seconds', 'millis')
+      .lpush('queue:seconds', late(Date.now() / 1000 - 3600), late(Date.now() / 1000))
+      .lpush('queue:millis', late(Date.now() - 7_200_000))
+      .exec()
+    const queues = (await world.ok('queues --json')).json.filter(({ library }) => library === 'sidekiq')
+    expect(
+      queues.map((row) => [
+        row.queue,
+        row.waiting,
+        Math.round(row.latencyMs / 3_600_000),
+        row.busy,
+        row.slots,
+        row.state,
+      ]),
+    ).toEqual([
+      ['default', 0, 0, 1, 3, 'keeping up'],
+      ['millis', 1, 2, 0, 0, 'no worker'],
+      ['seconds', 2, 1, 0, 0, 'no worker'],
     ])
     const command = world.command('quiet * --json')
     await until(() => command.output.stderr.includes('ruby.1: 1 running job'))

@@ -37,7 +37,7 @@ export function versions(guarded, release) {
 }
 
 function whereGuarded(guarded, { family, hasAbortSignal, setsAside }) {
-  test(`says what it lacks, ${hasAbortSignal ? 'aborts' : 'cannot abort'} a job, and lets the app close`, async ({
+  test(`says what it lacks, shows its queue, ${hasAbortSignal ? 'aborts' : 'cannot abort'} a job, and lets the app close`, async ({
     world,
   }) => {
     const config = { WITH_REDIS: true, OWN_SHUTDOWN: '1', NO_SIGNALS: '1', JOBS_SHUTDOWN_TIMEOUT: '500ms' }
@@ -51,6 +51,8 @@ function whereGuarded(guarded, { family, hasAbortSignal, setsAside }) {
         expect(/abort signal.* 5\.64/.test(text)).toBe(!hasAbortSignal)
       }
     }
+    await world.registered(1)
+    await until(async () => (await world.ok('queues --json')).json.some((row) => row.busy === 1 && row.waiting === 0))
     await world.heroku.scale('worker', 0)
     await dyno.exited
     expect(await queue.look(id)).toEqual({ state: 'waiting', attempts: 0 })

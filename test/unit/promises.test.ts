@@ -18,6 +18,7 @@ test('the exports', () => {
     paths: Object.keys(require('./package.json').exports),
     main: Object.keys(require('heroku-jobs')).sort(),
     logs: Object.keys(require('heroku-jobs/logs')),
+    dashboard: Object.keys(require('heroku-jobs/dashboard')),
     testing: Object.keys(require('heroku-jobs/testing')),
     types: types.sort(),
   }).toMatchSnapshot()
@@ -52,7 +53,7 @@ test("a worker's entry loads no CLI, web, profiling or queue code", () => {
   const loaded = execFileSync(process.execPath, ['-e', script], { cwd: ROOT, env: {}, encoding: 'utf8' })
   expect(loaded).toMatch(/worker\/guard\.js/)
   expect(loaded).not.toMatch(
-    /node_modules\/(@oclif|bullmq|heroku-client|ioredis|fastest-levenshtein|https-proxy-agent)|src\/(cli|control|dashboard|logs|manager)\/|profile|suspects|liveness|watchdog/,
+    /node_modules\/(@oclif|bullmq|heroku-client|ioredis|fastest-levenshtein|https-proxy-agent)|src\/(cli|control|dashboard|logs|manager)\/|profile|suspects|liveness|watchdog|metrics|backlog|@opentelemetry/,
   )
 })
 

@@ -8,9 +8,11 @@ import type { Advice, Platform } from '../../platform/platform.js'
 import { readSettings, type Variables } from '../../settings/read.js'
 import { type ProcessRow, processRows } from '../dynos/ps.js'
 import { type Fleet, groupBy } from '../fleet.js'
+import { queueRows } from '../queues/health.js'
 import { type Check, fault, ok, warning } from './check.js'
 import { herokuChecks } from './heroku-checks.js'
 import { platformChecks } from './platform-checks.js'
+import { quarantineChecks, queueChecks } from './queue-checks.js'
 import { redisChecks } from './redis-checks.js'
 
 export interface Patient {
@@ -28,10 +30,13 @@ export async function diagnose(patient: Patient): Promise<Check[]> {
   const ofRedis: Check[] = []
   let fleet: Fleet | undefined
   let rows: ProcessRow[] | undefined
+  const ofQueues: Check[] = []
   try {
     fleet = await patient.connect()
     ofRedis.push(...(await redisChecks(fleet)))
     rows = await processRows(fleet, [])
+    ofQueues.push(...queueChecks(await queueRows(fleet), settings.maxLatencies))
+    ofQueues.push(...(await quarantineChecks(fleet, settings.quarantine)))
   } catch (error) {
     ofRedis.push(fault('redis', messageOf(error), isRefusal(error) ? ALLOW_ALL : undefined))
   }
@@ -58,6 +63,7 @@ export async function diagnose(patient: Patient): Promise<Check[]> {
     ...heartbeatChecks(rows, advice),
     ...jobChecks(rows),
     ...slotChecks(rows),
+    ...ofQueues,
     ...limitChecks(rows, settings.maxRss && 'percent' in settings.maxRss, advice),
     ...heapChecks(rows),
   ]
@@ -87,6 +93,7 @@ function heartbeatChecks(rows: ProcessRow[], advice: Advice): Check[] {
       `See ${advice.logs(inState('disconnected')[0]?.dyno ?? '')}.`,
     ],
     ['quiet', warning, 'Quiet, and taking no jobs', 'Run jobs:resume, if that is not meant.'],
+    ['crashed', fault, 'Crashed', `See ${advice.logs(inState('crashed')[0]?.dyno ?? '')}.`],
     ['no guard', warning, 'No guard', 'Add guard(), if they run Node.'],
   ]
   return [

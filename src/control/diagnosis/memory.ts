@@ -7,6 +7,7 @@ import type { Point, Timeline } from '../../memory/timeline.js'
 import { agreedTrendOf, spanMsOf, type Trend, WARM_UP_MS } from '../../memory/trend.js'
 import { type Fleet, groupBy } from '../fleet.js'
 import { freshHistories, type Histories } from './histories.js'
+import { isRestart } from './restarts.js'
 import { findingsOfType } from './type-findings.js'
 
 const LIVES_A_DYNO = 12
@@ -82,7 +83,7 @@ export async function memoryReportOf(fleet: Fleet, { all, live }: Histories): Pr
       advice: adviceOn(trend, lives),
       lives,
       restarts: events
-        .filter((event) => event.dyno === dyno && ['restart', 'recycle'].includes(event.kind) && event.at >= since)
+        .filter((event) => event.dyno === dyno && isRestart(event) && event.at >= since)
         .map(({ at }) => at)
         .reverse(),
       releases: lives.flatMap(({ release, points }, index) =>

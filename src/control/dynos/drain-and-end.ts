@@ -58,6 +58,8 @@ export async function drainAndEnd(
         return undefined
       },
       async confirm() {
+        // One that is paced is the log receiver's, which records its own reason.
+        if (!extras.pacing) void noteReplaced(roster.fleet, dyno, action)
         await drain.linger()
         noReplacement = await extras.awaitReplacement?.()
         return noReplacement === undefined
@@ -77,6 +79,11 @@ export async function drainAndEnd(
       ? giveUp(roster, drain, 'interrupted', '')
       : giveUp(roster, drain, 'failed', `${messageOf(error)}.`)
   }
+}
+
+function noteReplaced(fleet: Fleet, { name }: Dyno, action: Action): Promise<void> {
+  const message = `An operator ${action === 'stop' ? 'stopped' : 'restarted'} ${name}.`
+  return note(fleet, 'restarted', name, message, { cause: 'operator' })
 }
 
 export function timeoutDetail(drain: Drain, { timeoutMs }: Waiting): string {

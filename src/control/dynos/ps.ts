@@ -1,8 +1,8 @@
 // `jobs:ps` and `jobs:dump`
 import { ask, type Dump } from '../../fleet/questions.js'
-import type { ListedProcess, RunningJob } from '../../fleet/registry.js'
+import { hasHadGuard, type ListedProcess, lastEnded, type RunningJob } from '../../fleet/registry.js'
 import { type SidekiqProcess, sidekiqJobs, signalSidekiq } from '../../fleet/sidekiq.js'
-import { adviceFor, dynosOf, type Fleet, groupBy, hasGuard, look } from '../fleet.js'
+import { adviceFor, type Dyno, dynosOf, type Fleet, groupBy, hasGuard, look } from '../fleet.js'
 import { findDynos, matching } from '../patterns.js'
 
 export interface ProcessRow {
@@ -12,8 +12,9 @@ export interface ProcessRow {
   platform?: string
   app?: string
   pid: number | null
-  /** Beside the four states: `unresponsive`, `disconnected`, `isolating`, and `no guard`, also for jobs that cannot be seen. */
+  /** Beside the four states: `unresponsive`, `disconnected`, `isolating`, `starting`, `crashed`, and `no guard`, also for jobs that the guard does not track. */
   state: string
+  release?: string
   holds?: ListedProcess['holds']
   busy: number | null
   concurrency: number | null
@@ -27,6 +28,8 @@ export interface ProcessRow {
   smallHeap?: ListedProcess['smallHeap']
   uptimeMs: number
   guards: string[]
+  /** By queue. */
+  slots?: ListedProcess['slots']
   jobs: RunningJob[]
   fullWorkers?: ListedProcess['fullWorkers']
   problems: string[]
@@ -40,6 +43,7 @@ export interface ProcessRow {
 
 const REPORT_MS = 1500
 const DUMP_MS = 5000
+const BOOT_MS = 60_000
 
 export async function processRows(fleet: Fleet, patterns: string[]): Promise<ProcessRow[]> {
   const snapshot = await look(fleet)
@@ -60,7 +64,14 @@ export async function processRows(fleet: Fleet, patterns: string[]): Promise<Pro
 
   const rows = dynos.map(async (dyno, index): Promise<ProcessRow[]> => {
     if (!hasGuard(dyno))
-      return [{ ...EMPTY, dyno: dyno.name, state: 'no guard', uptimeMs: Date.now() - dyno.startedAt }]
+      return [
+        {
+          ...EMPTY,
+          dyno: dyno.name,
+          state: await stateWithNoProcess(fleet, dyno),
+          uptimeMs: Date.now() - dyno.startedAt,
+        },
+      ]
     const guarded = (shown[index] ?? []).map((listed) => {
       const fresh = reports.get(listed.id)?.answer
       // A question does not pass between one side that polls and one that subscribes.
@@ -79,6 +90,14 @@ export async function processRows(fleet: Fleet, patterns: string[]): Promise<Pro
     return [...guarded, ...(await Promise.all(dyno.sidekiqs.map((sidekiq) => sidekiqRow(fleet, sidekiq))))]
   })
   return (await Promise.all(rows)).flat()
+}
+
+/** A dyno of a type that has had a guard is given time to boot. */
+async function stateWithNoProcess({ store }: Fleet, { name, type, heroku }: Dyno): Promise<string> {
+  if (!heroku || !(await hasHadGuard(store, type))) return 'no guard'
+  if (heroku.state === 'crashed') return 'crashed'
+  const changedAt = Math.max(Date.parse(heroku.created_at), Date.parse(heroku.updated_at), await lastEnded(store, name))
+  return heroku.state === 'starting' || Date.now() - changedAt < BOOT_MS ? 'starting' : 'no guard'
 }
 
 const EMPTY = {
@@ -105,6 +124,7 @@ function rowOf(process: ListedProcess): ProcessRow {
     platform: process.platform,
     app: process.app,
     pid,
+    release: process.release,
     state: process.health === 'ok' ? state : process.health,
     holds,
     busy: unseen && busy === 0 ? null : busy,
@@ -116,6 +136,7 @@ function rowOf(process: ListedProcess): ProcessRow {
     smallHeap: process.smallHeap,
     uptimeMs: Date.now() - process.startedAt,
     guards,
+    slots: process.slots,
     jobs,
     fullWorkers: process.fullWorkers,
     problems,

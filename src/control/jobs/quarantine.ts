@@ -1,15 +1,29 @@
 // `jobs:quarantine`, `:add` and `:remove`
-import { count } from '../../base/text.js'
-import { changeQuarantine, readQuarantine } from '../../fleet/quarantine.js'
+import { clip, count } from '../../base/text.js'
+import { areRouted, changeQuarantine, readQuarantine } from '../../fleet/quarantine.js'
 import { listProcesses } from '../../fleet/registry.js'
 import { quarantineName } from '../../queues/bullmq/quarantine.js'
 import { readSettings } from '../../settings/read.js'
 import { type Fleet, note } from '../fleet.js'
+import { workersOf } from '../queues/workers.js'
 import { Queues } from './queues.js'
+
+export const HOW_TO_ROUTE =
+  "In the process that adds the jobs, pass its BullMQ Queue to heroku-jobs' quarantine(queue)."
+
+export interface QuarantineQueue {
+  queue: string
+  /** The queue whose jobs it gets. */
+  source: string
+  /** A running process sends it jobs. Null where Redis cannot tell. */
+  isRouted: boolean | null
+  waiting: number
+  workedBy: string[]
+}
 
 export interface Quarantine {
   names: string[]
-  queues: { queue: string; waiting: number; workedBy: string[] }[]
+  queues: QuarantineQueue[]
   /** Jobs that went back to their own queue. */
   movedBack: number
   warnings: string[]
@@ -40,9 +54,10 @@ export function quarantine(fleet: Fleet, { add = [], remove = [] }: Change = {})
     }
     const [names, processes] = await Promise.all([readQuarantine(store, fromSettings), listProcesses(store)])
     const report: Quarantine = { names: [...names].sort(), queues: [], movedBack: 0, warnings: [] }
+    const sources = (await queues.registered()).filter(({ name }) => !name.endsWith(quarantineName('')))
+    const routed = await areRouted(store, sources)
 
-    for (const address of await queues.registered()) {
-      if (address.name.endsWith(quarantineName(''))) continue
+    for (const [index, address] of sources.entries()) {
       const queue = quarantineName(address.name)
       const workers = processes.filter(
         ({ guards, health }) => health !== 'disconnected' && guards.includes(`bullmq:${queue}`),
@@ -51,7 +66,9 @@ export function quarantine(fleet: Fleet, { add = [], remove = [] }: Change = {})
       if (remove.length > 0 && workers.length === 0)
         report.movedBack += await sets.moveTo(await queues.open(address), (name) => !names.has(name))
       const waiting = await sets.unfinished()
-      report.queues.push({ queue, waiting, workedBy: [...new Set(workers.map(({ dyno }) => dyno))] })
+      const isRouted = routed[index] === 'unknown' ? null : routed[index] === 'yes'
+      const workedBy = [...new Set(workers.map(({ dyno }) => dyno))]
+      report.queues.push({ queue, source: address.name, isRouted, waiting, workedBy })
       if (waiting > 0 && workers.length === 0) {
         report.warnings.push(
           `Nobody works "${queue}", which holds ${count(waiting, 'job')}. Start a worker for it, or move them back with jobs:quarantine:remove.`,
@@ -59,15 +76,41 @@ export function quarantine(fleet: Fleet, { add = [], remove = [] }: Change = {})
       } else if (waiting > 0 && remove.length > 0)
         report.warnings.push(`"${queue}" still holds ${count(waiting, 'job')}. Keep its dyno up until they are done.`)
     }
-    if (
-      names.size > 0 &&
-      report.warnings.length === 0 &&
-      report.queues.every(({ workedBy }) => workedBy.length === 0)
-    ) {
-      report.warnings.push(
-        `Nobody works a quarantine queue, so these jobs will wait. Start a guarded worker for "${report.queues[0]?.queue ?? quarantineName('QUEUE')}".`,
-      )
-    }
+    if (names.size === 0) return report
+
+    const counted = report.queues.flatMap(({ queue, source }) => [queue, source])
+    const workers = [...(await workersOf(fleet, { processes, sidekiqs: [] }, [], counted)).values()].flat()
+    const hasRun = (name: string, { queue, source }: QuarantineQueue): boolean =>
+      workers.some((one) => [queue, source].includes(one.name) && one.byName?.names.some((job) => job.name === name))
+    report.warnings.unshift(...routingWarnings(report, hasRun))
     return report
   })
+}
+
+const quoted = (names: string[]): string => clip(names.map((name) => `"${name}"`).join(', '), 200)
+
+/** A job name belongs to the queues that have run it of late. One that none has run may belong to any. */
+function routingWarnings(
+  { names, queues }: Quarantine,
+  hasRun: (name: string, queue: QuarantineQueue) => boolean,
+): string[] {
+  const namesIn = (queue: QuarantineQueue): string[] =>
+    names.filter((name) => queues.length === 1 || hasRun(name, queue))
+  const unplaced = names.filter((name) => !queues.some((queue) => namesIn(queue).includes(name)))
+  const routed = queues.filter(({ isRouted }) => isRouted !== false)
+  const warnings = queues.flatMap((one) => {
+    const { queue, source, isRouted, workedBy, waiting } = one
+    const own = namesIn(one)
+    if (isRouted === false && own.length > 0)
+      return `Nothing routes jobs of "${source}" to quarantine yet, so ${quoted(own)} will go on running there. ${HOW_TO_ROUTE} Then start a guarded worker for "${queue}".`
+    if (isRouted === false || own.length + unplaced.length === 0 || workedBy.length > 0 || waiting > 0) return []
+    const condition = isRouted ? '' : ' if a process calls quarantine(queue), which this Redis cannot tell'
+    return `Nobody works "${queue}", so jobs sent there will wait${condition}. Start a guarded worker for it.`
+  })
+  if (unplaced.length === 0 || (routed.length === queues.length && routed.length > 0)) return warnings
+  const general =
+    routed.length === 0
+      ? `Nothing routes jobs to quarantine yet, so ${quoted(unplaced)} will go on running as before.`
+      : `Only jobs of ${quoted(routed.map(({ source }) => source))} are routed, and no running worker has run ${quoted(unplaced)} of late. In any other queue they go on running.`
+  return [...warnings, `${general} ${HOW_TO_ROUTE}`]
 }

@@ -8,7 +8,7 @@ import { serverRunOf } from '../../fleet/lives.js'
 import type { QueueAddress, Route } from '../../fleet/queues.js'
 import type { Fleet } from '../fleet.js'
 
-const ONE_TRY = { lazyConnect: true, retryStrategy: () => null, connectTimeout: 5000 }
+const ONE_TRY = { lazyConnect: true, retryStrategy: () => null, connectTimeout: 5000, commandTimeout: 15_000 }
 
 /** A URL, or else the worker's own route. Throws where it cannot tell, since the wrong Redis would show no jobs. */
 export async function whereIs(queue: QueueAddress, { store, variables }: Fleet): Promise<string | Route> {

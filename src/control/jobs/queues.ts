@@ -1,13 +1,16 @@
-// Opens the BullMQ queues that workers have registered.
+// Opens the queues on Redis that workers have registered.
 import type { Redis } from 'ioredis'
-import { listQueues, type QueueAddress } from '../../fleet/queues.js'
+import { ignore } from '../../base/time.js'
+import { isInOurRedis, listQueues, type QueueAddress } from '../../fleet/queues.js'
 import { QueueSets } from '../../queues/bullmq/sets.js'
 import type { Fleet } from '../fleet.js'
 import { connectTo, whereIs } from './queue-redis.js'
 
 export class Queues {
   readonly #connections = new Map<string, Promise<Redis>>()
+  readonly #places = new Map<string, ReturnType<typeof whereIs>>()
   readonly #opened = new Map<string, Promise<QueueSets>>()
+  #isClosed = false
 
   private constructor(private readonly fleet: Fleet) {}
 
@@ -17,13 +20,13 @@ export class Queues {
       return await act(queues)
     } finally {
       await Promise.allSettled([...queues.#opened.values()].map(async (opened) => (await opened).close()))
-      await Promise.allSettled(
-        [...queues.#connections.values()].map(async (connection) => (await connection).disconnect()),
-      )
+      queues.#isClosed = true
+      // One that is still connecting is not waited for.
+      for (const connection of queues.#connections.values()) connection.then((redis) => redis.disconnect(), ignore)
     }
   }
 
-  /** One for each prefix and name: where it was last seen. */
+  /** BullMQ's, one for each prefix and name: where it was last seen. */
   async registered(name?: string): Promise<QueueAddress[]> {
     const known = await listQueues(this.fleet.store)
     const all = known.filter(({ library }) => library === 'bullmq')
@@ -51,12 +54,21 @@ export class Queues {
     return opened
   }
 
+  /** For plain commands. It opens no connection for a queue in our own Redis. */
+  async redisOf(address: QueueAddress): Promise<Redis> {
+    return isInOurRedis(this.fleet.store, address) ? this.fleet.store.redis : this.#connect(address)
+  }
+
   async #connect(given: QueueAddress): Promise<Redis> {
     // An interrupted job has the address of its own time.
     const isIt = ({ library, name, prefix }: QueueAddress): boolean =>
       library === given.library && name === given.name && prefix === given.prefix
     const address = given.route ? given : ((await listQueues(this.fleet.store)).find(isIt) ?? given)
-    const where = await whereIs(address, this.fleet)
+    const routeKey = JSON.stringify(address.route ? [address.route, address.redis] : address)
+    const place = this.#places.get(routeKey) ?? whereIs(address, this.fleet)
+    this.#places.set(routeKey, place)
+    const where = await place
+    if (this.#isClosed) throw new Error('It was not needed any more.')
     const key = JSON.stringify(where)
     const connection = this.#connections.get(key) ?? connectTo(where, address, this.fleet)
     this.#connections.set(key, connection)

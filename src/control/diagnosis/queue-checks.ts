@@ -1,0 +1,76 @@
+// What `jobs:doctor` says of the queues, and of quarantine.
+import { clip, count, messageOf } from '../../base/text.js'
+import { ignore } from '../../base/time.js'
+import { readQuarantine } from '../../fleet/quarantine.js'
+import type { Fleet } from '../fleet.js'
+import { quarantine } from '../jobs/quarantine.js'
+import type { QueueRow } from '../queues/health.js'
+import { labelOf, latencyInWords, QUEUE_COLUMNS } from '../queues/words.js'
+import { type Check, ok, warning } from './check.js'
+
+const MOST_WARNINGS = 10
+
+export function queueChecks(rows: QueueRow[], maxLatencies: Map<string, number>): Check[] {
+  const warnings = rows
+    .toSorted((a, b) => (b.latencyMs ?? 0) - (a.latencyMs ?? 0))
+    .flatMap((row) => {
+      const limitMs = maxLatencies.get(row.queue) ?? maxLatencies.get('*')
+      const [problem, fix] = problemOf(row, Boolean(limitMs && (row.latencyMs ?? 0) > limitMs)) ?? []
+      return problem ? warning('queues', `"${clip(labelOf(row, rows), 100)}" ${problem}.${backlogOf(row)}`, fix) : []
+    })
+  if (warnings.length > MOST_WARNINGS) {
+    const more = count(warnings.length - MOST_WARNINGS, 'more queue has', 'more queues have')
+    return [...warnings.slice(0, MOST_WARNINGS), warning('queues', `${more} a warning.`, 'Run jobs:queues.')]
+  }
+  if (warnings.length > 0 || rows.length === 0) return warnings
+  const inState = (state: QueueRow['state']): string[] => {
+    const { length } = rows.filter((row) => row.state === state)
+    return length > 0 ? [`${count(length, 'queue is', 'queues are')} ${state}.`] : []
+  }
+  const states = (['keeping up', 'catching up'] as const).flatMap(inState)
+  return states.length > 0 ? [ok('queues', states.join(' '))] : []
+}
+
+export async function quarantineChecks(fleet: Fleet, fromSettings: string[]): Promise<Check[]> {
+  if ((await readQuarantine(fleet.store, fromSettings)).size === 0) return []
+  const { names, warnings } = await quarantine({ ...fleet, say: ignore }).catch((error) => ({
+    names: [],
+    warnings: [messageOf(error)],
+  }))
+  if (warnings.length > 0) return warnings.map((text) => warning('quarantine', text))
+  return [ok('quarantine', `${count(names.length, 'job name is', 'job names are')} routed to a worker of their own.`)]
+}
+
+function problemOf(row: QueueRow, isOverLimit: boolean): [problem: string, fix?: string] | undefined {
+  const { state, busy, slots, addedPerMinute: added, finishedPerMinute: finished, notes } = row
+  const isFull = slots !== null && busy !== null && busy >= slots
+  const speedUp = isFull
+    ? 'Add workers or raise their concurrency. jobs:queues NAME shows which jobs are slow.'
+    : 'Its workers have free slots, so look for a rate limit or a global concurrency limit.'
+  switch (state) {
+    case 'falling behind':
+      return [
+        `is falling behind: ${added} jobs a minute are added and ${finished} finish, with ${busy} of ${count(slots ?? 0, 'slot')} busy`,
+        speedUp,
+      ]
+    case 'behind':
+      return ['is behind', isFull ? 'Add workers or raise their concurrency.' : notes[0]]
+    case 'no worker':
+      return [
+        'has no worker',
+        'Start a guarded worker for it. If it is no longer used, empty it: it is then forgotten within a day.',
+      ]
+    case 'paused':
+      return ['is paused', "If that is not meant, resume it with your queue library's own API."]
+    case 'workers quiet':
+      return ['has only workers that are quiet, draining or paused', 'See jobs:ps. jobs:resume ends a quiet.']
+    case 'unknown':
+      return row.notes.some((note) => note.includes("app's own")) ? undefined : ['cannot be read', notes[0]]
+    default:
+      return isOverLimit ? [`is over JOBS_MAX_LATENCY, though it is ${QUEUE_COLUMNS.State?.(row)}`, speedUp] : undefined
+  }
+}
+
+function backlogOf(row: QueueRow): string {
+  return row.waiting ? ` ${count(row.waiting, 'job waits', 'jobs wait')}, the oldest for ${latencyInWords(row)}.` : ''
+}

@@ -1,0 +1,95 @@
+// Reads each queue's depth: on Redis directly, so that it works with every worker down, and on Postgres through a worker.
+import type { Redis } from 'ioredis'
+import { messageOf } from '../../base/text.js'
+import { ignore, TIMED_OUT, within } from '../../base/time.js'
+import { isRefusal } from '../../fleet/faults.js'
+import { ask } from '../../fleet/questions.js'
+import { keyOfQueue, type QueueDepth } from '../../fleet/queue-reports.js'
+import type { KnownQueue } from '../../fleet/queues.js'
+import { sidekiqDepths } from '../../fleet/sidekiq.js'
+import { depthOnRedis } from '../../queues/depth/on-redis.js'
+import type { Fleet } from '../fleet.js'
+import { Queues } from '../jobs/queues.js'
+import type { QueueWorker } from './workers.js'
+
+const ANSWER_MS = 3000
+const REDIS_MS = 6000
+
+export interface Reading {
+  depth?: QueueDepth
+  /** Why there is no depth. */
+  fault?: string
+  /** No guarded process works it, but its Redis has a connection from a worker. */
+  hasOtherWorker?: boolean
+}
+
+/** By `keyOfQueue`. Sidekiq and Postgres bring queues that no process has registered. */
+export async function readDepths(
+  fleet: Fleet,
+  known: KnownQueue[],
+  workers: Map<string, QueueWorker[]>,
+  withNames: boolean,
+): Promise<Map<string, Reading>> {
+  const all = [...workers.values()].flat()
+  const onRedis = known.filter(({ isOnRedis }) => isOnRedis)
+  const keysOnRedis = new Set(onRedis.map(({ id }) => keyOfQueue(id)))
+  const others = [...workers].flatMap(([key, own]) => (keysOnRedis.has(key) ? [] : [own]))
+  const ruby = sidekiqDepths(
+    fleet.store,
+    all.some(({ library }) => library === 'sidekiq'),
+  ).catch((error) => (isRefusal(error) ? [] : Promise.reject(error)))
+  const [direct, ...found] = await Promise.all([
+    readOnRedis(fleet, onRedis, workers, withNames),
+    askWorkers(fleet, others),
+    ruby,
+  ])
+  return new Map([...found.flat().map((depth): [string, Reading] => [keyOfQueue(depth), { depth }]), ...direct])
+}
+
+function readOnRedis(
+  fleet: Fleet,
+  known: KnownQueue[],
+  workers: Map<string, QueueWorker[]>,
+  withNames: boolean,
+): Promise<[string, Reading][]> {
+  const clientLists = new Map<Redis, Promise<string | undefined>>()
+  /** BullMQ and Bull give a worker's connection a name. Some hosts refuse to list them. */
+  const hasWorker = async (redis: Redis, { prefix, name }: KnownQueue['id']): Promise<boolean | undefined> => {
+    const list = clientLists.get(redis) ?? redis.client('LIST').then(String, ignore)
+    clientLists.set(redis, list)
+    const start = ` name=${prefix}:${Buffer.from(name).toString('base64')}`
+    const text = await list
+    return text?.includes(`${start} `) || text?.includes(`${start}:w:`)
+  }
+  return Queues.with(fleet, (queues) => {
+    const read = async ({ id, address }: KnownQueue): Promise<Reading> => {
+      const redis = await queues.redisOf(address)
+      const depth = await depthOnRedis((lua, ...all) => redis.eval(lua, 1, ...all), id, withNames)
+      return { depth, hasOtherWorker: !workers.has(keyOfQueue(id)) && (await hasWorker(redis, id)) }
+    }
+    const readOrSay = async (queue: KnownQueue): Promise<[string, Reading]> => [
+      keyOfQueue(queue.id),
+      await within(REDIS_MS, read(queue)).then(
+        (reading) => (reading === TIMED_OUT ? { fault: `Its Redis did not answer in ${REDIS_MS / 1000} s.` } : reading),
+        (error) => ({ fault: messageOf(error).replace(/\.?$/, '.') }),
+      ),
+    ]
+    return Promise.all(known.map(readOrSay))
+  })
+}
+
+/** One worker of each queue is asked, and as few as will do. */
+async function askWorkers({ store }: Fleet, queues: QueueWorker[][]): Promise<QueueDepth[]> {
+  const [ids, libraries] = [new Set<string>(), new Set<string>()]
+  for (const workers of queues) {
+    const able = workers.flatMap(({ processId, rates, library }) => (processId && rates ? { processId, library } : []))
+    const chosen = able.find(({ processId }) => ids.has(processId)) ?? able[0]
+    if (!chosen) continue
+    ids.add(chosen.processId)
+    libraries.add(chosen.library)
+  }
+  if (ids.size === 0) return []
+  const question = { topic: 'depths', durationMs: ANSWER_MS - 500 } as const
+  const replies = await ask(store, [...ids], { ...question, subjects: [...libraries] }, { timeoutMs: ANSWER_MS })
+  return [...replies.values()].flatMap(({ answer = [] }) => answer)
+}

@@ -1,0 +1,82 @@
+// Whether a queue is keeping up, from its depth and from what its workers have counted. Pure.
+import { type QueueDepth, type QueueWork, type Rates, WINDOWS_MS } from '../../fleet/queue-reports.js'
+
+export type QueueState =
+  | 'keeping up'
+  | 'catching up'
+  | 'falling behind'
+  | 'paused'
+  | 'workers quiet'
+  | 'no worker'
+  /** Jobs have waited long, and the rates that would tell more are not known. */
+  | 'behind'
+  | 'unknown'
+
+export interface Flow {
+  addedPerMinute: number | null
+  finishedPerMinute: number | null
+  /** The share of the finished runs that failed, from 0 to 1. */
+  failureRate: number | null
+}
+
+export interface Verdict extends Flow {
+  state: QueueState
+  timeToEmptyMs: number | null
+}
+
+export interface Evidence {
+  depth: QueueDepth | undefined
+  workers: 'working' | 'quiet' | 'none'
+  /** Of each worker. Undefined if any of them does not count its jobs. */
+  rates: QueueWork['rates'][] | undefined
+}
+
+/** A library that polls leaves a job waiting this long even with free slots. */
+const POLLING_MS = 3000
+/** A queue is behind once a job has waited this long, or a new job would. */
+const BEHIND_MS = 10_000
+/** With fewer jobs than this, the short window is mostly chance. */
+const ENOUGH_JOBS = 10
+/** A process that is younger than this says little about its rate. */
+const LEAST_SPAN_MS = 5000
+
+const UNKNOWN: Flow = { addedPerMinute: null, finishedPerMinute: null, failureRate: null }
+
+export function verdictOf({ depth, workers, rates }: Evidence): Verdict {
+  // A backlog that began within the last minute is judged by what has happened since, not by the calm before it.
+  const isNew = depth !== undefined && depth.latencyMs >= POLLING_MS && depth.latencyMs < WINDOWS_MS.long
+  const hasEnough = total(rates, ({ short }) => short.finished) >= ENOUGH_JOBS
+  const flow = rates ? flowOf(depth, rates, isNew && hasEnough ? 'short' : 'long') : UNKNOWN
+  const as = (state: QueueState, timeToEmptyMs: number | null = null): Verdict => ({ ...flow, state, timeToEmptyMs })
+
+  if (depth?.isPaused) return as('paused')
+  if (workers !== 'working') return as(workers === 'none' ? 'no worker' : 'workers quiet')
+  if (!depth) return as('unknown')
+  const { waiting, latencyMs } = depth
+  const { addedPerMinute: added, finishedPerMinute: finished } = flow
+  const wouldWaitLong = finished !== null && waiting > Math.max(ENOUGH_JOBS, (finished * BEHIND_MS) / 60_000)
+  if (latencyMs < (wouldWaitLong ? POLLING_MS : BEHIND_MS)) return as('keeping up')
+  const hasJustStarted = rates?.every(({ long }) => long.spanMs < LEAST_SPAN_MS) && !hasEnough
+  if (added === null || finished === null || hasJustStarted) return as('behind')
+  return finished > added
+    ? as('catching up', Math.round((waiting / (finished - added)) * 60_000))
+    : as('falling behind')
+}
+
+function flowOf(depth: QueueDepth | undefined, all: QueueWork['rates'][], window: 'long' | 'short'): Flow {
+  const rates = all.map((one) => one[window])
+  // A process that has just replaced another stands for it too.
+  const perMinute = (field: 'added' | 'finished'): number =>
+    total(rates, (one) => (one[field] * 60_000) / Math.max(one.spanMs, LEAST_SPAN_MS))
+  const stillWaiting = depth?.newlyWaiting && (depth.newlyWaiting[window] * 60_000) / WINDOWS_MS[window]
+  const ended = (field: keyof Rates): number => total(all, ({ long }) => long[field])
+  return {
+    addedPerMinute: stillWaiting === undefined ? null : Math.round(stillWaiting + perMinute('added')),
+    finishedPerMinute: Math.round(perMinute('finished')),
+    failureRate: ended('finished') > 0 ? Number((ended('failed') / ended('finished')).toFixed(4)) : null,
+  }
+}
+
+export function total<Item>(items: Item[] | undefined, pick: (item: Item) => number): number {
+  return (items ?? []).reduce((sum, item) => sum + pick(item), 0)
+}
