@@ -23,7 +23,7 @@ const bundles = [
     keepNames: true,
   },
   { entryPoints: ['src/worker/causes/watchdog-thread.ts'], outfile: WATCHDOG, platform: 'node', keepNames: true },
-  { entryPoints: ['src/dashboard/page/main.ts', 'src/dashboard/page/style.css'], outdir: 'dist/src/dashboard/page' },
+  { entryPoints: ['src/dashboard/page/main.tsx', 'src/dashboard/page/style.css'], outdir: 'dist/src/dashboard/page' },
 ]
 const inputs = bundles.flatMap((bundle) =>
   Object.keys(buildSync({ bundle: true, minify: true, metafile: true, logLevel: 'error', ...bundle }).metafile.inputs),

@@ -1,9 +1,8 @@
 import { readFileSync } from 'node:fs'
-import { request } from 'node:http'
 import { Queue } from 'bullmq'
-import { chromium } from 'playwright-core'
 import { describe, expect } from 'vitest'
 import { quarantine } from '../../src/index.js'
+import { sharedBrowser, startDashboard } from '../support/browser.js'
 import { programs } from '../support/optional.js'
 import { BLOAT, test, until, WORKER } from '../support/world.js'
 
@@ -98,6 +97,36 @@ describe.concurrent('quarantine', () => {
     })
   })
 
+  test('says that nothing routes a job until a running process does, and names the queue that runs it', async ({
+    world,
+  }) => {
+    await world.withWorkers(1, {}, { processes: { worker: 'node test/fixtures/monitored.mjs' } })
+    const warnings = async (words = 'quarantine') => (await world.ok(`${words} --json`)).json.warnings
+    await until(async () => (await world.redis.zcard(world.store.keys.queues)) === 2)
+    expect(await warnings('quarantine:add send')).toEqual([
+      expect.stringMatching(/^Nothing routes jobs to quarantine yet.*quarantine\(queue\)/),
+    ])
+    await world.work({}, { queue: world.queueNamed('mail'), name: 'send' })
+    const unrouted = expect.stringMatching(
+      /^Nothing routes jobs of "mail" .* "send" will go on running .* "mail-quarantine"\.$/,
+    )
+    const route = (name) => quarantine(world.queueNamed(name), { redisUrl: world.server.url, appName: 'example' })
+    await route('images').add('resize', {})
+    expect(await warnings()).toEqual([unrouted])
+    expect((await world.cli('doctor --json')).json).toContainEqual({
+      check: 'quarantine',
+      status: 'warning',
+      detail: unrouted,
+    })
+
+    const mail = route('mail')
+    await until(async () =>
+      /^Nobody works "mail-quarantine", so jobs sent there will wait\.[^"]*$/.test(await warnings()),
+    )
+    await mail.close()
+    await until(async () => /^Nothing routes jobs of "mail"/.test(await warnings()))
+  })
+
   test('is halved by bisect until one name is left', async ({ world }) => {
     const queue = await routed(world, '')
     await queue.addBulk([...'abcde'].map((name) => ({ name, data: {} })))
@@ -110,81 +139,22 @@ describe.concurrent('quarantine', () => {
   })
 })
 
-describe.concurrent('the dashboard', () => {
-  async function dashboard(world) {
-    const command = world.command('dashboard')
-    return new URL(await until(() => /^http.*\n/.exec(command.output.stdout)?.[0]))
-  }
+const open = sharedBrowser()
 
-  test('needs its token, and refuses other origins and hosts', async ({ world }) => {
-    await world.withWorkers(1)
-    const url = await dashboard(world)
-    const status = (path, headers = {}, body) =>
-      new Promise((resolve) =>
-        request(url.origin + path, { headers, method: body ? 'POST' : 'GET' }, (reply) =>
-          resolve(reply.resume().statusCode),
-        ).end(body),
-      )
-    const quiet = '{"act":"quiet","subject":"worker.1"}'
-    expect(url.hostname).toBe('127.0.0.1')
-    expect([
-      await status(`${url.pathname}fleet`),
-      await status('/fleet'),
-      await status('/wrong/act', {}, quiet),
-      await status(`${url.pathname}fleet`, { Host: `evil.example:${url.port}` }),
-      await status(`${url.pathname}act`, { Origin: 'http://evil.example' }, quiet),
-      await status(`${url.pathname}act`, {}, '{"act":"stop"}'),
-      await status(`${url.pathname}..%2fserver.js`),
-    ]).toEqual([200, 401, 401, 403, 403, 400, 404])
-    expect(world.lines({ app: 'state' })).toEqual([])
-  })
-
-  test('has each process write its history once for a read of memory', async ({ world }) => {
-    await world.withWorkers(1)
-    const [[{ id }], url] = [await world.processes(), await dashboard(world)]
-    const channel = world.store.keys.channels.process(id)
-    const topics = []
-    await world.store.listen(channel, (json) => topics.push(JSON.parse(json).topic))
-    const { dynos, leaks } = await (await fetch(`${url.href}memory`)).json()
-    await world.redis.publish(channel, '{"topic":"end of the test"}')
-    await until(() => topics.includes('end of the test'))
-    expect([dynos.length, leaks.processes, topics]).toEqual([1, 1, ['flush', 'end of the test']])
-  })
-
-  test.skipIf(!programs.Chromium)(
-    "shows the fleet in Chromium, keeps users' text as text, and its buttons act",
-    async ({ world }) => {
-      await leaky(world, { MAX_RSS: '900MB' })
-      await named(world)
-      await world.heroku.scale('other', 1)
-      const dead = await world.queue.add('<img src=x onerror=alert(1)>', { fail: '<script>alert(2)</script>' })
-      await world.saw({ app: 'exhausted' })
-      const browser = await chromium.launch({
-        executablePath: programs.Chromium,
-        args: ['--no-sandbox', '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'],
-      })
-      world.cleanUps.push(() => browser.close())
-      const page = await browser.newPage()
-      const faults = []
-      page
-        .on('pageerror', (error) => faults.push(error))
-        .on('console', (line) => line.type() === 'error' && faults.push(line.text()))
-      page.setDefaultTimeout(60_000)
-      await page.goto((await dashboard(world)).href)
-
-      await page.locator('#leaks').getByRole('cell', { name: LEAKER, exact: true }).waitFor()
-      await page.locator('#dead').getByText('<script>alert(2)</script>').waitFor()
-      expect([
-        await page.locator('main img, main script, main b').count(),
-        await page.locator('#memory canvas').count(),
-      ]).toEqual([0, 2])
-      world.open('cured')
-      await page.locator('#dead').getByRole('button', { name: 'Retry' }).click()
-      await until(() => dead.isCompleted())
-      await page.locator('#processes tr', { hasText: 'other.1' }).getByRole('button', { name: 'Quiet' }).click()
-      await page.locator('#processes').getByRole('button', { name: 'Resume' }).waitFor()
-      await world.inState('other.1', 'quiet')
-      expect(faults).toEqual([])
-    },
-  )
-})
+test.skipIf(!programs.Chromium)(
+  'the dashboard shows a leak as text, and says that nothing routes its job',
+  async ({ world }) => {
+    await leaky(world, { MAX_RSS: '900MB' })
+    await named(world)
+    const page = await open(world, (await startDashboard(world)).url)
+    await page.locator('#leaks').getByRole('cell', { name: LEAKER, exact: true }).waitFor()
+    expect([await page.locator('main b').count(), await page.locator('#memory canvas').count()]).toEqual([0, 1])
+    await page.getByRole('button', { name: `Quarantine ${LEAKER}` }).click()
+    await page.locator('.message.failed', { hasText: /Not in effect.*Nothing routes jobs/ }).waitFor()
+    await page
+      .locator('#quarantine')
+      .getByText(/Nothing routes jobs.*quarantine\(queue\)/)
+      .waitFor()
+    expect(page.faults).toEqual([])
+  },
+)

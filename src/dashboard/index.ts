@@ -1,0 +1,2 @@
+// The public API of `heroku-jobs/dashboard`.
+export { type DashboardOptions, dashboard } from './mounted.js'
