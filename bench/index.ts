@@ -3,6 +3,7 @@ import { stayAlive } from '../src/base/time.js'
 import { budget } from './budget.js'
 import { children } from './children.js'
 import { corpus, corpusExpect, corpusFirstRestart, walkCost } from './corpus.js'
+import { dashboard } from './dashboard.js'
 import { failover } from './failover.js'
 import { fullHeap, pauses } from './hostile.js'
 import { kills } from './kills.js'
@@ -12,6 +13,7 @@ import { logLines } from './log-lines.js'
 import { deploys, killed, saves } from './long-jobs.js'
 import { cpuTime, idleCommands, millionJobs, overhead } from './overhead.js'
 import { pm2 } from './pm2.js'
+import { countingCost, queues } from './queues.js'
 import { respawns } from './respawns.js'
 import { deadSet, scale } from './scale.js'
 import { SHAPE_BENCHMARKS } from './shapes.js'
@@ -33,6 +35,9 @@ const BENCHMARKS: Record<string, () => Promise<void>> = {
   space: redisSpace,
   budget,
   dead: deadSet,
+  queues,
+  counting: countingCost,
+  dashboard,
   million: millionJobs,
   pm2,
   respawns,

@@ -11,7 +11,7 @@ import { Table } from './table.js'
 
 type DynoMemory = Reads['memory']['dynos'][number]
 
-const FIRST_CHARTS = 6
+const FIRST_CHARTS = 8
 const TONES: Record<string, string> = { leak: 'bad', bloat: 'bad', steady: 'good' }
 const LINES: Line[] = [
   { label: 'Total', colour: 'accent' },
