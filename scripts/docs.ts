@@ -2,6 +2,7 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import type { Command } from '@oclif/core'
+import { METRICS } from '../src/base/metric-names.js'
 import { GROUPS } from '../src/settings/table.js'
 
 const ROOT = join(__dirname, '..')
@@ -74,9 +75,45 @@ ${Object.entries(all).sort().map(section).join('\n\n')}
 `
 }
 
+function metrics(): string {
+  const rows = Object.entries(METRICS).map(([name, { labels, help }]) =>
+    row(code(name), labels.map(code).join(', '), help),
+  )
+  return `${GENERATED}
+# Metrics
+
+Each process reports these. A queue's size and latency are the whole queue's, so take the maximum over its workers, not the sum. Only a process that has the queue reports them.
+
+${[row('Metric', 'Labels', 'Meaning'), '|---|---|---|', ...rows].join('\n')}
+
+## Prometheus
+
+With \`JOBS_LIVENESS_PORT\` set, \`/metrics\` has them with the prefix \`heroku_jobs_\`, and the labels \`dyno\` and \`pid\`. Under \`heroku-jobs run\` one port answers for all children. It has no authentication, so keep it private.
+
+## Log lines
+
+\`JOBS_METRICS_LOG=60s\` writes one line for the process and one for each queue, in the form of Heroku's own metrics:
+
+\`\`\`
+source=worker.1 dyno=worker.1 sample#jobs_memory_bytes=98304000 sample#jobs_busy=5 sample#jobs_state_working=1 …
+source=worker.1.mail dyno=worker.1 queue=mail sample#jobs_runs_completed=571 sample#jobs_queue_waiting=1750 sample#jobs_queue_latency_seconds=94.2 …
+\`\`\`
+
+- Names have the prefix \`jobs_\`, and end in the values of their other labels. A \`_total\` is the count since the last line, without that suffix.
+- In place of the histogram there are \`jobs_run_median_seconds\` and \`jobs_run_p95_seconds\`. \`leak_bytes_per_job\` is left out.
+- Under \`heroku-jobs run\`, \`source\` also has the process's index. In a queue's name, a space or another special character becomes \`_\` and its code.
+- The lines are plain text. They go to stdout or \`JOBS_LOG_FILE\`, also if you pass a \`logger\`.
+
+## OpenTelemetry
+
+If your app has registered a global meter provider with \`@opentelemetry/api\`, before or after \`guard\`, the meter \`heroku-jobs\` reports through it. The names have the prefix \`heroku_jobs.\`, and no \`_seconds\`, \`_bytes\` or \`_total\` at the end, as in \`heroku_jobs.queue_latency\` with the unit \`s\`. To turn them off, add a view that drops that meter.
+`
+}
+
 export const GENERATED_DOCS: Record<string, () => string> = {
   'docs/settings.md': settings,
   'docs/commands.md': commands,
+  'docs/reference/metrics.md': metrics,
 }
 
 if (require.main === module)

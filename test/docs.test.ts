@@ -11,7 +11,7 @@ const DOCS = [
   'README.md',
   'CONTRIBUTING.md',
   'examples/app/README.md',
-  ...readdirSync(`${ROOT}/docs`).flatMap((name) => (name.endsWith('.md') ? `docs/${name}` : [])),
+  ...readdirSync(`${ROOT}/docs`, { recursive: true }).flatMap((name) => (name.endsWith('.md') ? `docs/${name}` : [])),
 ]
 const read = (file) => readFileSync(join(ROOT, file), 'utf8')
 

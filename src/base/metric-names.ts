@@ -1,4 +1,4 @@
-// Every metric, without its prefix `heroku_jobs_`. docs/monitoring.md has a table that is generated from this.
+// Every metric, without its prefix `heroku_jobs_`. docs/reference/metrics.md is generated from this.
 
 export const METRICS = {
   queue_waiting: { labels: ['queue'], help: 'Jobs that are ready to run.' },

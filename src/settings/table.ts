@@ -72,7 +72,7 @@ export const GROUPS = {
     leakWatch: setting('leakWatch', 'JOBS_LEAK_WATCH', parse.flag, 'on',
       'A process that grows towards its limit looks for the job and the line by itself, for at most 5% of its time'),
     notifyUrl: setting('notifyUrl', 'JOBS_NOTIFY_URL', parse.webUrl, none,
-      "A webhook that is told of memory restarts, failed restarts, deaths, jobs set aside and backlogs. [Slack, Discord, Google Chat and Teams](notices.md) each get their own format"),
+      "A webhook that is told of memory restarts, failed restarts, deaths, jobs set aside and backlogs. [Slack, Discord, Google Chat and Teams](reference/notices.md) each get their own format"),
   },
   'Queues and metrics': {
     maxLatencies: setting('maxLatency', 'JOBS_MAX_LATENCY', parse.latencies, 'off',
