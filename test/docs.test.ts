@@ -39,7 +39,7 @@ function herokuLines() {
       ) ?? []
     )
   })
-  return [...new Set([...inDocs, ...inMessages].map((line) => line.trim()))]
+  return [...new Set([...inDocs, ...inMessages].map((line) => line.trim().replace(/(?<=\w)\.$/, '')))]
 }
 
 describe.concurrent('the docs', () => {

@@ -22,7 +22,10 @@ const IN_PATH = ['fleet', 'memory', 'sets', 'act']
 /** Fastify's request and reply each wrap Node's own. */
 type Wrapped<Raw> = Raw | { raw: Raw }
 
-export interface DashboardOptions<Request = IncomingMessage>
+/** What the requests of Node, Express and Fastify have in common. */
+type AnyRequest = Pick<IncomingMessage, 'headers' | 'method' | 'url' | 'socket'>
+
+export interface DashboardOptions<Request = AnyRequest>
   extends Pick<SettingOptions, 'redisUrl' | 'redisVerify' | 'appName' | 'apiToken' | 'herokuHost'> {
   /** Called for every request, with the request that the handler was given. Only `true` lets it in. */
   authorize(request: Request): boolean | Promise<boolean>
@@ -31,7 +34,7 @@ export interface DashboardOptions<Request = IncomingMessage>
 }
 
 /** Returns a `(request, response)` handler for Express, Fastify or `node:http`. It works under any path. */
-export function dashboard<Request extends Wrapped<IncomingMessage> = IncomingMessage>(
+export function dashboard<Request extends AnyRequest = AnyRequest>(
   options: DashboardOptions<Request>,
 ): (request: Request, response: Wrapped<ServerResponse>) => Promise<void> {
   const { authorize, readOnly = true, ...given } = options ?? {}
@@ -60,7 +63,7 @@ export function dashboard<Request extends Wrapped<IncomingMessage> = IncomingMes
   }
 
   return async (wrapped, reply) => {
-    const [request, response] = [rawOf<IncomingMessage>(wrapped), rawOf(reply)]
+    const [request, response] = [rawOf(wrapped as AnyRequest as IncomingMessage), rawOf(reply)]
     ;(reply as { hijack?(): void }).hijack?.()
     try {
       send(response, await answer(wrapped, request, response))
