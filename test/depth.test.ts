@@ -99,6 +99,13 @@ for (const [title, open] of Object.entries({ 'BullMQ 6': bullmq(bullmq6), 'BullM
       expect(await depth()).toMatchObject(fresh)
     })
 
+    test('and a retry is not counted as a new job', async ({ world }) => {
+      const { add, take, depth } = await open(await world.start())
+      await add([{ attempts: 2 }, {}])
+      await (await take()).moveToFailed(new Error('no'), 'token')
+      expect(await depth()).toMatchObject({ waiting: 2, newlyWaiting: { long: 1 } })
+    })
+
     test('after its delay was changed, or its children have finished', async ({ world }) => {
       const { add, take, depth, flows } = await open(await world.start())
       const [delayed] = await add([{ timestamp: ago(5), delay: HOUR }])

@@ -6,7 +6,7 @@ export const METRICS = {
   queue_paused: { labels: ['queue'], help: '1 while the queue is paused.' },
   queue_jobs: {
     labels: ['queue', 'set'],
-    help: "Jobs in a queue's delayed set (retries among them) and failed set.",
+    help: "Jobs in a queue's delayed set (retries among them) and, on Redis, its failed set.",
   },
   queue_busy: { labels: ['queue'], help: 'Jobs of the queue that run in this process.' },
   queue_slots: { labels: ['queue'], help: 'Jobs of the queue that this process can run at once.' },
@@ -14,7 +14,10 @@ export const METRICS = {
     labels: ['queue', 'outcome'],
     help: 'Runs that have ended in this process: completed, failed, postponed by the job itself, or handed_back.',
   },
-  run_duration_seconds: { labels: ['queue'], help: 'Run times of completed and failed jobs, as a histogram.' },
+  run_duration_seconds: {
+    labels: ['queue'],
+    help: 'Run times of completed and failed jobs, as a histogram. A pg-boss batch counts once.',
+  },
   slots_held_seconds: {
     labels: ['queue'],
     help: "Time for which all of a worker's slots have been held, once that is far longer than usual. Else 0.",

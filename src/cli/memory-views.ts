@@ -83,7 +83,7 @@ export function quarantineLines({ names, queues, movedBack, warnings }: Quaranti
     ...(used.length > 0
       ? table(used, {
           Queue: (one) => one.queue,
-          Waiting: (one) => one.waiting,
+          Jobs: (one) => one.waiting,
           'Worked by': (one) => one.workedBy.join(', ') || 'nobody',
         })
       : []),

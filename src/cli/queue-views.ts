@@ -14,7 +14,7 @@ export function queueLines(rows: QueueRow[]): string[] {
   })
   const parts = [
     table(rows, { Queue: (row) => clip(labelOf(row, rows), 60), ...QUEUE_COLUMNS }),
-    ...rows.map(nameLines),
+    ...rows.map((row) => [...(row.names && rows.length > 1 ? [`${labelOf(row, rows)}:`] : []), ...nameLines(row)]),
     notes,
   ]
   return parts.filter((lines) => lines.length > 0).flatMap((lines, index) => (index > 0 ? ['', ...lines] : lines))

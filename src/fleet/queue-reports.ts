@@ -25,7 +25,7 @@ export interface QueueDepth extends QueueId {
   /** In any process, guarded or not. */
   active?: number
   isPaused?: boolean
-  /** How many of the waiting jobs were added within each window. */
+  /** How many of the waiting jobs were added within each window, and have not run yet. */
   newlyWaiting?: ByWindow<number>
   /** The waiting jobs by name, if that was asked for. In a long queue these are estimates. */
   waitingByName?: [name: string, jobs: number][]
@@ -47,6 +47,8 @@ export interface Rates {
   /** Runs that have ended, also in a failure. */
   finished: number
   failed: number
+  /** Those of the failed that will be retried. */
+  retried: number
   /** The time that these counts cover, which is less than the window in a new process. */
   spanMs: number
 }
@@ -68,4 +70,10 @@ export interface QueueWork extends QueueSlots {
 
 export function keyOfQueue({ library, name, prefix = '' }: QueueId): string {
   return JSON.stringify([library, prefix, name])
+}
+
+/** For queues of one name in two places, which are shown as one. The longer wait must not be hidden. */
+export function worstOfEach(depths: QueueDepth[]): QueueDepth[] {
+  const sorted = depths.toSorted((a, b) => a.latencyMs - b.latencyMs)
+  return [...new Map(sorted.map((depth) => [keyOfQueue(depth), depth])).values()]
 }

@@ -60,11 +60,15 @@ export async function listQueues(store: Store): Promise<(QueueAddress & { unseen
 export interface KnownQueue {
   id: QueueId
   address: QueueAddress
+  /** Other Redis databases in which running workers have a queue of this name. */
+  elsewhere: QueueAddress[]
   isOnRedis: boolean
   /** Since a process last registered it. */
   unseenMs: number
 }
 
+/** Workers register their queues again within this time. */
+const IN_USE_MS = 180_000
 const USUAL_PREFIXES: Record<string, string> = { bullmq: 'bull', bull: 'bull', 'bee-queue': 'bq' }
 
 /** Each queue once, where it was last seen. */
@@ -83,11 +87,21 @@ export async function knownQueues(store: Store): Promise<KnownQueue[]> {
         ? address.name === 'jobs' && all.some((one) => one.library === address.library && one.name !== 'jobs')
         : library === 'pg-boss' && /^$|, /.test(address.name)
     const id = { library, name: address.name, prefix }
-    if (isMerged || known.has(keyOfQueue(id))) continue
+    const first = known.get(keyOfQueue(id))
+    if (first && unseenMs < IN_USE_MS && ![first.address, ...first.elsewhere].some((one) => mayBeSame(one, address)))
+      first.elsewhere.push(address)
+    if (isMerged || first) continue
     const isOnRedis = prefix !== undefined && !address.library.endsWith('on Postgres')
-    known.set(keyOfQueue(id), { id, address: { ...address, prefix }, isOnRedis, unseenMs })
+    known.set(keyOfQueue(id), { id, address: { ...address, prefix }, elsewhere: [], isOnRedis, unseenMs })
   }
   return [...known.values()]
+}
+
+/** A server may have two addresses, and its id changes when it restarts. */
+function mayBeSame(a: QueueAddress, b: QueueAddress): boolean {
+  if (!a.route || !b.route) return true
+  const isSameServer = a.route.server !== undefined && a.route.server === b.route.server
+  return a.route.db === b.route.db && (isSameServer || JSON.stringify(a.route.nodes) === JSON.stringify(b.route.nodes))
 }
 
 /** False where that cannot be told from the addresses alone. */

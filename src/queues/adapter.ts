@@ -39,8 +39,10 @@ export interface GuardedJob {
   isFinal?(error: unknown): boolean
   /** @internal The error only tells the library to run the job later. */
   isPostponedBy?(error: unknown): boolean
-  /** @internal When it was added, or its delay ended. */
+  /** @internal When it was added, or its delay ended. Only its first run has this. */
   addedAt?: number
+  /** @internal If this run fails, its library will run it again. */
+  hasAttemptsLeft?: boolean
   /** @internal How many jobs this run is, where that is more than one. */
   size?: number
   /** @internal No restart for memory may cut this run. */

@@ -112,7 +112,9 @@ export const beeQueue: QueueAdapter<Queue> = {
           name: queue.name,
           id: job.id,
           queue: queue.name,
-          addedAt: Math.max(job.options.timestamp, job.options.delay ?? 0),
+          addedAt:
+            job.options.stacktraces.length > 0 ? undefined : Math.max(job.options.timestamp, job.options.delay ?? 0),
+          hasAttemptsLeft: Boolean(job.options.retries),
           mustFinish: wasCutForMemory(job.options.stacktraces),
           isFinal: (error) => messageOf(error).startsWith(`Job ${job.id} timed out (`),
           handedBackError: () => new Error('handed back'),

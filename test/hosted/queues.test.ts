@@ -1,6 +1,8 @@
 // `jobs:queues`, the doctor's view of queues, and backlog notices.
 import { Worker } from 'bullmq'
 import { describe, expect } from 'vitest'
+import { quarantine } from '../../src/index.js'
+import { startDashboard } from '../support/browser.js'
 import { forEachLibrary, PINNED } from '../support/libraries.js'
 import { receiver } from '../support/receiver.js'
 import { test, until, WORKER } from '../support/world.js'
@@ -65,6 +67,51 @@ describe.concurrent('jobs:queues', () => {
       slots: null,
       finishedPerMinute: null,
     })
+  })
+
+  test('shows the backlog of a queue whose name is also in use in another database', async ({ world }) => {
+    await world.withWorkers(1, {}, { processes: { worker: WORKER, other: `env QUEUE_URL=$REDIS_URL/6 ${WORKER}` } })
+    await world.queue.addBulk(jobs(25, { gate: 'never' }, { timestamp: Date.now() - HOUR }))
+    await world.heroku.scale('other', 1)
+    await until(async () => (await world.redis.zcard(world.store.keys.queues)) === 2)
+    await world.saw({ app: 'started' }, 5)
+    expect((await world.ok('queues --json')).json).toMatchObject([
+      { waiting: 20, notes: [expect.stringContaining('2 Redis databases')] },
+    ])
+  })
+
+  test('asks a worker for a queue that it cannot log in to, and shows the other queues all the same', async ({
+    world,
+  }) => {
+    const other = await world.secondRedis(() => ['--requirepass', 'hunter2'])
+    const hidden = `env QUEUE=hidden QUEUE_URL=${other.url.replace('//', '//:hunter2@')} ${WORKER}`
+    await world.withWorkers(1, {}, { processes: { worker: WORKER, hidden } })
+    await world.heroku.scale('hidden', 1)
+    await world.queue.add('job', { fail: 'no' })
+    await world.saw({ app: 'exhausted' })
+    await until(async () => (await world.redis.zcard(world.store.keys.queues)) === 2)
+    expect((await world.ok('queues hidden --json')).json).toMatchObject([{ waiting: 0, state: 'keeping up' }])
+    const fault = expect.stringMatching(/Cannot log in to the Redis of the queue "hidden.*URL/)
+    const { url } = await startDashboard(world)
+    expect((await (await fetch(`${url}jobs`)).json()).dead).toMatchObject({ total: 1, faults: [fault] })
+    expect((await world.ok('quarantine --json')).json).toMatchObject({
+      queues: [{ source: 'work' }],
+      warnings: [fault],
+    })
+  })
+
+  test('shows a quarantine queue that has jobs and has never had a worker', async ({ world }) => {
+    await world.withWorkers(1)
+    await quarantine(world.queue, { quarantine: 'leak', redisUrl: world.server.url, appName: 'example' }).add(
+      'leak',
+      {},
+    )
+    expect(await rowWhere(world, ({ queue }) => queue === 'work-quarantine')).toMatchObject({
+      waiting: 1,
+      state: 'no worker',
+    })
+    expect((await world.ok('quarantine:add le*')).stdout).toMatch(/Warning: "le\*" is not a pattern/)
+    expect((await world.ok('quarantine:remove never')).stdout).toMatch(/Warning: "never" was not on the list/)
   })
 
   test('reads a queue in another Redis, and says when it cannot', async ({ world }) => {

@@ -43,7 +43,7 @@ describe('a queue', () => {
     ['that has been overloaded for long', { seconds: 400, added: () => 20, speed: 10 }, 'falling behind', 1200, 600],
     [
       'that has just become overloaded',
-      { seconds: 100, added: (s) => (s < 80 ? 1 : 20), speed: 10 },
+      { seconds: 110, added: (s) => (s < 80 ? 1 : 20), speed: 10 },
       'falling behind',
       1200,
       600,
@@ -73,6 +73,28 @@ describe('a queue', () => {
     ['whose slots are all stuck', { seconds: 200, added: (s) => (s < 5 ? 1 : 0), speed: 0 }, 'falling behind', 0, 0],
   ])('%s', (_, story, state, added, finished) => {
     expect(play(story)).toMatchObject({ state, addedPerMinute: near(added), finishedPerMinute: near(finished) })
+  })
+
+  test('is never said to fall behind while it works off one batch of slow jobs', () => {
+    const states = [4, 8, 12, 20].map(
+      (s) => play({ seconds: 100 + s, added: (at) => (at === 100 ? 400 : 0), speed: 0.7 }).state,
+    )
+    expect(states).toEqual(['behind', 'behind', 'catching up', 'catching up'])
+  })
+
+  test('does not count a failed run that will be retried as progress, nor its retry as a new job', () => {
+    const stats = new JobStats(START)
+    for (let second = 0; second < 120; second++) {
+      const now = START + second * 1000
+      stats.note({ queue: 'q', addedAt: START - 600_000, hasAttemptsLeft: true }, 'job', 'failed', now, 5)
+      stats.note({ queue: 'q' }, 'job', 'completed', now, 5)
+    }
+    const depth = { waiting: 500, latencyMs: 600_000, newlyWaiting: { long: 90, short: 15 } }
+    expect(verdictOf({ depth, workers: 'working', rates: [stats.rates('q', [], START + 120_000)] })).toMatchObject({
+      state: 'falling behind',
+      addedPerMinute: 90,
+      finishedPerMinute: 120,
+    })
   })
 
   test('is empty when its waiting jobs have run at the difference of the two rates', () => {

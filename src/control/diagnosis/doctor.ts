@@ -80,7 +80,7 @@ function heartbeatChecks(rows: ProcessRow[], advice: Advice): Check[] {
       fault(
         'heartbeats',
         'No guarded process has reported in.',
-        `Add guard(worker), and deploy. Workers need ${advice.toReportIn}.`,
+        `Start your workers. If they are running, add guard(worker), and deploy. Workers need ${advice.toReportIn}.`,
       ),
     ]
   }

@@ -44,8 +44,12 @@ export async function quarantineChecks(fleet: Fleet, fromSettings: string[]): Pr
 function problemOf(row: QueueRow, isOverLimit: boolean): [problem: string, fix?: string] | undefined {
   const { state, busy, slots, addedPerMinute: added, finishedPerMinute: finished, notes } = row
   const isFull = slots !== null && busy !== null && busy >= slots
+  const whenFull =
+    finished === 0
+      ? 'No job has finished in the last minute. Run jobs:dump to see them. If they hang, set JOBS_JOB_TIMEOUT. If they are only long, add workers.'
+      : 'Add workers or raise their concurrency. jobs:queues NAME shows which jobs are slow or fail.'
   const speedUp = isFull
-    ? 'Add workers or raise their concurrency. jobs:queues NAME shows which jobs are slow.'
+    ? whenFull
     : 'Its workers have free slots, so look for a rate limit or a global concurrency limit.'
   switch (state) {
     case 'falling behind':
@@ -54,7 +58,7 @@ function problemOf(row: QueueRow, isOverLimit: boolean): [problem: string, fix?:
         speedUp,
       ]
     case 'behind':
-      return ['is behind', isFull ? 'Add workers or raise their concurrency.' : notes[0]]
+      return ['is behind', notes[0] ?? 'Run jobs:queues in a moment, to see whether it is catching up.']
     case 'no worker':
       return [
         'has no worker',
@@ -63,7 +67,10 @@ function problemOf(row: QueueRow, isOverLimit: boolean): [problem: string, fix?:
     case 'paused':
       return ['is paused', "If that is not meant, resume it with your queue library's own API."]
     case 'workers quiet':
-      return ['has only workers that are quiet, draining or paused', 'See jobs:ps. jobs:resume ends a quiet.']
+      return [
+        'has only workers that are quiet, draining or paused',
+        'See jobs:ps. jobs:resume ends a quiet. A worker that your code has paused needs its own resume().',
+      ]
     case 'unknown':
       return row.notes.some((note) => note.includes("app's own")) ? undefined : ['cannot be read', notes[0]]
     default:

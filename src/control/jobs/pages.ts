@@ -1,4 +1,5 @@
 // One page of each set of jobs, across all queues, with counts.
+import { messageOf } from '../../base/text.js'
 import { listInterrupted } from '../../fleet/interrupted.js'
 import { listIds } from '../../queues/bullmq/listing.js'
 import type { FailedJob, FailedSet } from '../../queues/bullmq/sets.js'
@@ -17,6 +18,8 @@ export interface JobPage<Job> {
   page: number
   pages: number
   jobs: Job[]
+  /** Why some queues are left out. */
+  faults: string[]
 }
 
 export interface JobPages {
@@ -29,11 +32,19 @@ export function jobPages(fleet: Fleet, pages: Record<JobSet, number>): Promise<J
   return Queues.with(fleet, async (queues) => {
     const [addresses, setAside] = await Promise.all([queues.registered(), listInterrupted(fleet.store)])
     const failed = async (set: FailedSet): Promise<JobPage<FailedJob>> => {
+      const faults: string[] = []
       const listings = await Promise.all(
         addresses.map(async (address) => {
           const own = setAside.filter(({ queue }) => queue.name === address.name && queue.prefix === address.prefix)
           const [most, except] = [(pages[set] + 1) * PAGE_SIZE, own.map(({ id }) => id)]
-          return { address, ...(await listIds(await queues.redisOf(address), address, set, most, except)) }
+          const listing = await queues
+            .redisOf(address)
+            .then((redis) => listIds(redis, address, set, most, except))
+            .catch((error) => {
+              faults.push(messageOf(error))
+              return { total: 0, isPartial: false, jobs: [] }
+            })
+          return { address, ...listing }
         }),
       )
       const byQueue = listings.map(({ address, total }) => ({ queue: address.name, count: total }))
@@ -48,7 +59,7 @@ export function jobPages(fleet: Fleet, pages: Record<JobSet, number>): Promise<J
         return job ? sets.describe(job) : []
       })
       const isPartial = listings.some((one) => one.isPartial)
-      return { ...counts, isPartial, jobs: (await Promise.all(described)).flat() }
+      return { ...counts, isPartial, faults, jobs: (await Promise.all(described)).flat() }
     }
     const interrupted = async (): Promise<JobPage<SetAsideJob>> => {
       const byQueue = [...groupBy(setAside, ({ queue }) => queue.name)].map(([queue, own]) => ({
@@ -56,8 +67,12 @@ export function jobPages(fleet: Fleet, pages: Record<JobSet, number>): Promise<J
         count: own.length,
       }))
       const counts = countsOf(byQueue, pages.interrupted)
-      const jobs = setAside.length > 0 ? await listJobs(fleet, 'interrupted', {}, (counts.page + 1) * PAGE_SIZE) : []
-      return { ...counts, isPartial: false, jobs: onPage(jobs, counts.page) }
+      const listed = setAside.length > 0 ? listJobs(fleet, 'interrupted', {}, (counts.page + 1) * PAGE_SIZE) : []
+      const [jobs, faults] = await Promise.resolve(listed).then(
+        (found): [SetAsideJob[], string[]] => [onPage(found, counts.page), []],
+        (error): [SetAsideJob[], string[]] => [[], [messageOf(error)]],
+      )
+      return { ...counts, isPartial: false, jobs, faults }
     }
     const [dead, retries, ofInterrupted] = await Promise.all([failed('dead'), failed('retries'), interrupted()])
     return { dead, retries, interrupted: ofInterrupted }

@@ -1,5 +1,5 @@
 // `jobs:quarantine`, `:add` and `:remove`
-import { clip, count } from '../../base/text.js'
+import { clip, count, messageOf } from '../../base/text.js'
 import { areRouted, changeQuarantine, readQuarantine } from '../../fleet/quarantine.js'
 import { listProcesses } from '../../fleet/registry.js'
 import { quarantineName } from '../../queues/bullmq/quarantine.js'
@@ -39,6 +39,13 @@ export function quarantine(fleet: Fleet, { add = [], remove = [] }: Change = {})
   const { store } = fleet
   const fromSettings = readSettings({}, fleet.variables).settings.quarantine
   return Queues.with(fleet, async (queues) => {
+    const before = remove.length > 0 ? await readQuarantine(store, fromSettings) : new Set()
+    const warnings = [
+      ...add.flatMap((name) =>
+        name.includes('*') ? `"${name}" is not a pattern: only a job with exactly that name is routed.` : [],
+      ),
+      ...remove.flatMap((name) => (before.has(name) ? [] : `"${name}" was not on the list.`)),
+    ]
     for (const [names, added] of [
       [remove, false],
       [add, true],
@@ -53,7 +60,7 @@ export function quarantine(fleet: Fleet, { add = [], remove = [] }: Change = {})
       )
     }
     const [names, processes] = await Promise.all([readQuarantine(store, fromSettings), listProcesses(store)])
-    const report: Quarantine = { names: [...names].sort(), queues: [], movedBack: 0, warnings: [] }
+    const report: Quarantine = { names: [...names].sort(), queues: [], movedBack: 0, warnings }
     const sources = (await queues.registered()).filter(({ name }) => !name.endsWith(quarantineName('')))
     const routed = await areRouted(store, sources)
 
@@ -62,7 +69,10 @@ export function quarantine(fleet: Fleet, { add = [], remove = [] }: Change = {})
       const workers = processes.filter(
         ({ guards, health }) => health !== 'disconnected' && guards.includes(`bullmq:${queue}`),
       )
-      const sets = await queues.open({ ...address, name: queue })
+      const sets = await queues
+        .open({ ...address, name: queue })
+        .catch((error) => void report.warnings.push(messageOf(error)))
+      if (!sets) continue
       if (remove.length > 0 && workers.length === 0)
         report.movedBack += await sets.moveTo(await queues.open(address), (name) => !names.has(name))
       const waiting = await sets.unfinished()
@@ -89,7 +99,7 @@ export function quarantine(fleet: Fleet, { add = [], remove = [] }: Change = {})
 
 const quoted = (names: string[]): string => clip(names.map((name) => `"${name}"`).join(', '), 200)
 
-/** A job name belongs to the queues that have run it of late. One that none has run may belong to any. */
+/** A job name belongs to the queues that have run it recently. One that none has run may belong to any. */
 function routingWarnings(
   { names, queues }: Quarantine,
   hasRun: (name: string, queue: QuarantineQueue) => boolean,
@@ -111,6 +121,6 @@ function routingWarnings(
   const general =
     routed.length === 0
       ? `Nothing routes jobs to quarantine yet, so ${quoted(unplaced)} will go on running as before.`
-      : `Only jobs of ${quoted(routed.map(({ source }) => source))} are routed, and no running worker has run ${quoted(unplaced)} of late. In any other queue they go on running.`
+      : `Only jobs of ${quoted(routed.map(({ source }) => source))} are routed, and no running worker has run ${quoted(unplaced)} recently. In any other queue they go on running.`
   return [...warnings, `${general} ${HOW_TO_ROUTE}`]
 }

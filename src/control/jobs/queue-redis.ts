@@ -82,7 +82,7 @@ function clientFor(route: Route, queue: QueueAddress, { store, variables }: Pick
       Object.values(variables).some((value) => value?.match(/[\w.-]+/g)?.includes(host))
     if (variables[name] && nodes.every(isNamed)) return variables[name]
     const fix = !name
-      ? 'Keep its password in a variable of its own'
+      ? "Put that Redis's URL, with its password, in any variable of the app"
       : variables[name]
         ? 'Put its host in a variable too'
         : `Set ${name} for this command`

@@ -4,8 +4,8 @@ import { messageOf } from '../../base/text.js'
 import { ignore, TIMED_OUT, within } from '../../base/time.js'
 import { isRefusal } from '../../fleet/faults.js'
 import { ask } from '../../fleet/questions.js'
-import { keyOfQueue, type QueueDepth } from '../../fleet/queue-reports.js'
-import type { KnownQueue } from '../../fleet/queues.js'
+import { keyOfQueue, type QueueDepth, worstOfEach } from '../../fleet/queue-reports.js'
+import type { KnownQueue, QueueAddress } from '../../fleet/queues.js'
 import { sidekiqDepths } from '../../fleet/sidekiq.js'
 import { depthOnRedis } from '../../queues/depth/on-redis.js'
 import type { Fleet } from '../fleet.js'
@@ -43,7 +43,18 @@ export async function readDepths(
     askWorkers(fleet, others),
     ruby,
   ])
-  return new Map([...found.flat().map((depth): [string, Reading] => [keyOfQueue(depth), { depth }]), ...direct])
+  // A worker can still read a queue whose Redis this command cannot reach or log in to.
+  const unread = new Set(direct.flatMap(([key, { depth }]) => (depth ? [] : key)))
+  const second = await askWorkers(
+    fleet,
+    [...unread].map((key) => workers.get(key) ?? []),
+  )
+  const asReadings = (depths: QueueDepth[]) => depths.map((depth): [string, Reading] => [keyOfQueue(depth), { depth }])
+  return new Map([
+    ...asReadings(found.flat()),
+    ...direct,
+    ...asReadings(second.filter((depth) => unread.has(keyOfQueue(depth)))),
+  ])
 }
 
 function readOnRedis(
@@ -62,10 +73,14 @@ function readOnRedis(
     return text?.includes(`${start} `) || text?.includes(`${start}:w:`)
   }
   return Queues.with(fleet, (queues) => {
-    const read = async ({ id, address }: KnownQueue): Promise<Reading> => {
-      const redis = await queues.redisOf(address)
-      const depth = await depthOnRedis((lua, ...all) => redis.eval(lua, 1, ...all), id, withNames)
-      return { depth, hasOtherWorker: !workers.has(keyOfQueue(id)) && (await hasWorker(redis, id)) }
+    const read = async ({ id, address, elsewhere }: KnownQueue): Promise<Reading> => {
+      const depthAt = async (place: QueueAddress): Promise<QueueDepth> => {
+        const redis = await queues.redisOf(place)
+        return depthOnRedis((lua, ...all) => redis.eval(lua, 1, ...all), id, withNames)
+      }
+      const depths = await Promise.all([depthAt(address), ...elsewhere.map((place) => depthAt(place).catch(() => []))])
+      const hasOtherWorker = !workers.has(keyOfQueue(id)) && (await hasWorker(await queues.redisOf(address), id))
+      return { depth: worstOfEach(depths.flat())[0], hasOtherWorker }
     }
     const readOrSay = async (queue: KnownQueue): Promise<[string, Reading]> => [
       keyOfQueue(queue.id),

@@ -46,14 +46,21 @@ export async function queueRows(fleet: Fleet, name?: string): Promise<QueueRow[]
   const readings = await readDepths(fleet, toRead, asked, name !== undefined)
 
   const known = new Map(registered.map((queue) => [keyOfQueue(queue.id), queue]))
+  const allWorkers = [...workers.values()].flat()
   const ids = [
     ...registered.map(({ id }) => id),
-    ...[...workers.values()].flat(),
+    ...allWorkers,
     ...[...readings.values()].flatMap(({ depth }) => depth ?? []),
   ]
   const rows = [...new Map(ids.filter(isWanted).map((id) => [keyOfQueue(id), id]))].flatMap(([key, id]) => {
     const [own = [], reading = {}] = [workers.get(key), readings.get(key)]
     const row = rowOf(id, own, reading, known.get(key))
+    const isNamesake = (other: QueueWorker): boolean =>
+      other.name === id.name &&
+      keyOfQueue(other) !== key &&
+      own.some(({ processId }) => processId && processId === other.processId)
+    if (allWorkers.some(isNamesake))
+      row.notes.push('A process works two queues of this name, and counts their running and finished jobs together.')
     if (name !== undefined) return { ...row, names: nameRows(reading.depth, own) }
     const isUnused = row.state === 'no worker' && !row.waiting && !row.delayed
     return isUnused && (known.get(key)?.unseenMs ?? Number.POSITIVE_INFINITY) > RETIRED_MS ? [] : row
@@ -82,6 +89,9 @@ function rowOf(id: QueueId, workers: QueueWorker[], reading: Reading, known: Kno
     fault ?? (depth ? undefined : whyUnread(id, workers, known)),
     hasOtherWorker ? 'Its workers have no guard, so their slots and rates are not known.' : undefined,
     workers.find(({ gap }) => gap)?.gap,
+    known?.elsewhere.length
+      ? `Workers use this name in ${known.elsewhere.length + 1} Redis databases. Waiting and latency are those of the one with the oldest job.`
+      : undefined,
     depth?.waiting && workers.some((one) => one.busyElsewhere)
       ? 'Other queues are using slots that it shares.'
       : undefined,

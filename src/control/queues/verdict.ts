@@ -8,7 +8,7 @@ export type QueueState =
   | 'paused'
   | 'workers quiet'
   | 'no worker'
-  /** Jobs have waited long, and the rates that would tell more are not known. */
+  /** Jobs are waiting, and it is not yet known whether their number will rise or fall. */
   | 'behind'
   | 'unknown'
 
@@ -35,18 +35,22 @@ export interface Evidence {
 const POLLING_MS = 3000
 /** A queue is behind once a job has waited this long, or a new job would. */
 const BEHIND_MS = 10_000
-/** With fewer jobs than this, the short window is mostly chance. */
-const ENOUGH_JOBS = 10
+const FEW_JOBS = 10
+/** With fewer finished jobs than this, the short window is mostly chance. */
+const ENOUGH_FOR_A_RATE = 3
 /** A process that is younger than this says little about its rate. */
 const LEAST_SPAN_MS = 5000
 
-const UNKNOWN: Flow = { addedPerMinute: null, finishedPerMinute: null, failureRate: null }
+type FullFlow = Flow & { retriedPerMinute?: number }
+
+const UNKNOWN: FullFlow = { addedPerMinute: null, finishedPerMinute: null, failureRate: null }
 
 export function verdictOf({ depth, workers, rates }: Evidence): Verdict {
   // A backlog that began within the last minute is judged by what has happened since, not by the calm before it.
   const isNew = depth !== undefined && depth.latencyMs >= POLLING_MS && depth.latencyMs < WINDOWS_MS.long
-  const hasEnough = total(rates, ({ short }) => short.finished) >= ENOUGH_JOBS
-  const flow = rates ? flowOf(depth, rates, isNew && hasEnough ? 'short' : 'long') : UNKNOWN
+  const finishedOfLate = total(rates, ({ short }) => short.finished)
+  const window = isNew && finishedOfLate >= ENOUGH_FOR_A_RATE ? 'short' : 'long'
+  const { retriedPerMinute: retried = 0, ...flow } = rates ? flowOf(depth, rates, window) : UNKNOWN
   const as = (state: QueueState, timeToEmptyMs: number | null = null): Verdict => ({ ...flow, state, timeToEmptyMs })
 
   if (depth?.isPaused) return as('paused')
@@ -54,25 +58,28 @@ export function verdictOf({ depth, workers, rates }: Evidence): Verdict {
   if (!depth) return as('unknown')
   const { waiting, latencyMs } = depth
   const { addedPerMinute: added, finishedPerMinute: finished } = flow
-  const wouldWaitLong = finished !== null && waiting > Math.max(ENOUGH_JOBS, (finished * BEHIND_MS) / 60_000)
+  const wouldWaitLong = finished !== null && waiting > Math.max(FEW_JOBS, (finished * BEHIND_MS) / 60_000)
   if (latencyMs < (wouldWaitLong ? POLLING_MS : BEHIND_MS)) return as('keeping up')
-  const hasJustStarted = rates?.every(({ long }) => long.spanMs < LEAST_SPAN_MS) && !hasEnough
-  if (added === null || finished === null || hasJustStarted) return as('behind')
-  return finished > added
-    ? as('catching up', Math.round((waiting / (finished - added)) * 60_000))
-    : as('falling behind')
+  // Until a batch has left the short window, it looks the same as an overload.
+  const isTooSoon =
+    latencyMs < WINDOWS_MS.short + 1000 ||
+    (finishedOfLate < FEW_JOBS && rates?.every(({ long }) => long.spanMs < LEAST_SPAN_MS))
+  if (added === null || finished === null || isTooSoon) return as('behind')
+  const shrinking = finished - retried - added
+  return shrinking > 0 ? as('catching up', Math.round((waiting / shrinking) * 60_000)) : as('falling behind')
 }
 
-function flowOf(depth: QueueDepth | undefined, all: QueueWork['rates'][], window: 'long' | 'short'): Flow {
+function flowOf(depth: QueueDepth | undefined, all: QueueWork['rates'][], window: 'long' | 'short'): FullFlow {
   const rates = all.map((one) => one[window])
   // A process that has just replaced another stands for it too.
-  const perMinute = (field: 'added' | 'finished'): number =>
+  const perMinute = (field: 'added' | 'finished' | 'retried'): number =>
     total(rates, (one) => (one[field] * 60_000) / Math.max(one.spanMs, LEAST_SPAN_MS))
   const stillWaiting = depth?.newlyWaiting && (depth.newlyWaiting[window] * 60_000) / WINDOWS_MS[window]
   const ended = (field: keyof Rates): number => total(all, ({ long }) => long[field])
   return {
     addedPerMinute: stillWaiting === undefined ? null : Math.round(stillWaiting + perMinute('added')),
     finishedPerMinute: Math.round(perMinute('finished')),
+    retriedPerMinute: Math.round(perMinute('retried')),
     failureRate: ended('finished') > 0 ? Number((ended('failed') / ended('finished')).toFixed(4)) : null,
   }
 }

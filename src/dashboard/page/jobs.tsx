@@ -40,7 +40,15 @@ function Detail({ job }: { job: Job }): JSX.Element {
 
 export function Jobs({ set }: { set: SetName }): JSX.Element {
   const { title, order, empty, time } = SETS[set]
-  const { total = 0, isPartial, byQueue = [], page = 0, pages: last = 1, jobs = [] } = feeds.jobs.data?.[set] ?? {}
+  const {
+    total = 0,
+    isPartial,
+    byQueue = [],
+    page = 0,
+    pages: last = 1,
+    jobs = [],
+    faults = [],
+  } = feeds.jobs.data?.[set] ?? {}
   const [open, setOpen] = useState<Job | undefined>(undefined)
   const isOpen = (job: Job): boolean => open !== undefined && keyOf(job) === keyOf(open)
   // Newer jobs must not push the one that is being read off the page.
@@ -70,6 +78,7 @@ export function Jobs({ set }: { set: SetName }): JSX.Element {
           <strong>{`${isPartial ? 'At least ' : ''}${count(total, 'job')}`}</strong>, {order}: {counts}
         </p>
       )}
+      {faults.length > 0 && <p class="warn">Some queues are left out. {faults.join(' ')}</p>}
       <Table
         key={page}
         rows={rows}

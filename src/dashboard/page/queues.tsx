@@ -84,7 +84,7 @@ export function Queues(): JSX.Element {
     setOpen(open === keyOf(row) ? undefined : keyOf(row))
     void feeds.names.ask(open === keyOf(row) ? null : { queue: row.queue })
   }
-  const troubled = rows.filter(({ state }) => TONES[state] === 'bad')
+  const troubled = rows.filter(({ state, waiting }) => TONES[state] === 'bad' && waiting !== 0)
   return (
     <Section id="queues" title="Queues" feed={feeds.queues}>
       {rows.length > 0 && <LatencyChart rows={rows} />}

@@ -191,7 +191,8 @@ function follow(
       name: nameOf(job.name, queue.name),
       id: String(job.id),
       queue: queue.name,
-      addedAt: job.timestamp + (job.opts.delay ?? 0),
+      addedAt: job.attemptsMade > 0 ? undefined : job.timestamp + (job.opts.delay ?? 0),
+      hasAttemptsLeft: job.attemptsMade + 1 < job.opts.attempts,
       mustFinish: wasCutForMemory(job.stacktrace),
       runsOnce: queue.settings.maxStalledCount === 0,
       abandon: async () => freeSlot(undefined),
@@ -221,7 +222,7 @@ function follow(
         const onActive = (_job: Job, result: Promise<unknown>): void => {
           result.then(holdResult, holdResult)
           result.then(resolve, reject)
-          if (job.attemptsMade + 1 < job.opts.attempts) result.then(ignore, () => noteFailure(queue, job)).catch(ignore)
+          if (guarded.hasAttemptsLeft) result.then(ignore, () => noteFailure(queue, job)).catch(ignore)
         }
         queue.prependListener('active', onActive)
         processJob().then(freeSlot, fail).then(resolve)

@@ -8,7 +8,8 @@ const JOBS = `
   SELECT queue, to_timestamp(CASE WHEN state = 'delayed' THEN process_at_ms
     WHEN processed_at_ms IS NULL AND stacktrace IS NULL AND jsonb_typeof(opts->'delay') = 'number' AND (opts->>'delay')::numeric > 0
       THEN LEAST(at, added_at_ms + (opts->>'delay')::numeric)
-    ELSE COALESCE(at, GREATEST(added_at_ms, processed_at_ms)) END / 1000.0) AS ready_at
+    ELSE COALESCE(at, GREATEST(added_at_ms, processed_at_ms)) END / 1000.0) AS ready_at,
+    processed_at_ms IS NULL AS is_new
   FROM job LEFT JOIN (
     SELECT data->>'jobId' AS id, max(created_at_ms) AS at FROM event WHERE queue = $1 AND event = 'waiting' GROUP BY 1
   ) events USING (id)

@@ -13,12 +13,18 @@ export function canMove(options: JobsOptions | undefined): boolean {
 }
 
 /** Makes `add` and `addBulk` send the listed names to the quarantine queue. */
-export function routeByName(queue: Queue, listed: () => Promise<ReadonlySet<string>>, onClose: () => void): void {
+export function routeByName(
+  queue: Queue,
+  listed: () => Promise<ReadonlySet<string>>,
+  onClose: () => void,
+  onFirstRouted: () => void = ignore,
+): void {
   const [add, addBulk, close] = [queue.add.bind(queue), queue.addBulk.bind(queue), queue.close.bind(queue)]
   let second: Queue | undefined
   const quarantined = (): Queue => {
     if (second) return second
     second = new (baseClassOf<typeof Queue>(queue, 'addBulk'))(quarantineName(queue.name), queue.opts)
+    onFirstRouted()
     // The same Redis serves both, so the app hears of its errors from its own queue.
     return second.on('error', ignore)
   }

@@ -67,8 +67,12 @@ export class RunningJob implements GuardedJob {
     return isControlFlow(error)
   }
 
-  get addedAt(): number {
-    return this.job.timestamp + (this.job.opts?.delay ?? 0)
+  get addedAt(): number | undefined {
+    return this.job.attemptsStarted > 1 ? undefined : this.job.timestamp + (this.job.opts?.delay ?? 0)
+  }
+
+  get hasAttemptsLeft(): boolean {
+    return this.job.attemptsMade + 1 < (this.job.opts.attempts ?? 0)
   }
 
   isFor(given: object): boolean {

@@ -3,7 +3,7 @@ import { type QueueDepth, WINDOWS_MS } from '../../fleet/queue-reports.js'
 
 const MOST_QUEUES = 1000
 
-/** `jobs` selects the `queue` and the `ready_at` of each job that waits, or is not yet due. */
+/** `jobs` selects `queue`, `ready_at` and `is_new` (it is no retry) for each job that waits, or is not yet due. */
 export async function depthsOnPostgres(
   query: (sql: string) => Promise<unknown[]>,
   library: string,
@@ -12,7 +12,7 @@ export async function depthsOnPostgres(
   worked: string[],
 ): Promise<QueueDepth[]> {
   const since = (ms: number): string =>
-    `count(*) FILTER (WHERE ready_at BETWEEN now() - interval '${ms} ms' AND now())::float8`
+    `count(*) FILTER (WHERE is_new AND ready_at BETWEEN now() - interval '${ms} ms' AND now())::float8`
   const rows = (await query(`
     SELECT queue, count(*) FILTER (WHERE ready_at <= now())::float8 AS waiting,
       count(*) FILTER (WHERE ready_at > now())::float8 AS delayed,

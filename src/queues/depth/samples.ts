@@ -9,7 +9,7 @@ export interface Sample {
   position: number
   id?: string
   name?: string
-  /** With its delay. */
+  /** With its delay. It is 0 for a job that has run before. */
   addedAt: number
   /** It was not ready before this. */
   earliestAt: number
@@ -32,7 +32,7 @@ export function sampleOfHash(fields: HashSample, library: string): Sample {
   const { delay, backoff } = parseObject<Options>(json) ?? {}
   const [createdAt, startedAt] = [Number(timestamp), Number(processedOn)]
   const addedAt = createdAt + (Number(delay) || 0)
-  const job = { position, id, name, addedAt, earliestAt: Math.max(createdAt, startedAt) }
+  const job = { position, id, name, addedAt: startedAt ? 0 : addedAt, earliestAt: Math.max(createdAt, startedAt) }
   if (Number(retriedOn) > startedAt) return { ...job, readyAt: Number(retriedOn), trust: 'sure' }
   if (!startedAt && (attempts || hasPast)) return { ...job, readyAt: undefined, trust: 'rough' }
   if (!startedAt) return { ...job, readyAt: addedAt, trust: delay ? 'likely' : 'sure' }
@@ -55,7 +55,7 @@ export function sampleOfBee([position, tail]: BeeSample, queue: string): Sample[
   if (!options?.timestamp) return []
   const { timestamp, delay = 0, backoff, stacktraces = [], [ENDED_AT]: endedAt } = options
   const addedAt = Math.max(timestamp, delay)
-  const job = { position, name: queue, addedAt, earliestAt: addedAt }
+  const job = { position, name: queue, addedAt: stacktraces.length > 0 ? 0 : addedAt, earliestAt: addedAt }
   if (!endedAt) return [{ ...job, readyAt: addedAt, trust: stacktraces.length > 0 ? 'rough' : 'sure' }]
   const { strategy = '', delay: nextMs = 0 } = typeof backoff === 'object' && backoff ? backoff : {}
   // An exponential backoff is stored already doubled.
@@ -78,7 +78,9 @@ export function addedSince(at: number, bands: Band<Sample>[]): number {
       const next = samples[index + 1]
       if (!next) continue
       const [older, newer] = [Math.min(addedAt, next.addedAt), Math.max(addedAt, next.addedAt)]
-      const share = older >= at ? 1 : newer < at ? 0 : (newer - at) / (newer - older)
+      // Beside a retry, nothing tells where the new jobs begin.
+      const partly = older === 0 ? 0.5 : (newer - at) / (newer - older)
+      const share = older >= at ? 1 : newer < at ? 0 : partly
       jobs += share * (next.position - position - 1)
     }
   return Math.round(jobs)

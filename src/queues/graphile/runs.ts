@@ -50,7 +50,8 @@ export class Runs {
       name: job.task_identifier,
       id: job.id,
       queue: job.task_identifier,
-      addedAt: Number(job.run_at),
+      addedAt: job.attempts > 1 ? undefined : Number(job.run_at),
+      hasAttemptsLeft: job.attempts < job.max_attempts,
       mustFinish: wasCut,
       runsOnce: job.max_attempts === 1,
       // Left as it is, the job and its named queue would stay locked for hours.

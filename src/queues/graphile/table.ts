@@ -33,7 +33,7 @@ export class Table {
   /** Each task counts as a queue. */
   async depths(tasks: string[]): Promise<QueueDepth[]> {
     const { depthsOnPostgres } = await import('../depth/on-postgres.js')
-    const jobs = `SELECT identifier AS queue, GREATEST(run_at, created_at) AS ready_at
+    const jobs = `SELECT identifier AS queue, GREATEST(run_at, created_at) AS ready_at, attempts = 0 AS is_new
       FROM ${this.schema}._private_jobs JOIN ${this.schema}._private_tasks tasks ON tasks.id = task_id WHERE is_available`
     return this.schema ? depthsOnPostgres((sql) => this.#query(() => sql, []), 'graphile-worker', jobs, tasks) : []
   }

@@ -18,6 +18,7 @@ import {
   placeOfFailure,
   placeOfFetch,
   READY_AT,
+  RETRY_COUNT,
   RETRY_LIMIT,
   type Result,
   type Row,
@@ -100,11 +101,13 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
       if (!isLate || !(await handBack(execute, place, row.id).catch(ignore))) rows.push(row)
     const wasCut = wasCutForMemory(rows.map((row) => row[OUTPUT]?.message))
     const runsOnce = rows.some((row) => row[RETRY_LIMIT] === 0)
-    const addedAt = new Date(rows[0]?.[READY_AT] ?? 0).getTime()
-    for (const row of rows) for (const column of [OUTPUT, RETRY_LIMIT, READY_AT] as const) delete row[column]
+    const { [READY_AT]: readyAt = 0, [RETRY_COUNT]: retries = 0, [RETRY_LIMIT]: limit = 0 } = rows[0] ?? {}
+    const history = { addedAt: retries > 0 ? undefined : new Date(readyAt).getTime(), hasAttemptsLeft: retries < limit }
+    for (const row of rows)
+      for (const column of [OUTPUT, RETRY_LIMIT, RETRY_COUNT, READY_AT] as const) delete row[column]
     const ids = rows.map(({ id }) => id)
     if (batches.givenUp.size > 0) await batches.takeAgain(ids)
-    if (ids.length > 0) batches.follow(place, new Set(ids), { wasCut, runsOnce, addedAt })
+    if (ids.length > 0) batches.follow(place, new Set(ids), { wasCut, runsOnce, ...history })
     return { ...result, rows }
   }
 

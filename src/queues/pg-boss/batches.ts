@@ -20,10 +20,10 @@ export interface Batch {
   endHandler?(): void
 }
 
-interface Fetched {
+/** A batch goes by its first job. */
+interface Fetched extends Pick<GuardedJob, 'addedAt' | 'hasAttemptsLeft'> {
   wasCut: boolean
   runsOnce: boolean
-  addedAt: number
 }
 
 export class Batches {
@@ -39,13 +39,13 @@ export class Batches {
     private readonly jobs: JobRunner,
   ) {}
 
-  follow(place: Place, ids: Set<string>, { wasCut, runsOnce, addedAt }: Fetched): void {
+  follow(place: Place, ids: Set<string>, { wasCut, runsOnce, ...history }: Fetched): void {
     const guarded: GuardedJob = {
       name: place.name,
       id: [...ids][0],
       queue: place.name,
       size: ids.size,
-      addedAt,
+      ...history,
       mustFinish: wasCut,
       runsOnce,
       isFinal: (error) => EXPIRED.test(messageOf(error)),

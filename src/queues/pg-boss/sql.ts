@@ -7,6 +7,7 @@ export interface Row {
   signal?: AbortSignal
   [OUTPUT]?: { message?: unknown } | null
   [RETRY_LIMIT]?: number
+  [RETRY_COUNT]?: number
   [READY_AT]?: Date | string
 }
 
@@ -33,6 +34,7 @@ const NO_END = /^\s*SELECT|SET heartbeat_on/
 
 export const OUTPUT = 'heroku_jobs_output'
 export const RETRY_LIMIT = 'heroku_jobs_retry_limit'
+export const RETRY_COUNT = 'heroku_jobs_retry_count'
 export const READY_AT = 'heroku_jobs_ready_at'
 const UNIQUE_VIOLATION = '23505'
 
@@ -54,13 +56,13 @@ export function endsJobs(sql: string, values: unknown[] = []): boolean {
 
 /** A job's output holds the reason for its last hand-back, and a retry limit of 0 forbids a second run. */
 export function withOurColumns(fetch: string): string {
-  const ours = `j.output AS ${OUTPUT}, j.retry_limit AS ${RETRY_LIMIT}, j.start_after AS ${READY_AT}`
+  const ours = `j.output AS ${OUTPUT}, j.retry_limit AS ${RETRY_LIMIT}, j.retry_count AS ${RETRY_COUNT}, j.start_after AS ${READY_AT}`
   return fetch.replace(/RETURNING (?=j\.)/, `RETURNING ${ours}, `)
 }
 
 /** Of every queue in the schema. In later releases of 12 a job may be `blocked` until others have finished, and the fetch then says so. */
 export function waitingJobs({ schema, canBlock }: Place): string {
-  return `SELECT name AS queue, GREATEST(start_after, created_on) AS ready_at FROM ${schema}.job
+  return `SELECT name AS queue, GREATEST(start_after, created_on) AS ready_at, state = 'created' AS is_new FROM ${schema}.job
     WHERE state < 'active' AND left(name, 10) <> '__pgboss__' ${canBlock ? 'AND NOT blocked' : ''}`
 }
 

@@ -4,7 +4,7 @@ import type { Attachment } from '../../queues/adapter.js'
 import { describe, movedAt, type Run } from './run.js'
 
 const KEPT_NAMES = 1000
-/** The usual time is the longest of late: each job that is quicker takes this share off it. */
+/** The usual time is the longest recent one: each job that is quicker takes this share off it. */
 const FADE = 0.02
 const FAR_LONGER = { times: 10, leastMs: 10_000, unknownMs: 600_000 }
 

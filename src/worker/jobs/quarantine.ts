@@ -5,8 +5,10 @@ import { registerQueues } from '../../fleet/queues.js'
 import { shareStore } from '../../fleet/store.js'
 import { platformHere } from '../../platform/detect.js'
 import { hasMethods } from '../../queues/adapter.js'
+import { clientOf } from '../../queues/bullmq/internals.js'
 import { addressOf as queueAddressOf } from '../../queues/bullmq/notes.js'
-import { routeByName } from '../../queues/bullmq/quarantine.js'
+import { quarantineName, routeByName } from '../../queues/bullmq/quarantine.js'
+import { routeOf } from '../../queues/route.js'
 import { readSettings } from '../../settings/read.js'
 import type { SettingOptions } from '../../settings/table.js'
 
@@ -49,7 +51,15 @@ export function quarantine<Queue extends object>(
   const timer = every(REREAD_MS, reread)
   const stopHearingReady = store.onReady(reread)
   const firstRead = tryWithin(FIRST_READ_MS, () => store.connected().then(read))
-  firstRead.then(async () => registerQueues(store, [await queueAddressOf(queue as never)])).catch(ignore)
+  const register = async (registered: string): Promise<void> => {
+    const [address, route] = await Promise.all([
+      queueAddressOf(queue as never),
+      clientOf(queue as never).then(routeOf),
+      firstRead,
+    ])
+    await registerQueues(store, [{ ...address, name: registered, route }])
+  }
+  register(name).catch(ignore)
   routeByName(
     queue as never,
     () => firstRead.then(() => names),
@@ -61,6 +71,8 @@ export function quarantine<Queue extends object>(
       store.unlisten(presence, reread)
       release()
     },
+    // It may never get a worker, which is then for the commands to say.
+    () => void register(quarantineName(name)).catch(ignore),
   )
   return queue
 }

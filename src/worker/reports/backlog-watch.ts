@@ -79,7 +79,7 @@ export class BacklogWatch {
     for (const { key, lastedMs } of changes) this.#report(depths.get(key) as QueueDepth, lastedMs)
   }
 
-  /** Of the processes that have the same queues, one reads them. One of all reads the rest, which may have no worker. */
+  /** Of the processes of a type that have the same queues, one reads them. One of all reads the rest, which may have no worker. */
   async #readIfDue(store: Store): Promise<QueueDepth[]> {
     const { config, workload, depths } = this.needs
     const isOurTurn = (queues: string[]): Promise<boolean> => {
@@ -87,7 +87,7 @@ export class BacklogWatch {
       return lock(store, 'backlog', subject.digest('hex'), config.me.id).take(2 * this.#everyMs)
     }
     const ownKeys = slotsOf(workload.guarded, []).map(keyOfQueue).sort()
-    const own = ownKeys.length > 0 && (await isOurTurn(ownKeys)) ? await depths.read(READ_MS) : []
+    const own = ownKeys.length > 0 && (await isOurTurn([config.me.type, ...ownKeys])) ? await depths.read(READ_MS) : []
     if (!(await isOurTurn([]))) return own
     const isOther = (key: string): boolean => !ownKeys.includes(key)
     const others = (await knownQueues(store))

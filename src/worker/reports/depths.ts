@@ -1,7 +1,7 @@
 // Reads this process's queues, for metrics, for JOBS_MAX_LATENCY and for commands that cannot reach them.
 
 import { tryWithin } from '../../base/time.js'
-import { keyOfQueue, type QueueDepth } from '../../fleet/queue-reports.js'
+import { type QueueDepth, worstOfEach } from '../../fleet/queue-reports.js'
 import type { Attachment } from '../../queues/adapter.js'
 import type { Workload } from '../jobs/workload.js'
 
@@ -17,14 +17,9 @@ export class Depths {
 
   /** Each queue comes once. One that cannot be read in time is left out. */
   async read(timeoutMs: number, libraries?: string[]): Promise<QueueDepth[]> {
-    const attachments = new Map<unknown, Attachment>()
-    for (const { library, attachment } of this.workload.guarded) {
-      const { queue: name, prefix } = attachment
-      if (attachment.depths && (libraries?.includes(library) ?? true))
-        attachments.set(name ? keyOfQueue({ library, name, prefix }) : attachment, attachment)
-    }
-    const all = await Promise.all([...attachments.values()].map((one) => tryWithin(timeoutMs, () => this.#read(one))))
-    return [...new Map(all.flatMap((depths = []) => depths).map((depth) => [keyOfQueue(depth), depth])).values()]
+    const wanted = this.workload.guarded.filter(({ library }) => libraries?.includes(library) ?? true)
+    const all = await Promise.all(wanted.map(({ attachment }) => tryWithin(timeoutMs, () => this.#read(attachment))))
+    return worstOfEach(all.flatMap((depths = []) => depths))
   }
 
   #read(attachment: Attachment): Promise<QueueDepth[]> {

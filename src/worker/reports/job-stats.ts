@@ -13,7 +13,7 @@ const MOST_NAMES = 600
 const PERIOD_MS = 300_000
 /** In a ring. */
 const SECONDS = 64
-const [ADDED, FINISHED, FAILED, FIELDS] = [0, 1, 2, 3]
+const [ADDED, FINISHED, FAILED, RETRIED, FIELDS] = [0, 1, 2, 3, 4]
 
 type RunTimes = Map<number, { n: number }>
 
@@ -66,6 +66,7 @@ export class JobStats {
     const second = advance(queue, now)
     add(queue, second, FINISHED, jobs)
     if (failed) add(queue, second, FAILED, failed)
+    if (failed && job.hasAttemptsLeft) add(queue, second, RETRIED, failed)
     const addedSecond = Math.min(second, Math.floor((job.addedAt ?? 0) / 1000))
     if (second - addedSecond < SECONDS) add(queue, addedSecond, ADDED, jobs)
 
@@ -94,6 +95,7 @@ export class JobStats {
         added: running.reduce((jobs, { job }) => jobs + (job.size ?? 1), sum(ADDED)),
         finished: sum(FINISHED),
         failed: sum(FAILED),
+        retried: sum(RETRIED),
         spanMs: Math.min(spanMs, now - this.startedAt),
       }
     }
