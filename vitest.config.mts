@@ -7,7 +7,7 @@ const APART = {
   hosted: 'test/hosted/*.test.ts',
   leaks: 'test/leaks/*.test.ts',
   twins: 'test/{twins/*,conformance}.test.ts',
-  installs: 'test/{package,first-release}.test.ts',
+  installs: 'test/{package,earlier-releases}.test.ts',
   compat: 'test/compat/*.test.ts',
 }
 

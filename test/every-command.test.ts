@@ -54,7 +54,7 @@ describe.concurrent('commands that', () => {
 
 test('no command is left out of npm test', () => {
   const others = readdirSync(`${ROOT}/test`)
-    .filter((name) => name.endsWith('.test.ts') && !/every-command|package|first-release|conformance/.test(name))
+    .filter((name) => name.endsWith('.test.ts') && !/every-command|package|earlier-releases|conformance/.test(name))
     .map((name) => readFileSync(`${ROOT}/test/${name}`, 'utf8'))
     .join()
   const isRun = (name) => new RegExp(`(\\.(ok|cli|command)\\(\\[?['\`]|BIN} )${name}[ '\`]`).test(others)

@@ -11,6 +11,7 @@ const BUILDS = join(ROOT, '.cache/releases')
 function release(commit) {
   const folder = join(BUILDS, commit)
   return {
+    commit,
     folder,
     isInHistory: spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`], { cwd: ROOT }).status === 0,
 
