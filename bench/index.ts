@@ -1,4 +1,4 @@
-// `npm run bench [NAME…]`. docs/benchmarks.md gives each method, and the current figures.
+// `npm run bench [NAME…]`. docs/internals/benchmarks.md gives each method, and the current figures.
 import { stayAlive } from '../src/base/time.js'
 import { budget } from './budget.js'
 import { children } from './children.js'

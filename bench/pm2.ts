@@ -76,7 +76,7 @@ export async function pm2(): Promise<void> {
     }
     report(
       name,
-      `peak ${Math.max(0, overMb).toFixed(0)} MB over, ${cut} cut short, ${failed} failed, throughput ${ratio.toFixed(3)}×`,
+      `peak ${Math.max(0, overMb).toFixed(0)} MB over, ${cut} interrupted, ${failed} failed, throughput ${ratio.toFixed(3)}×`,
       targets[name],
     )
   }

@@ -1,4 +1,4 @@
-// Is the leak named in apps of many shapes? Seeds up to 200 were for tuning: see docs/benchmarks.md.
+// Is the leak named in apps of many shapes? Seeds up to 200 were for tuning: see docs/internals/benchmarks.md.
 import { execFileSync } from 'node:child_process'
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'

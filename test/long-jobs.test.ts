@@ -29,7 +29,7 @@ describe.concurrent('with room under the quota, a long job', () => {
     await world.withWorkers(2, { ...CONFIG, QUEUE: 'own' }, { quotaMb: 512 })
     const [first, second] = ['worker.1', 'worker.2'].map((name) => ({ queue: world.queueNamed(name) }))
     const job = await outlastGrace(world, BLOAT, first)
-    expect((await world.saw({ event: 'put-off' })).msg).toMatch(/room under the quota.* waits for "export" \(1, /)
+    expect((await world.saw({ event: 'put-off' })).msg).toMatch(/still has free memory.* waits for "export" \(1, /)
     await world.work({}, first)
     await world.work(BLOAT, second)
     await until(() => world.calls().length > 0)
@@ -108,7 +108,7 @@ describe.concurrent('a long job is cut, but only once,', () => {
       await world.withWorkers(1, { ...CONFIG, ...config }, plan)
       const job = await outlastGrace(world, data)
       await world.saw({ event: 'grace-over' })
-      expect((await world.saw({ event: 'put-off' })).msg).toContain('may not be cut again')
+      expect((await world.saw({ event: 'put-off' })).msg).toContain('has been interrupted before')
       await finishes(world, job, 2)
     })
   }

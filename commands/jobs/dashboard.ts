@@ -4,7 +4,7 @@ import { FleetCommand } from '../../src/cli/command.js'
 import { serveDashboard } from '../../src/dashboard/server.js'
 
 export default class Dashboard extends FleetCommand {
-  static override description = 'open a live page of the fleet on localhost'
+  static override description = 'open a live dashboard of queues and workers on localhost'
   static override examples = [
     '<%= config.bin %> <%= command.id %>',
     '<%= config.bin %> <%= command.id %> --port 7434 --no-open',

@@ -7,7 +7,7 @@ import { diagnose } from '../../src/control/diagnosis/doctor.js'
 import { notifyCheck } from '../../src/control/diagnosis/notify-check.js'
 
 export default class Doctor extends FleetCommand {
-  static override description = 'check the platform, the token, Redis, quota, limits and heartbeats'
+  static override description = 'check the platform, the token, Redis, memory limits, workers and queues'
   static override examples = ['<%= config.bin %> <%= command.id %>', '<%= config.bin %> <%= command.id %> --notify']
   static override flags = {
     notify: Flags.boolean({ description: 'also send a test message to JOBS_NOTIFY_URL' }),

@@ -9,7 +9,7 @@ import { readSettings } from '../../src/settings/read.js'
 export default class Hold extends FleetCommand {
   static override description = `drain the dynos, and run the command after -- while they take no jobs
 
-It exits with the command's code. After a failure the dynos go back to work. After a success they stay quiet for the deploy's restart. Dynos that boot meanwhile start quiet. Sidekiq cannot resume, so it is never held.`
+It exits with the command's code. After a failure the dynos go back to work. After a success they stay quiet for the deploy's restart. Dynos that boot meanwhile start quiet. Sidekiq cannot resume, so it is left working.`
   static override examples = [
     '<%= config.bin %> <%= command.id %> worker -- npm run migrate',
     "<%= config.bin %> <%= command.id %> 'worker.*' -- git push heroku main",

@@ -8,7 +8,7 @@ import { profileDyno } from '../../src/control/diagnosis/profile.js'
 export default class Profile extends FleetCommand {
   static override description = `find the functions that hold a dyno's memory
 
-It runs V8's sampling heap profiler, and follows buffers too. The line is the app's own, through source maps.`
+It runs V8's sampling heap profiler, and follows buffers too. Source lines follow your source maps.`
   static override examples = ['<%= config.bin %> <%= command.id %> worker.1 --duration 2m']
   static override args = { dyno: Args.string({ description: 'one dyno', required: true }) }
   static override flags = {

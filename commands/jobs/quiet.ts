@@ -17,7 +17,7 @@ The dynos stay quiet until jobs:resume, their next restart or the end of --for. 
     timeout,
     for: span({ description: 'go back to work after this long, as in 15m', helpValue: 'DURATION' }),
     wait: Flags.boolean({ description: 'wait until no job runs', default: true, allowNo: true }),
-    force: Flags.boolean({ description: 'pass over dynos that have no guard' }),
+    force: Flags.boolean({ description: 'skip dynos that have no guard' }),
     'dry-run': dryRun,
     json,
   }

@@ -6,7 +6,7 @@ import { rollingRestart } from '../../src/control/dynos/rolling-restart.js'
 export default class Restart extends FleetCommand {
   static override description = `restart dynos one after another, letting running jobs finish
 
-The next dyno goes when the last one's replacement has reported in. If one does not within --timeout, the roll halts.`
+The next dyno goes when the last one's replacement has reported in. If one does not within --timeout, the command stops.`
   static override examples = [
     '<%= config.bin %> <%= command.id %> worker',
     '<%= config.bin %> <%= command.id %> worker --batch 3',

@@ -4,7 +4,7 @@ import { run } from '../../src/manager/run.js'
 export default class Run extends Command {
   static override description = `run a script in several guarded processes
 
-Each worker that the script starts is guarded, and a process over MAX_RSS is recycled in place. Other flags go to Node, and arguments after -- to the script.`
+Each worker that the script starts is guarded, and a process over MAX_RSS is replaced, with no restart of the dyno. Other flags go to Node, and arguments after -- to the script.`
   static override examples = [
     '<%= config.bin %> <%= command.id %> worker.js',
     '<%= config.bin %> <%= command.id %> --processes 4 --import tsx worker.ts -- --queue mail',

@@ -41,7 +41,9 @@ export const timeoutForEach = (what: string): Interfaces.OptionFlag<number> =>
     helpValue: 'DURATION',
   })
 export const timeout = timeoutForEach('dyno')
-export const force = Flags.boolean({ description: 'go on at the timeout, and with dynos that have no guard' })
+export const force = Flags.boolean({
+  description: 'go ahead at the timeout, and for dynos that have no guard, even if that interrupts jobs',
+})
 
 const PATTERN = "a dyno (worker.1), a glob ('worker.*') or a process type (worker); several may be given"
 export const patterns = { pattern: Args.string({ description: PATTERN, required: true }) }

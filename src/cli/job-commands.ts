@@ -78,7 +78,7 @@ export abstract class ChangeJobsCommand extends FleetCommand {
   static override args = { id: Args.string({ description: "a job's id; several may be given" }) }
   static override flags = {
     ...filters,
-    all: Flags.boolean({ description: 'every job that the filters let through' }),
+    all: Flags.boolean({ description: 'every job that matches the filters' }),
     confirm,
     json,
   }

@@ -31,7 +31,7 @@ function totalsOf(rows: ProcessRow[]): string[] {
   })
 }
 
-const unseenLine = (why: string): string => `Some of its jobs cannot be seen. ${why}`
+const unseenLine = (why: string): string => `The guard does not track some of its jobs. ${why}`
 
 /** The other holds show in the state, and last for as long as whoever began them renews them. */
 function holdLine({ reason, leftMs, job = '' }: FetchHold): string[] {

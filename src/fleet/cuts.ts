@@ -9,9 +9,9 @@ const KEPT_MS = 3 * 86_400_000
 export const NAMED_JOBS = 5
 
 const WHY_WAIT = {
-  room: 'There is room under the quota, so no job is cut.',
-  noHurry: 'That can wait, so no job is cut.',
-  cutBefore: 'A job that may not be cut again is running.',
+  room: 'The dyno still has free memory, so no job is interrupted.',
+  noHurry: 'The restart is not urgent, so no job is interrupted.',
+  cutBefore: 'A running job has been interrupted before, and may not be again.',
   runsOnce: 'A job that must not run twice is running.',
 }
 
@@ -20,7 +20,7 @@ export interface SparedJobs {
   why: keyof typeof WHY_WAIT
 }
 
-/** `meanwhile` starts a sentence, as in "It works on". */
+/** `meanwhile` starts a sentence, as in "It keeps working". */
 export function putOffMessage(dyno: string, cause: Cause, { jobs, why }: SparedJobs, meanwhile: string): string {
   const which = namesOf(jobs) || 'the jobs of a process that does not answer'
   return `${dyno} ${cause.text}. ${WHY_WAIT[why]} ${meanwhile} while it waits for ${which}.`

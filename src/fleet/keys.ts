@@ -1,4 +1,4 @@
-// Every key and channel that we use. docs/architecture.md describes the format; a snapshot test pins it.
+// Every key and channel that we use. docs/internals/redis-format.md describes the format; a snapshot test pins it.
 
 export const FORMAT_VERSION = 1
 

@@ -129,7 +129,7 @@ export function placeInWords({ line, function: name, library }: Place): string {
 }
 
 export const NO_HOLDER =
-  'No holder was found. It may be one that cannot be seen, such as a promise that never settles, a WeakMap or native code.'
+  'No holder was found. It may be one that the search cannot reach, such as a promise that never settles, a WeakMap or native code.'
 
 export function holderInWords({ path, kind, file }: Holder): string {
   return `${path}${kind === 'sockets' || path === kind ? '' : ` (${kind})`}${file ? `, ${file}` : ''}`

@@ -1,4 +1,4 @@
-// Which jobs keep memory, and where does it grow? docs/leak-method.md explains the method. Pure.
+// Which jobs keep memory, and where does it grow? docs/internals/leak-method.md explains the method. Pure.
 import { sum } from './features.js'
 import type { Findings, Growth, Suspect } from './findings.js'
 import type { Life } from './fit.js'

@@ -1,4 +1,4 @@
-// The platforms where an instance is restarted by exiting, one row each. docs/platforms.md has the same facts.
+// The platforms where an instance is restarted by exiting, one row each. docs/reference/platforms.md has the same facts.
 import { basename, extname } from 'node:path'
 import { looksOneOff, typeOf } from '../base/dyno-name.js'
 import { MB, parseObject } from '../base/text.js'

@@ -4,7 +4,7 @@ import type { Holder } from '../fleet/lives.js'
 import type { QueueDepth } from '../fleet/queue-reports.js'
 import type { QueueAddress } from '../fleet/queues.js'
 
-/** Teaches `guard` one queue library. Pass your own in the `adapters` option. */
+/** Adds support for one queue library to `guard`. Pass your own in the `adapters` option. */
 export interface QueueAdapter<Target = unknown> {
   /** The library's name, as logs and `jobs:ps` show it. */
   name: string
@@ -18,8 +18,8 @@ export interface QueueAdapter<Target = unknown> {
 
 export interface JobRunner {
   /**
-   * Runs one job under the guard, and settles as `work` does. After a hand-back it rejects with the job's
-   * `handedBackError`, or else never settles, so that the library records no result.
+   * Runs one job under the guard, and settles as `work` does. If the job is returned to its queue, this rejects with
+   * the job's `handedBackError`, or else never settles, so that the library records no result.
    */
   run<Result>(job: GuardedJob, work: () => Result | Promise<Result>): Promise<Result>
 }
@@ -45,7 +45,7 @@ export interface GuardedJob {
   hasAttemptsLeft?: boolean
   /** @internal How many jobs this run is, where that is more than one. */
   size?: number
-  /** @internal No restart for memory may cut this run. */
+  /** @internal No restart for memory may interrupt this run. */
   mustFinish?: boolean
   /** @internal The app's options forbid a second run. So it is never aborted or handed back, unless at a checkpoint. */
   runsOnce?: boolean
@@ -59,7 +59,7 @@ export interface GuardedJob {
   isRequest?: boolean
   /** @internal True of the object that its library gave to the app. */
   isFor?(given: object): boolean
-  /** @internal False where a stop at a checkpoint would cost something, so that only a cut may cause one. */
+  /** @internal False where a stop at a checkpoint would cost something, so that only an interruption may cause one. */
   canStop?: boolean
   /** @internal Asked just before such a stop, where its queue may refuse to take it back. */
   canGoBack?(): Promise<boolean>
@@ -124,7 +124,7 @@ export interface Attachment {
   fetchAfter?(heard: Promise<void>): void
   /** True while the library is fetching a job or recording a result. */
   isSettling?(): boolean
-  /** Called once no job runs. `force` is set when some were handed back, or never ended. */
+  /** Called once no job runs. `force` is set if some were returned to their queue, or never ended. */
   close(force: boolean): Promise<unknown>
   /** @internal In place of `close`, for what an app that is still shutting down may add jobs with. */
   leaveOpen?(force: boolean): unknown
@@ -132,7 +132,7 @@ export interface Attachment {
   limits?: string[]
   /** @internal What this release or back end lacks and another has, a sentence each. The doctor warns of these. */
   missingFeatures?: string[]
-  /** @internal Why there are jobs that we cannot see or hold back, with the fix. */
+  /** @internal Why there are jobs that the guard does not track or cannot hold back, with the fix. */
   unseen?(): string | undefined
   /** @internal It has nothing but `unseen` to offer, and gives way to an adapter of the app's own. */
   isLeftToLibrary?: boolean

@@ -63,7 +63,7 @@ function rejectUnknown(options: object): void {
     if (known.includes(name)) continue
     const near = known.find((option) => simplify(option) === simplify(name))
     throw new TypeError(
-      `heroku-jobs: unknown option "${name}". ${near ? `Did you mean ${near}?` : 'See docs/settings.md.'}`,
+      `heroku-jobs: unknown option "${name}". ${near ? `Did you mean ${near}?` : 'See docs/reference/settings.md.'}`,
     )
   }
 }

@@ -1,4 +1,4 @@
-// The one table of settings. docs/settings.md is generated from it.
+// The one table of settings. docs/reference/settings.md is generated from it.
 import * as parse from './parse.js'
 
 interface Setting<Option extends string, Input, Value> {
@@ -48,17 +48,17 @@ export const GROUPS = {
     shutdownMs: setting('shutdownTimeout', 'JOBS_SHUTDOWN_TIMEOUT', parse.durationOrAuto, 'auto',
       "Longest wait for running jobs after SIGTERM. `auto` follows [the platform's shutdown time](platforms.md#shutdown-time), and is 25 s on Heroku. At most 27 there"),
     maxRestarting: setting('maxRestarting', 'JOBS_MAX_RESTARTING', parse.share, '25%',
-      'Dynos of one process type that may be out of work at once; at least 1'),
+      'How many dynos of one process type may restart at once: a number or a percentage, and at least 1'),
     checkMs: setting('checkInterval', 'JOBS_CHECK_INTERVAL', parse.interval, '1',
       'Time between memory checks when no job ends'),
     quickMs: setting('quickRestartTime', 'JOBS_QUICK_RESTART_TIME', parse.durationOrAuto, 'auto',
-      'A restart this soon after boot is quick. After three in a row the dyno backs off, first for this long. `0` never backs off. `auto` is 60 s, or longer [where exits count as crashes](platforms.md#restarting-by-exiting)'),
+      'After three restarts in a row that each come this soon after boot, the dyno delays the next, at first by this long. `0` never delays one. `auto` is 60 s, or longer [where exits count as crashes](platforms.md#restarting-by-exiting)'),
     apiRetryMs: setting('apiRetryTime', 'JOBS_API_RETRY_TIME', parse.duration, '60',
       'How long to keep trying a failing Platform API'),
     sigtermWaitMs: setting('sigtermWait', 'JOBS_SIGTERM_WAIT', parse.duration, '30',
       'Longest wait for SIGTERM after the API has accepted a restart'),
     minUptimeMs: setting('minUptime', 'JOBS_MIN_UPTIME', parse.duration, '20m',
-      "When Heroku's API cannot restart the dyno, a process this old exits. A younger one works on, to avoid Heroku's crash cool-off"),
+      "When Heroku's API cannot restart the dyno, a process this old exits. A younger one keeps working, to avoid Heroku's crash cool-off"),
     maxUptimeMs: setting('maxUptime', 'JOBS_MAX_UPTIME', parse.uptime, 'off',
       "Restart a dyno gracefully at this age, such as `23h`, before Heroku's daily cycle does it in 30 s"),
     exitCode: setting('exitCode', 'JOBS_EXIT_CODE', parse.integer(0, 255), '75',
@@ -70,9 +70,9 @@ export const GROUPS = {
   },
   'Leaks and notices': {
     leakWatch: setting('leakWatch', 'JOBS_LEAK_WATCH', parse.flag, 'on',
-      'A process that grows towards its limit looks for the job and the line by itself, for at most 5% of its time'),
+      'A process that grows towards its limit looks for the leaking job, its holder and its source line by itself, for at most 5% of its time'),
     notifyUrl: setting('notifyUrl', 'JOBS_NOTIFY_URL', parse.webUrl, none,
-      "A webhook that is told of memory restarts, failed restarts, deaths, jobs set aside and backlogs. [Slack, Discord, Google Chat and Teams](reference/notices.md) each get their own format"),
+      "A webhook that is told of memory restarts, failed restarts, deaths, jobs set aside and backlogs. [Slack, Discord, Google Chat and Teams](notices.md) each get their own format"),
   },
   'Queues and metrics': {
     maxLatencies: setting('maxLatency', 'JOBS_MAX_LATENCY', parse.latencies, 'off',
@@ -82,7 +82,7 @@ export const GROUPS = {
   },
   'Jobs and signals': {
     maxInterruptions: setting('maxInterruptions', 'JOBS_MAX_INTERRUPTIONS', parse.interruptions, '3',
-      "Interrupted runs in a row before a job is set aside; `-1` for no limit. By job name: `3;import=10`, or `{ '*': 3, import: 10 }` in code"),
+      "How many interrupted runs in a row a job gets before it is no longer retried; `-1` for no limit. By job name: `3;import=10`, or `{ '*': 3, import: 10 }` in code"),
     jobTimeouts: setting('jobTimeout', 'JOBS_JOB_TIMEOUT', parse.timeouts, 'off',
       "Abort and fail a job that runs for this long. By job name: `10m;import=2h;sync=off`, or `{ '*': '10m', import: '2h' }` in code"),
     quarantine: setting('quarantine', 'JOBS_QUARANTINE', parse.list, '',
@@ -98,7 +98,7 @@ export const GROUPS = {
     logFile: setting('logFile', 'JOBS_LOG_FILE', parse.text, none,
       'Log to this file in place of stdout. SIGUSR2 reopens it'),
     processes: setting('processes', 'JOBS_PROCESSES WEB_CONCURRENCY', parse.integer(1, 256), '1',
-      'Children of `heroku-jobs run`'),
+      'How many processes `heroku-jobs run` starts'),
   },
   Liveness: {
     livenessPort: setting('livenessPort', 'JOBS_LIVENESS_PORT', parse.integer(0, 65535), none,
@@ -130,7 +130,7 @@ export const GROUPS = {
     platform: setting('platform', 'JOBS_PLATFORM', parse.oneOf(PLATFORM_NAMES), none,
       `Overrides the [detected platform](platforms.md): ${PLATFORM_NAMES.map((name) => `\`${name}\``).join(', ')}`),
     platformApi: setting('platformApi', 'JOBS_PLATFORM_API', parse.flag, 'off',
-      "On Kubernetes, lets the guard [use the cluster's API](kubernetes.md#using-the-api). It changes nothing elsewhere"),
+      "On Kubernetes, lets the guard [use the cluster's API](platforms.md#kubernetes). It changes nothing elsewhere"),
     kubernetesAccountDir: setting('kubernetesAccountDir', 'JOBS_KUBERNETES_ACCOUNT_DIR', parse.text, '/var/run/secrets/kubernetes.io/serviceaccount',
       "The folder with the service account's `token`, `ca.crt` and `namespace`"),
     apiToken: setting('apiToken', 'HEROKU_API_TOKEN HEROKU_API_KEY', parse.text, none,
@@ -140,11 +140,11 @@ export const GROUPS = {
     dyno: setting('dyno', 'DYNO', parse.text, none,
       "The dyno's name, as Heroku and Dokku set it"),
     dynoId: setting('dynoId', 'HEROKU_DYNO_ID', parse.text, none,
-      'This boot of the dyno; else the host name'),
+      'The id of this run of the dyno. By default the host name'),
     processType: setting('processType', 'JOBS_PROCESS_TYPE', parse.text, none,
-      "The group that takes turns, in place of the platform's"),
+      "The group of instances that take turns to restart, in place of the platform's"),
     release: setting('release', 'HEROKU_RELEASE_VERSION', parse.text, none,
-      'Leak evidence adds up within one release'),
+      "The release's name. Leak evidence adds up within one release"),
     quotaMb: setting('memoryAvailable', 'MEMORY_AVAILABLE', parse.megabytes, none,
       "The dyno's quota, in MB or with a unit; else the platform's or the cgroup's"),
     apiUrl: setting('herokuHost', 'HEROKU_HOST', parse.herokuHost, 'heroku.com',

@@ -4,14 +4,14 @@ export interface Checkpoint<Cursor> {
   /** What was last saved, by this run or an earlier one. Undefined before the first save. */
   readonly cursor: Cursor | undefined
   /**
-   * Notes that all up to this JSON value is done. In a process that is quiet, draining or stopping it throws, and the
-   * job goes back to its queue with no attempt used. Await it, and let its error through.
+   * Saves the job's position, which is any JSON value. In a process that is quiet, draining or stopping it throws, and
+   * the job goes back to its queue with no attempt used. Await it, and let its error through.
    */
   save(cursor: Cursor): Promise<void>
 }
 
 /**
- * Lets a long job stop between two items, and go on from there in another process. Pass the job that your handler was
+ * Lets a long job stop between two items, and resume from there in another process. Pass the job that your handler was
  * given, or Graphile Worker's `helpers`.
  */
 export async function checkpoint<Cursor = unknown>(job: object): Promise<Checkpoint<Cursor>> {

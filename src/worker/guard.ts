@@ -46,8 +46,8 @@ export function processGuard(): SharedGuard | undefined {
 }
 
 /**
- * Guards a BullMQ worker, a Bull or Bee-Queue queue, a pg-boss instance, a Graphile Worker runner or an HTTP server. With no target it guards
- * the process, for use with `wrap`. A process has one guard, however often this is called.
+ * Guards a BullMQ worker, a Bull or Bee-Queue queue, a pg-boss instance, a Graphile Worker runner or an HTTP server.
+ * With no target it guards the process, for use with `wrap`. A process has one guard, however often this is called.
  */
 export function guard(options?: GuardOptions): Guard
 export function guard(target: object, options?: GuardOptions): Guard

@@ -1,4 +1,4 @@
-// The other queue libraries, in each release that docs/queues.md lists.
+// The other queue libraries, in each release that docs/reference/queue-libraries.md lists.
 import { forEachLibrary } from '../support/libraries.js'
 import { versions } from '../support/versions.js'
 import { RELEASES } from './releases.mjs'

@@ -117,7 +117,7 @@ describe('a real Sidekiq', { concurrent: true, skip: !programs.Sidekiq }, () => 
     expect(
       await world.redis.exists(world.store.keys.lock('signalled', (await listSidekiqs(world.store))[0].identity)),
     ).toBe(0)
-    expect(command.output.stderr).toMatch(/room under the quota/)
+    expect(command.output.stderr).toMatch(/still has free memory/)
     world.open('job')
     await dyno.exited
     expect([world.calls(), world.lines({ app: 'finished' }).length]).toEqual([RESTART, 1])
@@ -138,7 +138,7 @@ describe('a real Sidekiq', { concurrent: true, skip: !programs.Sidekiq }, () => 
       return others.length === 0 && now?.pid === world.heroku.boots[1].pid && now.busy === 1
     })
     alert()
-    await until(async () => (await world.events('put-off'))[0]?.message.includes('may not be cut again'))
+    await until(async () => (await world.events('put-off'))[0]?.message.includes('has been interrupted before'))
     world.open('job')
     await until(() => world.calls().length === 2)
     expect(world.lines({ app: /started|finished/ }).map(({ app }) => app)).toEqual(['started', 'started', 'finished'])

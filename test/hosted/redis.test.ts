@@ -232,7 +232,7 @@ describe.concurrent('with little memory', () => {
       jobs.push(await world.queue.add('poison', { kill: true, ...noise(225 * KB) }))
       await world.saw({ event: 'interrupted' }, n)
     }
-    expect(world.lines(/no room for a copy/)).toHaveLength(2)
+    expect(world.lines(/too little space left in Redis for a copy/)).toHaveLength(2)
     expect((await ourBytes(world)) <= MB).toBe(true)
     await until(async () => (await world.queue.getFailedCount()) === 3)
     expect((await world.ok('interrupted --json')).json.map(({ data }) => data).reverse()).toEqual(

@@ -79,7 +79,7 @@ describe.concurrent('quarantine', () => {
     ])
     expect(jobs.map(({ name, queueName }) => `${name} ${queueName}`)).toEqual(['resize work-quarantine', 'mail work'])
     expect((await world.ok('quarantine:add mail')).stdout).toMatch(
-      /In quarantine: mail, resize[\s\S]*Warning: Nobody works "work-quarantine"/,
+      /In quarantine: mail, resize[\s\S]*Warning: No worker takes jobs from "work-quarantine"/,
     )
     await until(async () => (await queue.add('mail', {})).queueName === 'work-quarantine')
 
@@ -121,7 +121,7 @@ describe.concurrent('quarantine', () => {
 
     const mail = route('mail')
     await until(async () =>
-      /^Nobody works "mail-quarantine", so jobs sent there will wait\.[^"]*$/.test(await warnings()),
+      /^No worker takes jobs from "mail-quarantine", so jobs sent there will wait\.[^"]*$/.test(await warnings()),
     )
     await mail.close()
     await until(async () => /^Nothing routes jobs of "mail"/.test(await warnings()))

@@ -19,7 +19,7 @@ describe.concurrent('jobs:leaks --watch', () => {
       holders: [{ path: 'kept', file: WORK }],
     })
     const { stdout } = await world.ok('leaks')
-    expect(stdout).toMatch(/^Job +Keeps a job +Held by/)
+    expect(stdout).toMatch(/^Job +Leak per job +Held by/)
     expect(stdout).toContain(`grows by 1 entry for each "${leaker.name}" job`)
   })
 

@@ -1,4 +1,4 @@
-// What must hold in every schedule. Each exception is a limit that docs/architecture.md states, and is judged from the faults
+// What must hold in every schedule. Each exception is a limit that docs/internals/architecture.md states, and is judged from the faults
 // that the schedule had, never from what the code under test believes.
 import { NOTICE_MS } from './platform.js'
 

@@ -82,7 +82,7 @@ export function conformance(guarded, { family, version, isManaged }) {
   test('cuts a job for memory once, and then lets it finish', async ({ world }) => {
     const { running, completes } = await guarded(world, { ...LIMIT, JOBS_GRACE_TIME: '0', JOBS_SHUTDOWN_TIMEOUT: '0' })
     const { id } = await running({ ...BLOAT, gate: 'long' })
-    expect((await world.saw({ event: 'put-off' })).msg).toContain('may not be cut again')
+    expect((await world.saw({ event: 'put-off' })).msg).toContain('has been interrupted before')
     expect([world.lines({ app: 'started', id }).length, restarts(world)]).toEqual([2, 1])
     world.open('long')
     await completes(id)

@@ -1,4 +1,4 @@
-// What `npm run compat` checks of each release, beside the conformance suite: its row of the table in docs/queues.md.
+// What `npm run compat` checks of each release, beside the conformance suite: its row of the table in docs/reference/queue-libraries.md.
 import { expect } from 'vitest'
 import { RUNS_ALL } from '../compat/releases.mjs'
 import { LIBRARIES } from '../fixtures/libraries.mjs'

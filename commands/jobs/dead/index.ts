@@ -1,7 +1,7 @@
 import { ListJobsCommand } from '../../../src/cli/job-commands.js'
 
 export default class Dead extends ListJobsCommand {
-  static override description = 'list jobs that have no try left'
+  static override description = 'list failed jobs that have no attempt left'
   static override examples = [
     '<%= config.bin %> <%= command.id %>',
     '<%= config.bin %> <%= command.id %> --queue mail --backtrace',

@@ -1,7 +1,7 @@
 import { ListJobsCommand } from '../../../src/cli/job-commands.js'
 
 export default class Interrupted extends ListJobsCommand {
-  static override description = 'list jobs that were set aside after too many interrupted runs'
+  static override description = 'list jobs that are no longer retried, because too many of their runs were interrupted'
   static override examples = [
     '<%= config.bin %> <%= command.id %>',
     '<%= config.bin %> <%= command.id %> --queue mail --json',

@@ -7,7 +7,7 @@ import { quarantine } from '../../../src/control/jobs/quarantine.js'
 export default class QuarantineRemove extends FleetCommand {
   static override description = `send jobs of these names to their own queue again
 
-If nobody works the quarantine queue, the jobs that wait there are moved back.`
+If the quarantine queue has no worker, the jobs that wait there are moved back.`
   static override examples = ['<%= config.bin %> <%= command.id %> resize-image']
   static override strict = false
   static override args = { name: Args.string({ description: 'a job name; several may be given', required: true }) }

@@ -116,7 +116,12 @@ function jobChecks(rows: ProcessRow[]): Check[] {
   return [
     ...each(
       (row) => row.unseen,
-      (why, names) => warning('jobs', `Jobs on ${names} cannot be seen, so no restart or command waits for them.`, why),
+      (why, names) =>
+        warning(
+          'jobs',
+          `The guard does not track some jobs on ${names}, so no restart or command waits for them.`,
+          why,
+        ),
     ),
     ...each(
       (row) => row.gaps,

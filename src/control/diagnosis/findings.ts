@@ -27,19 +27,19 @@ export function trendInWords(trend: Trend): string {
 export function verdictInWords(report: LeakReport): string {
   const { verdict, suspects, growth, windows, jobs, processes, release, ms, watchedMs, isWarmingUp } = report
   const where = processes > 0 ? ` in ${count(processes, 'process', 'processes')}` : ''
-  const evidence = `${count(jobs, 'job')} and ${count(windows, 'collection')}${where}${release ? ` of ${release}` : ''}`
-  const lookHarder = 'jobs:leaks --watch 5m looks harder.'
+  const evidence = `${count(jobs, 'job')} and ${count(windows, 'garbage collection')}${where}${release ? ` of ${release}` : ''}`
+  const lookHarder = 'jobs:leaks --watch 5m gathers more evidence.'
   const grows = growth.length > 0 ? `A process grows by ${growth.map(growthInWords).join('; and by ')}. ` : ''
   const warms = isWarmingUp ? ' A process is still warming up, so its growth is not called a leak yet.' : ''
   const unnamed = growth.find(({ area, countPerHour }) => !countPerHour && !suspects.some((one) => one.area === area))
   const clean =
     watchedMs > 0
-      ? `No leak showed in ${formatDuration(ms)}, going by ${evidence}. ${sensitivityInWords(report)}`
-      : `No job keeps memory in the heap or in buffers, going by ${evidence}. ${sensitivityInWords(report)} ${lookHarder}`
+      ? `No leak showed in ${formatDuration(ms)}, based on ${evidence}. ${sensitivityInWords(report)}`
+      : `No job keeps memory in the heap or in buffers, based on ${evidence}. ${sensitivityInWords(report)} ${lookHarder}`
   return {
-    suspects: `${grows || (suspects.some(({ bytes }) => bytes > 0) ? 'Its size is only a rough estimate so far. ' : 'The leak is too small to weigh yet. ')}From ${evidence}.${unnamed ? ` Nobody is named for the growth ${whereInWords(unnamed)}. ${lookHarder}` : ''}`,
+    suspects: `${grows || (suspects.some(({ bytes }) => bytes > 0) ? 'Its size is only a rough estimate so far. ' : 'The leak is too small to measure yet. ')}From ${evidence}.${unnamed ? ` No job explains the growth ${whereInWords(unnamed)}. ${lookHarder}` : ''}`,
     clean: `${clean}${warms}`,
-    unattributed: `${grows || 'A container keeps growing. '}That goes with no one job name clearly (${evidence}). It may be a timer, or code that all jobs share. ${lookHarder}`,
+    unattributed: `${grows || 'A container keeps growing. '}No single job name explains that (${evidence}). It may be a timer, or code that all jobs share. ${lookHarder}`,
     'too little evidence': `${grows}Too little evidence so far to name a job: ${windows > 0 ? evidence : 'no garbage collection has been measured yet'}.${warms} ${lookHarder}`,
   }[verdict]
 }
@@ -71,7 +71,7 @@ function areaOf(suspect: Suspect): string {
 export function suspectColumns({ suspects }: Pick<LeakReport, 'suspects'>): Record<string, (one: Suspect) => string> {
   const columns: Record<string, (one: Suspect) => string> = {
     Job: (one) => one.name,
-    'Keeps a job': (one) =>
+    'Leak per job': (one) =>
       one.bytes > 0
         ? `${formatBytes(one.bytesPerJob)} ± ${formatBytes(one.marginBytes)}`
         : one.entriesPerJob

@@ -109,7 +109,7 @@ export class Drain {
     const isFresh = ({ identity, beatAt }: SidekiqProcess): boolean =>
       before(identity)?.quiet === true || beatAt > (before(identity)?.beatAt ?? 0)
     if (sidekiqs.some((sidekiq) => !sidekiq.quiet || !isFresh(sidekiq))) return "Sidekiq's next heartbeat"
-    if (this.#hasUntrackedJobs) return 'jobs that its guard cannot see'
+    if (this.#hasUntrackedJobs) return 'jobs that its guard does not track'
     const busy = [...processes.filter((one) => !hasDrained(one)), ...sidekiqs].reduce((sum, one) => sum + one.busy, 0)
     if (busy > 0) return count(busy, 'running job')
     return processes.every(hasDrained) ? undefined : 'its queue to settle'

@@ -24,7 +24,7 @@ export function whyUnseen({ processes }: Pick<Dyno, 'processes'>): string | unde
 /** Why this dyno cannot be told to go quiet, if it has anything running. */
 export function whyDeaf(dyno: Dyno): string | undefined {
   if (dyno.sidekiqs.some((sidekiq) => sidekiq.embedded)) return 'runs an embedded Sidekiq, which ignores remote signals'
-  if (whyUnseen(dyno)) return 'has jobs that its guard cannot see'
+  if (whyUnseen(dyno)) return 'has jobs that its guard does not track'
   const isDown = ['crashed', 'down', 'idle'].includes(dyno.heroku?.state ?? '')
   return hasGuard(dyno) || isDown ? undefined : 'has no guard'
 }

@@ -43,7 +43,7 @@ export async function quiet(
           const isHeard = await until(() => drain.isHeard, { timeoutMs: ANSWER_MS })
           return isHeard && dyno.sidekiqs.length === 0
             ? done(dyno, 'quiet', `Not waiting for its jobs.${ending()}`)
-            : done(dyno, 'ordered', 'It goes quiet when it hears.')
+            : done(dyno, 'ordered', 'It goes quiet when it gets the order.')
         }
         const end = await drain
           .wait({ ...options, timeoutMs: Math.min(options.timeoutMs, forMs ?? options.timeoutMs) })
@@ -81,7 +81,7 @@ export async function resume(
         await order.start()
         if (dyno.sidekiqs.length > 0) return resumeSidekiq(roster, order)
         if (!(await until(() => order.isHeard, { timeoutMs: ANSWER_MS })))
-          return failed(dyno, 'ordered', 'It has not answered. It resumes when it hears.')
+          return failed(dyno, 'ordered', 'It has not answered. It resumes when it gets the order.')
         return done(
           dyno,
           'resumed',

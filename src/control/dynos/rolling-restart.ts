@@ -21,7 +21,7 @@ export async function rollingRestart(
   const dynos = matched.filter((dyno) => !isKept(dyno))
   const oneOffs = matched.filter(isKept).map((dyno) => done(dyno, 'skipped', 'A one-off dyno is never restarted.'))
   checkAccess(fleet, dynos)
-  const refused = refusal(dynos, options.force, 'restart it with its jobs cut short')
+  const refused = refusal(dynos, options.force, 'restart it and interrupt its jobs')
   if (refused) return refused
   sayLimits(fleet, dynos)
   if (options.dryRun) {
@@ -47,7 +47,7 @@ export async function rollingRestart(
     return Promise.all(Array.from({ length: Math.min(options.batch, dynos.length) }, lane))
   })
   return [
-    ...dynos.map((dyno) => outcomes.get(dyno) ?? failed(dyno, 'skipped', 'The roll halted before it.')),
+    ...dynos.map((dyno) => outcomes.get(dyno) ?? failed(dyno, 'skipped', 'The rolling restart stopped before it.')),
     ...oneOffs,
   ]
 }

@@ -42,7 +42,7 @@ export async function scale(
     ({ dynos }) => dynos.length > 0,
   )
   const dynos = plans.flatMap((plan) => plan.dynos)
-  const refused = refusal(dynos, options.force, 'scale with its jobs cut short')
+  const refused = refusal(dynos, options.force, 'scale and interrupt its jobs')
   if (refused) return refused
   sayLimits(fleet, dynos)
   for (const { type, isSure } of plans)

@@ -32,8 +32,8 @@ export class SidekiqJobs {
     const size = this.dyno.heroku?.size
     const mayWait = settings.graceMs === 'auto' && this.dyno.sidekiqs.length > 0
     const quotaBytes = mayWait && size ? await this.fleet.heroku?.quotaBytes(size).catch(ignore) : undefined
-    await this.#waitForCutJobs('It works on')
-    await this.#waitFor('room', 'It works on', async (jobs) =>
+    await this.#waitForCutJobs('It keeps working')
+    await this.#waitFor('room', 'It keeps working', async (jobs) =>
       quotaBytes && (await this.#hasRoom(quotaBytes))
         ? jobs.filter(({ id, ageMs }) => first.has(id) || ageMs >= graceMsOf(settings))
         : [],

@@ -24,7 +24,7 @@ export async function stop(
   }
   if (options.scaleDown) herokuOf(fleet)
   checkAccess(fleet, dynos)
-  const refused = refusal(dynos, options.force, 'stop it with its jobs cut short')
+  const refused = refusal(dynos, options.force, 'stop it and interrupt its jobs')
   if (refused) return refused
   sayLimits(fleet, dynos)
   if (options.dryRun) return dynos.map((dyno) => done(dyno, options.scaleDown ? 'would scale down' : 'would stop'))

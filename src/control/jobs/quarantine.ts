@@ -81,7 +81,7 @@ export function quarantine(fleet: Fleet, { add = [], remove = [] }: Change = {})
       report.queues.push({ queue, source: address.name, isRouted, waiting, workedBy })
       if (waiting > 0 && workers.length === 0) {
         report.warnings.push(
-          `Nobody works "${queue}", which holds ${count(waiting, 'job')}. Start a worker for it, or move them back with jobs:quarantine:remove.`,
+          `No worker takes jobs from "${queue}", which holds ${count(waiting, 'job')}. Start a worker for it, or move them back with jobs:quarantine:remove.`,
         )
       } else if (waiting > 0 && remove.length > 0)
         report.warnings.push(`"${queue}" still holds ${count(waiting, 'job')}. Keep its dyno up until they are done.`)
@@ -115,7 +115,7 @@ function routingWarnings(
       return `Nothing routes jobs of "${source}" to quarantine yet, so ${quoted(own)} will go on running there. ${HOW_TO_ROUTE} Then start a guarded worker for "${queue}".`
     if (isRouted === false || own.length + unplaced.length === 0 || workedBy.length > 0 || waiting > 0) return []
     const condition = isRouted ? '' : ' if a process calls quarantine(queue), which this Redis cannot tell'
-    return `Nobody works "${queue}", so jobs sent there will wait${condition}. Start a guarded worker for it.`
+    return `No worker takes jobs from "${queue}", so jobs sent there will wait${condition}. Start a guarded worker for it.`
   })
   if (unplaced.length === 0 || (routed.length === queues.length && routed.length > 0)) return warnings
   const general =

@@ -149,7 +149,7 @@ function interruptedEntry({ store }: Fleet, sets: QueueSets, job: InterruptedJob
     describe: async () => ({ queue, id, name, data, setAsideAt, runs }),
     async retry() {
       if (isBare && original === 'trimmed')
-        throw new Error('Its queue has removed it, and Redis had no room for a copy of its data.')
+        throw new Error('Its queue has removed it, and Redis had no space for a copy of its data.')
       await (original === 'trimmed' ? sets.addAgain(job) : sets.retry(original))
       await removeInterrupted(store, job)
     },

@@ -100,7 +100,7 @@ export class Tracer {
   /** All that is still held, and the profile for Chrome. */
   async profile(): Promise<Profile & { holders: Site[] }> {
     const profile = this.#read(this.purpose)
-    if (profile === 'skipped') throw new Error('the process cannot afford a garbage collection now; see jobs:events')
+    if (profile === 'skipped') throw new Error('a garbage collection could hurt the process now; see jobs:events')
     if (!profile) throw new Error("something else in the process has stopped V8's profiler")
     const held = [...heldIn(profile), ...this.#buffers.heldBetween(this.#startedAt, performance.now())]
     return { ...withoutOurs(profile), holders: sitesOf(await this.#maps.translate(held, this.purpose)) }

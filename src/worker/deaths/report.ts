@@ -40,13 +40,13 @@ export async function returnJobsAndReport(
   const heap = outOfHeapInWords(life, signal)
   const died =
     heap ??
-    (life.state === 'stopping' ? 'died in its shutdown' : 'ended with no word of a shutdown, as in a kill or a crash')
-  const how = isDeath ? died : 'has ended without saying so: it may have been killed, or have had no Redis'
+    (life.state === 'stopping' ? 'died in its shutdown' : 'ended without a shutdown, so it was killed or crashed')
+  const how = isDeath ? died : 'ended without recording a shutdown. It was killed, or could not reach Redis'
   const ran = others.length > 0 ? `, and ran ${namesOf(others)}` : ''
   const back = returned.length > 0 ? ` Returned ${count(returned.length, 'job')} at once: ${namesOf(returned)}.` : ''
   const wouldReturn = dryRun && life.holders.some((holder) => own.some(({ queue }) => queue === holder.queue))
   const would = wouldReturn ? ' Its jobs would be returned at once, but this is a dry run (JOBS_DRY_RUN).' : ''
-  const message = `${dyno} (process ${pid}) ${how}. When last heard of, ${formatDuration(ageMs)} ago, it used ${formatBytes(bytes)}${ran}.${back}${would}`
+  const message = `${dyno} (process ${pid}) ${how}. At its last heartbeat, ${formatDuration(ageMs)} ago, it used ${formatBytes(bytes)}${ran}.${back}${would}`
   const jobs = [...returned, ...others].slice(0, LISTED_JOBS)
   const facts = {
     cause: isDeath && heap ? 'heap' : undefined,

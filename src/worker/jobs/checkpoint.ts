@@ -63,7 +63,7 @@ export class Checkpoint implements RunCheckpoint {
       store,
       latest: () => this.json,
       onProgress: () => this.run?.onProgress(),
-      onError: (error) => this.run?.onError('store a cursor, so its job works on and tries again', error),
+      onError: (error) => this.run?.onError('store a cursor, so its job keeps running and tries again', error),
     })
     return true
   }

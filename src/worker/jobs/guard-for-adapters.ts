@@ -17,9 +17,9 @@ import type { Workload } from './workload.js'
 
 const WHERE = {
   copy: 'See heroku jobs:interrupted.',
-  bare: 'Our share of Redis has no room for a copy of its data, so retry it before its queue trims its failed jobs. See heroku jobs:interrupted.',
+  bare: 'heroku-jobs has too little space left in Redis for a copy of its data, so retry it before its queue trims its failed jobs. See heroku jobs:interrupted.',
   nothing:
-    'Our share of Redis has no room to list it, so it is only among the failed jobs of its queue. See heroku jobs:dead.',
+    'heroku-jobs has too little space left in Redis to list it, so it is only among the failed jobs of its queue. See heroku jobs:dead.',
 }
 
 interface Needs {

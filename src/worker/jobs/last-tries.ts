@@ -75,7 +75,7 @@ export class LastTries {
       const stoppedMs = Math.min(now - mine.startedAt, LONGEST_STOP_MS)
       this.#mayStopAt = mine.startedAt + stoppedMs * (1 + WORK_RATIO)
       state.change({ kind: 'end pause', reason: 'isolating' })
-      if (stoppedMs < LONGEST_STOP_MS) log.say('info', `${dyno()} has ended its stop for the last try.`, { job })
+      if (stoppedMs < LONGEST_STOP_MS) log.say('info', `${dyno()} takes jobs again after the last try.`, { job })
     }
     const which = `"${job.name}" (${job.id}), which was running when a process was killed,`
     const message = isAlone

@@ -4,6 +4,7 @@ import type { State } from '../../base/state.js'
 import type { QueueAdapter } from '../../queues/adapter.js'
 import type { SettingOptions } from '../../settings/table.js'
 
+/** A restart, as hooks and the `restart` event get it. */
 export interface Restart {
   dyno: string
   cause: 'memory' | 'heap' | 'log' | 'liveness' | 'blocked' | 'operator' | 'uptime' | 'hung'
@@ -13,30 +14,30 @@ export interface Restart {
   limitBytes?: number
   /** The job name that most likely leaks, if the evidence names one. */
   suspect?: string
-  /** The suspect's queue, and what one of its jobs keeps. */
+  /** The suspect's queue, and the bytes that each of its jobs leaks. */
   queue?: string
   bytesPerJob?: number
-  /** The file and line that allocate what is kept, and the library that they call for it. */
+  /** The source line that allocates the leaked memory, and the library that does so for it, if any. */
   line?: string
   library?: string
-  /** The variable or property that holds what is kept, with its file: "titles (Map), src/pages.js". */
+  /** The variable or property that holds the leaked memory, with its file: "titles (Map), src/pages.js". */
   heldBy?: string
-  /** Where memory rose suddenly: by how much, and the jobs that ran then. */
+  /** If memory rose suddenly: by how much, and the jobs that were running then. */
   stepBytes?: number
   jobs?: { name: string; queue?: string; id?: string }[]
 }
 
-/** A hook that throws or hangs is logged and passed over. */
+/** A hook that throws or hangs is logged and ignored. */
 export interface Hooks {
-  /** Return false to put a restart off. It is asked again in 30 s. */
+  /** Return false to postpone a restart. It is asked again in 30 s. */
   shouldRestart?(restart: Restart): boolean | Promise<boolean>
   /** Runs once the process is quiet, for 5 s at most. */
   beforeRestart?(restart: Restart): unknown
-  /** Runs when jobs have finished or been handed back, just before the exit. */
+  /** Runs just before the exit, when each job has finished or gone back to its queue. */
   onShutdown?(): unknown
   /** Your own liveness check. Return false, or throw, to fail it. */
   livenessCheck?(): boolean | Promise<boolean>
-  /** Called with each proof that the process is alive. */
+  /** Called whenever a finished job or probe job shows that the process is alive. */
   onProof?(proof: GuardEvents['proof']): unknown
 }
 
@@ -49,9 +50,9 @@ export interface GuardOptions extends SettingOptions, Hooks {
 
 export interface GuardEvents {
   state: { state: State; previous: State }
-  /** A restart is decided. It also fires in a dry run. */
+  /** The guard has decided to restart. It also fires in a dry run. */
   restart: Restart
-  /** A job was interrupted too often, and is set aside. */
+  /** A job was interrupted too often, and is no longer retried. `jobs:interrupted` lists it. */
   interrupted: { queue: string; id: string; name: string; runs: number }
   /** A job failed with no attempt left. */
   exhausted: { queue: string; id: string; name: string; attempts: number; error: Error }
@@ -65,7 +66,7 @@ export interface Guard {
   /** Takes no new job until `resume()`. Resolves when the running ones have finished, or on resuming. */
   quiet(): Promise<void>
   resume(): void
-  /** Shuts down as on SIGTERM, closing what is guarded, but does not exit. */
+  /** Shuts down gracefully as on SIGTERM, and closes the guarded workers, but does not exit. */
   close(): Promise<void>
   /** Makes each call of `handler` a job: memory is checked after it, and restarts wait for it. */
   wrap<Arguments extends unknown[], Result>(

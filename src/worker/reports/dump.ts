@@ -25,7 +25,7 @@ export function dumpOf(jobs: Needs['jobs']): Dump {
 export function logDump({ config, log, state, jobs: running, workload }: Needs): void {
   const { jobs, ...rest } = dumpOf(running)
   const { unseen } = workload
-  const seen = `${count(jobs.length, 'running job')}${unseen.length > 0 ? ' that can be seen' : ''}`
+  const seen = `${count(jobs.length, 'running job')}${unseen.length > 0 ? ' that the guard tracks' : ''}`
   log.say('warn', `${config.me.dyno} is ${shownState(state.current, unseen)}, with ${seen}.`, {
     event: 'dump',
     ...rest,

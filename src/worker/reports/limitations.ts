@@ -30,10 +30,15 @@ export class LimitationLog {
     cancel(this.#timer)
     this.#timer = after(awaitsWorker ? LOOK_MS.forWorker : LOOK_MS.later, () => this.look())
     for (const why of awaitsWorker ? [] : unseen) {
-      this.#say('warn', 'unseen', `Some jobs of this process cannot be seen, so it cannot drain or go quiet. ${why}`)
+      this.#say(
+        'warn',
+        'unseen',
+        `The guard does not track some jobs of this process, so it cannot drain or go quiet. ${why}`,
+      )
       this.#hasWarned = true
     }
-    if (this.#hasWarned && unseen.length === 0) this.#say('info', 'seen', 'Its jobs can be seen now.')
+    if (this.#hasWarned && unseen.length === 0)
+      this.#say('info', 'seen', 'The guard now tracks all jobs of this process.')
     for (const missing of missingFeatures) this.#say('warn', 'missing', missing)
     for (const limit of limits) this.#say('info', 'missing', limit)
     const news = [...unseen, ...missingFeatures].join()

@@ -15,7 +15,7 @@ export function throngLimitation(neededMs: number, briefing: Briefing | undefine
   }
   if (graceMsIn(throng.parent?.filename ?? process.argv[1]) >= neededMs) return undefined
   const graceMs = Math.ceil((neededMs + 1) / 1000) * 1000
-  return `throng ends its workers 5 s after SIGTERM unless it is given a grace, which cuts running jobs short. Pass it grace: ${graceMs}, as a number in the file that calls it.`
+  return `throng ends its workers 5 s after SIGTERM unless it is given a grace, which interrupts running jobs. Pass it grace: ${graceMs}, as a number in the file that calls it.`
 }
 
 /** As written in the file: `grace: 30_000` or `grace: 30 * 1000`. */

@@ -52,7 +52,7 @@ export class Messages {
   }
 
   waitingForTurn(): void {
-    this.parts.log.report('info', 'waiting', `${this.#lead}. It works on while it waits for its turn.`)
+    this.parts.log.report('info', 'waiting', `${this.#lead}. It keeps working while it waits for its turn.`)
   }
 
   notAllowed({ text }: CallFailure): void {
@@ -79,13 +79,13 @@ export class Messages {
         : 'now'
     const untracked =
       this.parts.workload.unseen.length > 0
-        ? " Jobs that cannot be seen are left to the app's own SIGTERM handler."
+        ? " Jobs that the guard does not track are left to the app's own SIGTERM handler."
         : ''
     this.#warn(act, `. ${ACTS[act]} ${when}.${untracked}${words}`, { ...leak, busy })
     return { ...this.facts, ...leak }
   }
 
-  /** `meanwhile` starts a sentence, as in "It works on". */
+  /** `meanwhile` starts a sentence, as in "It keeps working". */
   putOff(wait: SparedJobs, meanwhile: string): void {
     const { dyno, cause, bytes, limitBytes } = this.facts
     const fields = { cause, bytes, limitBytes, jobs: wait.jobs.slice(0, NAMED_JOBS) }
@@ -96,7 +96,7 @@ export class Messages {
     const why = isAboutToBeKilled
       ? 'The dyno is about to be killed for its memory'
       : `The grace time (${formatDuration(graceMs)}) is over`
-    this.parts.log.report('warn', 'grace-over', `${why}, and jobs still run. Going on.`)
+    this.parts.log.report('warn', 'grace-over', `${why}, and jobs are still running. The restart goes ahead.`)
   }
 
   retry(message: string, delayMs: number): void {
@@ -105,7 +105,7 @@ export class Messages {
 
   servingOn(): void {
     const { config, log } = this.parts
-    const message = `${this.#why()}. ${config.platform.advice.lateSigterm}, so ${this.facts.dyno} serves on, and does not ask again.`
+    const message = `${this.#why()}. ${config.platform.advice.lateSigterm}, so ${this.facts.dyno} keeps serving, and does not ask again.`
     log.report('info', 'serving-on', message)
   }
 

@@ -48,7 +48,7 @@ export class RestartRequests {
     const isNeeded = (): boolean => this.#mayRestart && request.isNeeded()
     const putOff = (wait: JobWait): 'put off' => {
       // An order comes again and again, and garbage can end a wait that a garbage collection renews.
-      if (idsOf(wait) !== idsOf(this.#putOff.get(cause.kind))) say.putOff(wait, 'It works on')
+      if (idsOf(wait) !== idsOf(this.#putOff.get(cause.kind))) say.putOff(wait, 'It keeps working')
       this.#putOff.set(cause.kind, wait)
       return 'put off'
     }

@@ -54,7 +54,7 @@ export async function checkFitForDrill(fleet: Fleet, dyno: Dyno): Promise<void> 
   if (await platform.isOneOff(name))
     refuse('is a one-off dyno, which is never restarted', 'Drill a dyno that runs all the time.')
   const unseen = whyUnseen(dyno)
-  if (unseen) refuse('has jobs that its guard cannot see, and a restart could interrupt them', unseen)
+  if (unseen) refuse('has jobs that its guard does not track, and a restart could interrupt them', unseen)
   for (const { health, state } of processes) {
     if (health !== 'ok') refuse(`is ${health}`, 'See heroku jobs:doctor.')
     if (state !== 'working') refuse(`is ${state}`, state === 'quiet' ? `Run heroku jobs:resume ${name}.` : AGAIN)

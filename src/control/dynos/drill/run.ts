@@ -20,7 +20,7 @@ const LAST_WORD_MS = 1500
 const REPORT_IN_MS = 10_000
 const BACK_AT_WORK_MS = 10_000
 
-const REPLACED_UNSEEN = 'It has been replaced, but did not tell of this step: it was killed, or Redis was out.'
+const REPLACED_UNSEEN = 'It has been replaced, but did not report this step: it was killed, or Redis was down.'
 
 const WAITS_FOR: Record<Step, string> = {
   mutex: "the dyno's mutex",
@@ -147,13 +147,14 @@ export class DrillRun {
       if (!isRead || (leader && !(isReplaced && leader.health === 'disconnected'))) seenAt = performance.now()
       else if (performance.now() - seenAt > (isReplaced ? LAST_WORD_MS : REPORT_IN_MS))
         throw new DrillFailure(
-          isReplaced ? REPLACED_UNSEEN : 'Its process ended, and did not tell of this step.',
+          isReplaced ? REPLACED_UNSEEN : 'Its process ended, and did not report this step.',
           seeLogs(drilled),
         )
       return false
     }
     await until(hasPassed, { timeoutMs, everyMs: POLL_MS, signal })
-    if (!isRead) throw new DrillFailure('Redis has stopped answering, so its steps cannot be seen.', seeLogs(drilled))
+    if (!isRead)
+      throw new DrillFailure('Redis has stopped answering, so the drill cannot follow its steps.', seeLogs(drilled))
     if (at === undefined) throw lateness(step, drilled, timeoutMs)
     return at
   }
