@@ -1,4 +1,4 @@
-// `npm run compat`: installs each release that docs/queues.md lists to a cache, and runs test/compat on them.
+// `npm run compat`: installs each release that docs/reference/queue-libraries.md lists to a cache, and runs test/compat on them.
 // With --all every release gets every test. With --install-only it stops before the tests.
 import { execFile, spawnSync } from 'node:child_process'
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs'

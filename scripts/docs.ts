@@ -32,7 +32,7 @@ A wrong option throws. A wrong variable logs one error, falls back to its defaul
 
 A value that was probably meant otherwise, such as \`JOBS_GRACE_TIME=120000\` or \`JOBS_QUARANTINE=Report,Import\`, stays in force and gets a warning in the same places. So does a name that is almost ours, such as \`JOBS_MAX_RSS\`. Other \`JOBS_\` variables are left to your app.
 
-Options that are functions or objects are in [the library](library.md).
+Options that are functions or objects are in [the API reference](api.md).
 
 ${groups.join('\n\n')}
 `
@@ -111,8 +111,8 @@ If your app has registered a global meter provider with \`@opentelemetry/api\`, 
 }
 
 export const GENERATED_DOCS: Record<string, () => string> = {
-  'docs/settings.md': settings,
-  'docs/commands.md': commands,
+  'docs/reference/settings.md': settings,
+  'docs/reference/commands.md': commands,
   'docs/reference/metrics.md': metrics,
 }
 

@@ -14,6 +14,26 @@ const DOCS = [
   ...readdirSync(`${ROOT}/docs`, { recursive: true }).flatMap((name) => (name.endsWith('.md') ? `docs/${name}` : [])),
 ]
 const read = (file) => readFileSync(join(ROOT, file), 'utf8')
+const filesIn = (folders, pattern) =>
+  folders.flatMap((folder) =>
+    readdirSync(join(ROOT, folder), { recursive: true }).flatMap((file) =>
+      pattern.test(file) && !file.includes('node_modules') ? join(folder, file) : [],
+    ),
+  )
+
+/** The anchors that GitHub gives a page's headings. */
+function anchorsOf(file) {
+  const headings =
+    read(file)
+      .replace(/```[\s\S]*?```/g, '')
+      .match(/(?<=^#+ ).*/gm) ?? []
+  return headings.map((text) =>
+    text
+      .toLowerCase()
+      .replace(/[^\p{L}\d _-]/gu, '')
+      .replaceAll(' ', '-'),
+  )
+}
 
 /** In a doc, a line is code. In a message it ends with its clause. */
 function herokuLines() {
@@ -24,12 +44,7 @@ function herokuLines() {
         .match(/```\w*\n[\s\S]*?```|`[^`\n]+`/g) ?? []
     return code.flatMap((text) => text.match(/(?<=^|[\s`])(?<!push )heroku [^`\n#&|]+/gm) ?? [])
   })
-  const sources = ['src', 'commands'].flatMap((folder) =>
-    readdirSync(join(ROOT, folder), { recursive: true }).flatMap((file) =>
-      file.endsWith('.ts') ? join(folder, file) : [],
-    ),
-  )
-  const inMessages = sources.flatMap((file) => {
+  const inMessages = filesIn(['src', 'commands'], /\.ts$/).flatMap((file) => {
     const code = read(file)
       .replace(/^\s*(\/\/|\/?\*).*/gm, '')
       .replace(/(?<=[ =])\$\{[\w.]+\}/g, '1')
@@ -48,22 +63,40 @@ describe.concurrent('the docs', () => {
   })
 
   test('and the messages never have a command that could download a package of our name', () => {
-    const files = ['src', 'commands', 'examples', 'docs', 'simulator'].flatMap((folder) =>
-      readdirSync(join(ROOT, folder), { recursive: true }).flatMap((file) =>
-        /(\.(ts|mjs|json|md)|Procfile)$/.test(file) && !file.includes('node_modules') ? join(folder, file) : [],
-      ),
-    )
+    const files = filesIn(['src', 'commands', 'examples', 'docs', 'simulator'], /(\.(ts|mjs|json|md)|Procfile)$/)
     const downloads = /\b(npx|pnpx|bunx|dlx|npm (exec|x|i|install|add)|plugins:install)( +-\S+)* +heroku-jobs(?![\w.-])/
     expect([...DOCS, ...files].filter((file) => downloads.test(read(file)))).toEqual([])
     expect('release: npx -y heroku-jobs hold').toMatch(downloads)
   })
 
-  test('link only to files that exist', () => {
-    const links = DOCS.flatMap((file) =>
-      [...read(file).matchAll(/\]\((?!http|#)([^)#]+)/g)].map(([, target]) => join(dirname(file), target)),
+  test('link only to files and headings that exist', () => {
+    const links = DOCS.flatMap((from) =>
+      [...read(from).matchAll(/\]\((?!http)([^)#]*)(?:#([^)]*))?\)/g)].map(([, path, anchor]) => ({
+        from,
+        to: path ? join(dirname(from), path) : from,
+        anchor,
+      })),
     )
-    expect(links.length).toBeGreaterThan(10)
-    expect(links.filter((target) => !existsSync(join(ROOT, target)))).toEqual([])
+    expect(links.filter(({ anchor }) => anchor).length).toBeGreaterThan(10)
+    const works = ({ to, anchor }) => existsSync(join(ROOT, to)) && (!anchor || anchorsOf(to).includes(anchor))
+    expect(links.filter((link) => !works(link)).map((link) => Object.values(link).join(' '))).toEqual([])
+    expect(DOCS.filter((file) => !links.some(({ from, to }) => to === file && from !== file))).toEqual(['README.md'])
+  })
+
+  test('that the code mentions exist', () => {
+    const code = filesIn(['src', 'commands', 'scripts', 'bench', 'test', 'examples'], /\.(m?ts|tsx|mjs|yaml)$/)
+    const pages = code.flatMap((file) => read(file).match(/\bdocs\/[\w/-]+\.md/g) ?? [])
+    expect(pages.length).toBeGreaterThan(5)
+    expect(pages.filter((page) => !DOCS.includes(page))).toEqual([])
+  })
+
+  test('list each event that the code logs', () => {
+    const code = filesIn(['src/worker', 'src/manager', 'src/logs'], /\.ts$/).map(read).join('')
+    const names = code.match(
+      /(?<=\bevent: '|(?:report|#say|#noSecondCall)\(\s*'(?:info|warn|error)',\s*'|#warn\(\s*')[a-z-]+(?=')/g,
+    )
+    expect(new Set(names).size).toBeGreaterThan(30)
+    expect(names.filter((name) => !read('docs/reference/events.md').includes(`\`${name}\``))).toEqual([])
   })
 
   test('have code samples that type-check against the built package', async () => {

@@ -1,4 +1,4 @@
-# A guarded worker that restarts by evicting its own pod. See docs/kubernetes.md.
+# A guarded worker that restarts by evicting its own pod. See docs/guides/kubernetes.md.
 apiVersion: v1
 kind: ServiceAccount
 metadata:

@@ -1,4 +1,4 @@
-// What `npm run compat` installs. The releases, and what each must do, are read from the table in docs/queues.md.
+// What `npm run compat` installs. The releases, and what each must do, are read from the table in docs/reference/queue-libraries.md.
 import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { CACHE } from '../../scripts/redis-server.mjs'
@@ -64,7 +64,7 @@ function releasesOf(row) {
   })
 }
 
-const docs = readFileSync(new URL('../../docs/queues.md', import.meta.url), 'utf8')
+const docs = readFileSync(new URL('../../docs/reference/queue-libraries.md', import.meta.url), 'utf8')
 export const RELEASES = /^\| Library \| Tested .*\n.*\n((?:\|.*\n)+)/m
   .exec(docs)[1]
   .trim()
