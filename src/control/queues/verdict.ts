@@ -48,8 +48,8 @@ const UNKNOWN: FullFlow = { addedPerMinute: null, finishedPerMinute: null, failu
 export function verdictOf({ depth, workers, rates }: Evidence): Verdict {
   // A backlog that began within the last minute is judged by what has happened since, not by the calm before it.
   const isNew = depth !== undefined && depth.latencyMs >= POLLING_MS && depth.latencyMs < WINDOWS_MS.long
-  const finishedOfLate = total(rates, ({ short }) => short.finished)
-  const window = isNew && finishedOfLate >= ENOUGH_FOR_A_RATE ? 'short' : 'long'
+  const finishedRecently = total(rates, ({ short }) => short.finished)
+  const window = isNew && finishedRecently >= ENOUGH_FOR_A_RATE ? 'short' : 'long'
   const { retriedPerMinute: retried = 0, ...flow } = rates ? flowOf(depth, rates, window) : UNKNOWN
   const as = (state: QueueState, timeToEmptyMs: number | null = null): Verdict => ({ ...flow, state, timeToEmptyMs })
 
@@ -63,7 +63,7 @@ export function verdictOf({ depth, workers, rates }: Evidence): Verdict {
   // Until a batch has left the short window, it looks the same as an overload.
   const isTooSoon =
     latencyMs < WINDOWS_MS.short + 1000 ||
-    (finishedOfLate < FEW_JOBS && rates?.every(({ long }) => long.spanMs < LEAST_SPAN_MS))
+    (finishedRecently < FEW_JOBS && rates?.every(({ long }) => long.spanMs < LEAST_SPAN_MS))
   if (added === null || finished === null || isTooSoon) return as('behind')
   const shrinking = finished - retried - added
   return shrinking > 0 ? as('catching up', Math.round((waiting / shrinking) * 60_000)) : as('falling behind')
