@@ -1,5 +1,5 @@
-// Keeps all of our keys within one budget. Each write is counted against the room that was left at the last sweep, and
-// whoever uses that up, or finds it a minute old, sweeps.
+// Keeps all of our keys within one budget. Each write is counted against the space that was free at the last sweep.
+// The process that uses that up, or finds the figure a minute old, sweeps.
 import { ignore, keptFor } from '../base/time.js'
 import { isOutOfMemory } from './faults.js'
 import { historyKeys } from './keys.js'
@@ -10,7 +10,7 @@ import type { Store } from './store.js'
 /** Shares of the budget. The rest is for keys that are not measured, and for writes during a sweep. */
 const SHARE = { sweepAt: 0.85, trimTo: 0.75, events: 0.2, leastRoom: 0.02 }
 const ROOM_KEPT_MS = 60_000
-/** While one process sweeps, the others find this much room. */
+/** While one process sweeps, the others find this much free space. */
 const CLAIM = { bytes: 2 ** 40, ms: 2000 }
 const HALVINGS = 3
 
@@ -51,7 +51,7 @@ export async function sweepingIfFull<Result>(store: Store, write: () => Promise<
   }
 }
 
-/** Resolves with the room that is left. Jobs, orders and heartbeats never make way. */
+/** Resolves with the space that is left. Jobs, orders and heartbeats never make way. */
 async function sweep(store: Store): Promise<number> {
   const budgetBytes = await budgetBytesOf(store)
   if (!budgetBytes) return CLAIM.bytes

@@ -1,5 +1,5 @@
 // An index of the jobs that were set aside. The job itself stays in its queue's failed set. The index holds a copy,
-// because another job's `removeOnFail` may trim that set. A job whose copy the budget has no room for is listed bare.
+// because another job's `removeOnFail` may trim that set. If the Redis budget is used up, a job is listed with no copy.
 import { parseObject } from '../base/text.js'
 import { spend } from './budget.js'
 import type { QueueAddress } from './queues.js'

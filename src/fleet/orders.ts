@@ -17,7 +17,7 @@ export function isForMemory(cause: Cause | undefined): boolean {
   return cause?.kind === 'memory' || cause?.kind === 'heap' || cause?.kind === 'log'
 }
 
-/** Such a restart can wait, and a job that it cut might have finished with no guard. */
+/** Such a restart can wait, and a job that it interrupted might have finished with no guard. */
 export function canWait(cause: Cause): boolean {
   return cause.kind === 'uptime' || cause.kind === 'hung'
 }

@@ -24,7 +24,7 @@ export interface RunningJob {
   queue?: string
   ageMs: number
   isRequest?: boolean
-  /** No restart for memory may cut this run. */
+  /** No restart for memory may interrupt this run. */
   mustFinish?: boolean
   /** The app's options forbid a second run. */
   runsOnce?: boolean

@@ -5,7 +5,7 @@ import { MB } from '../base/text.js'
 const SHORTEST_PART_MS = 900
 const SPANS = 14
 const PARTS = 4
-/** Shares of the room between its base and its limit. A process that only warms up seldom takes this much. */
+/** Shares of the memory between its base and its limit. A process that only warms up seldom takes this much. */
 const USED = { share: 0.25, forShortestSpan: 0.33 }
 const RISEN = { share: 0.05, bytes: 8 * MB }
 

@@ -13,8 +13,8 @@ export interface Measure {
   of(window: Window): number | undefined
   least: { inAll: number; aJob: number; toGrow: number }
   /**
-   * RSS also holds what was freed, and rises for the job that next needs room, whoever took that room. So it accuses
-   * nobody. It gives the size of what a count of the same area accuses of.
+   * RSS also holds freed memory, and rises for the next job that needs more, whichever job used it up. So it names no
+   * job. It only gives the size of a leak that a count of the same area has found.
    */
   isRss?: boolean
 }

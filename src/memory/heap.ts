@@ -4,11 +4,11 @@ import { MB } from '../base/text.js'
 
 // Shares of the limit. From 80% on, V8 gives up once collections stop helping.
 export const WATCHED = 0.78
-/** A watched heap is over once it has grown by this much, or has too little room for its jobs. */
+/** A watched heap is over once it has grown by this much, or has too little free space for its jobs. */
 const GROWN = 0.02
 const LEAST_ROOM = { share: 0.1, bytes: 24 * MB }
 const URGENT = 0.92
-/** V8 collects when garbage fills half of the room that is left, so more than this is no mere garbage. */
+/** V8 collects when garbage fills half of the free heap, so more than this is not just garbage. */
 const CROWDED = 0.7
 /** The time between our collections doubles while the heap sets no new high. */
 const GAP_MS = { least: 1000, most: 60_000 }
@@ -73,7 +73,7 @@ export class HeapWatch {
 
   /**
    * In place of a collection that the host could not afford. It goes by V8's own last one. And as V8 collects before
-   * garbage fills half of the room that is left, the old generation's size sets a floor.
+   * garbage fills half of the free heap, the old generation's size sets a floor.
    */
   noteSkipped(oldBytes: number, afterV8sOwnBytes: number, now: number): void {
     const nowBytes = this.#nowBytes

@@ -7,7 +7,7 @@ import { ENDED_AT } from './depth/samples.js'
 import { Gate, InFlight } from './gate.js'
 import { placeOf, type RoutedClient } from './route.js'
 import { NO_KEY, stuckClientCheck } from './stuck-client.js'
-import { traceOf, wasCutForMemory } from './traces.js'
+import { traceOf, wasInterruptedForMemory } from './traces.js'
 import { leftToLibrary, notUnderstood, UnguardedWorkers } from './unseen.js'
 
 interface Job {
@@ -115,7 +115,7 @@ export const beeQueue: QueueAdapter<Queue> = {
           addedAt:
             job.options.stacktraces.length > 0 ? undefined : Math.max(job.options.timestamp, job.options.delay ?? 0),
           hasAttemptsLeft: Boolean(job.options.retries),
-          mustFinish: wasCutForMemory(job.options.stacktraces),
+          mustFinish: wasInterruptedForMemory(job.options.stacktraces),
           isFinal: (error) => messageOf(error).startsWith(`Job ${job.id} timed out (`),
           handedBackError: () => new Error('handed back'),
           isFor: (given) => given === job,

@@ -1,4 +1,4 @@
-// For libraries with no room for our notes: an interruption is kept where the library keeps a job's errors.
+// For libraries with no field for our notes: an interruption is kept where the library keeps a job's errors.
 import { clip, messageOf } from '../base/text.js'
 import type { Interruption } from './adapter.js'
 
@@ -16,6 +16,6 @@ export function traceOf(why: Interruption): string | undefined {
   return `${why.isForMemory ? FOR_MEMORY : HANDED_BACK}${error === undefined ? '' : `, after an error: ${error}`}`
 }
 
-export function wasCutForMemory(traces: unknown[] | undefined): boolean {
+export function wasInterruptedForMemory(traces: unknown[] | undefined): boolean {
   return traces?.some((trace) => typeof trace === 'string' && trace.startsWith(FOR_MEMORY)) ?? false
 }

@@ -1,6 +1,6 @@
 // Every decision of a restart, as a pure function of plain values.
 import type { Answer } from '../fleet/answers.js'
-import type { SparedJobs } from '../fleet/cuts.js'
+import type { AwaitedJobs } from '../fleet/awaited-jobs.js'
 import { type Cause, canWait, isForMemory } from '../fleet/orders.js'
 
 const MINUTE_MS = 60_000
@@ -126,7 +126,7 @@ export interface JobFacts {
 }
 
 /** Why a restart waits for running jobs, if it does. It interrupts none while the dyno has free memory, and none twice. */
-export function whyWaitForJobs(facts: JobFacts): SparedJobs['why'] | undefined {
+export function whyWaitForJobs(facts: JobFacts): AwaitedJobs['why'] | undefined {
   const { cause, mustFinish, hasLongJob, mayOutlastGrace, knowsQuota, hasFreeMemory } = facts
   if (!isForMemory(cause) && !canWait(cause)) return undefined
   if (mustFinish) return mustFinish

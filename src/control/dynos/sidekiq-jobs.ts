@@ -1,6 +1,6 @@
 // A restart for memory spares Sidekiq's long jobs too. It cannot go back to work, so we wait before we quiet it.
 import { ignore, until } from '../../base/time.js'
-import { noteCut, putOffMessage, type SparedJobs, wasCut } from '../../fleet/cuts.js'
+import { type AwaitedJobs, noteInterrupted, putOffMessage, wasInterrupted } from '../../fleet/awaited-jobs.js'
 import type { Cause } from '../../fleet/orders.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import { listSidekiqs, type SidekiqProcess, sidekiqJobs } from '../../fleet/sidekiq.js'
@@ -25,7 +25,7 @@ export class SidekiqJobs {
     private readonly restart: OutsideRestart,
   ) {}
 
-  /** With room, it waits for the jobs that run now, since one of them may be what has grown, and for any old one. */
+  /** With free memory, it waits for old jobs, and for those that run now, since one of them may be what has grown. */
   async waitWhileItWorks(): Promise<void> {
     const { settings } = this.restart
     const first = new Set((await this.#running()).map(({ id }) => id))
@@ -43,29 +43,29 @@ export class SidekiqJobs {
   /** The grace time is over. */
   async beforeCutting(): Promise<void> {
     await this.#waitForCutJobs('It stays quiet')
-    await Promise.all((await this.#running()).map((job) => job.id && noteCut(this.fleet.store, job)))
+    await Promise.all((await this.#running()).map((job) => job.id && noteInterrupted(this.fleet.store, job)))
   }
 
   #waitForCutJobs(meanwhile: string): Promise<void> {
     return this.#waitFor('cutBefore', meanwhile, async (jobs) => {
-      const answers = await Promise.all(jobs.map((job) => wasCut(this.fleet.store, job)))
+      const answers = await Promise.all(jobs.map((job) => wasInterrupted(this.fleet.store, job)))
       return jobs.filter((_, index) => answers[index])
     })
   }
 
   async #waitFor(
-    why: SparedJobs['why'],
+    why: AwaitedJobs['why'],
     meanwhile: string,
     pick: (jobs: RunningJob[]) => Promise<RunningJob[]>,
   ): Promise<void> {
     const { cause, signal } = this.restart
-    const spared = async (): Promise<RunningJob[]> => pick(await this.#running())
-    const jobs = await spared()
+    const awaited = async (): Promise<RunningJob[]> => pick(await this.#running())
+    const jobs = await awaited()
     if (jobs.length === 0) return
     const message = putOffMessage(this.dyno.name, cause, { jobs, why }, meanwhile)
     this.fleet.say(message)
     await note(this.fleet, 'put-off', this.dyno.name, message, { cause: cause.kind, bytes: cause.bytes })
-    await until(async () => (await spared()).length === 0, { everyMs: POLL_MS, signal })
+    await until(async () => (await awaited()).length === 0, { everyMs: POLL_MS, signal })
   }
 
   /** The alert's figure, with what Sidekiq has grown by since. */

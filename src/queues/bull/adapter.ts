@@ -9,7 +9,7 @@ import { Gate, InFlight } from '../gate.js'
 import { placeOf } from '../route.js'
 import { followSandboxes, type Pool } from '../sandboxes.js'
 import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
-import { traceOf, wasCutForMemory } from '../traces.js'
+import { traceOf, wasInterruptedForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood, slackOf, UnguardedWorkers } from '../unseen.js'
 import { HAS_SUCCESSOR, type Keyed, moveToHead } from './move-to-head.js'
 
@@ -193,7 +193,7 @@ function follow(
       queue: queue.name,
       addedAt: job.attemptsMade > 0 ? undefined : job.timestamp + (job.opts.delay ?? 0),
       hasAttemptsLeft: job.attemptsMade + 1 < job.opts.attempts,
-      mustFinish: wasCutForMemory(job.stacktrace),
+      mustFinish: wasInterruptedForMemory(job.stacktrace),
       runsOnce: queue.settings.maxStalledCount === 0,
       abandon: async () => freeSlot(undefined),
       isFinal: (error) =>

@@ -4,7 +4,7 @@ import type { Worker } from './internals.js'
 
 export interface Abilities {
   isOnRedis: boolean
-  /** A job tells how often it has stalled, and has room for our notes. */
+  /** A job tells how often it has stalled, and has a field for our notes. */
   canCountKills: boolean
   missingFeatures: string[]
 }

@@ -1,4 +1,4 @@
-// A run that a kill or a hand-back cut short uses no attempt. Too many of them in a row set the job aside.
+// A run that a kill or a hand-back interrupted uses no attempt. Too many of them in a row set the job aside.
 import { count } from '../../base/text.js'
 import { type InterruptedRun, KEPT_INTERRUPTED_MS } from '../../fleet/interrupted.js'
 import type { GuardForAdapters } from '../adapter.js'
@@ -70,7 +70,7 @@ export class Interruptions {
     }
   }
 
-  /** Notes the cut run, and puts the job back at the head of its queue. */
+  /** Notes the interrupted run, and puts the job back at the head of its queue. */
   async handBack(
     job: Job,
     token: string,
@@ -79,8 +79,8 @@ export class Interruptions {
   ): Promise<void> {
     const [{ runs, stalls, wasCut }, hasLock] = await Promise.all([this.#read(job), this.#hasLock(job, token)])
     if (!hasLock) throw new Error('it has lost its lock')
-    const cut = { ...run, at: Date.now(), dyno: this.guard.dyno() }
-    await this.#write(job, { runs: [...runs, cut], stalls, wasCut: wasCut || isForMemory || undefined })
+    const interrupted = { ...run, at: Date.now(), dyno: this.guard.dyno() }
+    await this.#write(job, { runs: [...runs, interrupted], stalls, wasCut: wasCut || isForMemory || undefined })
     await moveToHead(this.worker, job, token)
   }
 

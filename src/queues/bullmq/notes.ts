@@ -11,9 +11,9 @@ export interface Notes {
   stalls: number
   /** Where the last run started, and whether it ran alone. */
   started?: { dyno: string; alone: boolean; process?: string; isLastTry?: boolean }
-  /** A restart for memory has cut it, and none may again. */
+  /** A restart for memory has interrupted it, and none may do so again. */
   wasCut?: boolean
-  /** It was waiting for the process to empty, so a kill then cut no run short. */
+  /** It was waiting for the process to empty, so a kill at that time interrupted no run. */
   waiting?: boolean
   /** When it first had to come back later for its last try. */
   waitsSince?: number

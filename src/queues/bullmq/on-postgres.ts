@@ -1,7 +1,7 @@
-// On Postgres a job has no room for our notes, so a hand-back is kept in its log.
+// On Postgres a job has no field for our notes, so a hand-back is kept in its log.
 import { tryWithin } from '../../base/time.js'
 import type { Interruption } from '../adapter.js'
-import { traceOf, wasCutForMemory } from '../traces.js'
+import { traceOf, wasInterruptedForMemory } from '../traces.js'
 import type { Job, Worker } from './internals.js'
 import { moveToHead } from './move-to-head.js'
 import type { Notes } from './notes.js'
@@ -16,5 +16,5 @@ export async function handBackWithLog(worker: Worker, job: Job, token: string, w
 
 export async function notesFromLog(worker: Worker, { id = '' }: Job): Promise<Notes> {
   const log = await tryWithin(LOG_MS, () => worker.backend?.getJobLogs?.(id, 0, -1, true))
-  return { runs: [], stalls: 0, wasCut: wasCutForMemory(log?.logs) }
+  return { runs: [], stalls: 0, wasCut: wasInterruptedForMemory(log?.logs) }
 }

@@ -2,7 +2,7 @@
 import { ignore, until } from '../../base/time.js'
 import { type GuardedJob, type JobRunner, stopBehind } from '../adapter.js'
 import { InFlight } from '../gate.js'
-import { traceOf, wasCutForMemory } from '../traces.js'
+import { traceOf, wasInterruptedForMemory } from '../traces.js'
 import type { Job, Worker } from './internals.js'
 import type { Table } from './table.js'
 
@@ -44,7 +44,7 @@ export class Runs {
   start(worker: Worker, live: Job): void {
     if (this.#runs.has(live)) return
     const job = { ...live }
-    const wasCut = wasCutForMemory([job.last_error])
+    const wasInterrupted = wasInterruptedForMemory([job.last_error])
     let hasEnded = false
     const guarded: GuardedJob = {
       name: job.task_identifier,
@@ -52,7 +52,7 @@ export class Runs {
       queue: job.task_identifier,
       addedAt: job.attempts > 1 ? undefined : Number(job.run_at),
       hasAttemptsLeft: job.attempts < job.max_attempts,
-      mustFinish: wasCut,
+      mustFinish: wasInterrupted,
       runsOnce: job.max_attempts === 1,
       // Left as it is, the job and its named queue would stay locked for hours.
       abandon: async () => guarded.fail?.(new Error(SHUT_DOWN)),
@@ -69,7 +69,7 @@ export class Runs {
         if (why.isLost) return Object.assign(run, { isBack: true }).isBack
         // The record of a batch's failure drops the entries that succeeded, so it goes first.
         if (hasEnded && !run.isOverruled) await this.#unlocked([job], FAILURE_RECORDED_MS)
-        const trace = traceOf({ ...why, isForMemory: why.isForMemory || wasCut })
+        const trace = traceOf({ ...why, isForMemory: why.isForMemory || wasInterrupted })
         run.isBack = await this.table.handBack(job, trace, why.error !== undefined)
         if (run.isBack && !hasEnded) this.pool.abandon(worker)
         return run.isBack

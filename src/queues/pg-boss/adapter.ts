@@ -3,7 +3,7 @@ import { setTimeout as pause } from 'node:timers/promises'
 import { ignore, sleep, until, uptimeMs } from '../../base/time.js'
 import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
 import { InFlight } from '../gate.js'
-import { wasCutForMemory } from '../traces.js'
+import { wasInterruptedForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood } from '../unseen.js'
 import { Batches } from './batches.js'
 import { introduce } from './introduce.js'
@@ -99,7 +99,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
     // One that cannot go back is run.
     for (const row of result.rows)
       if (!isLate || !(await handBack(execute, place, row.id).catch(ignore))) rows.push(row)
-    const wasCut = wasCutForMemory(rows.map((row) => row[OUTPUT]?.message))
+    const wasInterrupted = wasInterruptedForMemory(rows.map((row) => row[OUTPUT]?.message))
     const runsOnce = rows.some((row) => row[RETRY_LIMIT] === 0)
     const { [READY_AT]: readyAt = 0, [RETRY_COUNT]: retries = 0, [RETRY_LIMIT]: limit = 0 } = rows[0] ?? {}
     const history = { addedAt: retries > 0 ? undefined : new Date(readyAt).getTime(), hasAttemptsLeft: retries < limit }
@@ -107,7 +107,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
       for (const column of [OUTPUT, RETRY_LIMIT, RETRY_COUNT, READY_AT] as const) delete row[column]
     const ids = rows.map(({ id }) => id)
     if (batches.givenUp.size > 0) await batches.takeAgain(ids)
-    if (ids.length > 0) batches.follow(place, new Set(ids), { wasCut, runsOnce, ...history })
+    if (ids.length > 0) batches.follow(place, new Set(ids), { wasInterrupted, runsOnce, ...history })
     return { ...result, rows }
   }
 

@@ -22,7 +22,7 @@ export interface Batch {
 
 /** A batch goes by its first job. */
 interface Fetched extends Pick<GuardedJob, 'addedAt' | 'hasAttemptsLeft'> {
-  wasCut: boolean
+  wasInterrupted: boolean
   runsOnce: boolean
 }
 
@@ -39,14 +39,14 @@ export class Batches {
     private readonly jobs: JobRunner,
   ) {}
 
-  follow(place: Place, ids: Set<string>, { wasCut, runsOnce, ...history }: Fetched): void {
+  follow(place: Place, ids: Set<string>, { wasInterrupted, runsOnce, ...history }: Fetched): void {
     const guarded: GuardedJob = {
       name: place.name,
       id: [...ids][0],
       queue: place.name,
       size: ids.size,
       ...history,
-      mustFinish: wasCut,
+      mustFinish: wasInterrupted,
       runsOnce,
       isFinal: (error) => EXPIRED.test(messageOf(error)),
       handedBackError: () => new Error('handed back'),
@@ -60,7 +60,7 @@ export class Batches {
       interrupt: async (why) => {
         if (batch.mayRunElsewhere) return false
         if (why.isLost) for (const id of ids) this.givenUp.set(id, Date.now())
-        else await this.giveBack(place, [...ids], traceOf({ ...why, isForMemory: why.isForMemory || wasCut }))
+        else await this.giveBack(place, [...ids], traceOf({ ...why, isForMemory: why.isForMemory || wasInterrupted }))
         for (const id of ids) if (this.givenUp.has(id)) ids.delete(id)
         if (ids.size === 0) batch.endHandler?.()
         return ids.size === 0

@@ -10,7 +10,7 @@ export function monitor(needs: Pick<ForCauses, 'config' | 'log' | 'meter' | 'ord
   let dynoBytes = 0
   const hasFreeMemory = (): boolean => !isCloseToQuota(dynoBytes, config.limits) && meter.hasFreeMemory
   orders.onRestart((cause) => {
-    // An R14 may come with no figure, and means that there is no room.
+    // An R14 may come with no figure, and means that no memory is free.
     dynoBytes = cause.bytes ?? Number.POSITIVE_INFINITY
     // An R14 comes only where a dyno swaps past its quota, so such a restart takes its turn like any other.
     const isUrgent = (): boolean => cause.bytes !== undefined && meter.isUrgent

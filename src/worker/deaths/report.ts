@@ -1,5 +1,5 @@
 import { clip, count, formatBytes, formatDuration } from '../../base/text.js'
-import { NAMED_JOBS } from '../../fleet/cuts.js'
+import { NAMED_JOBS } from '../../fleet/awaited-jobs.js'
 import type { PastLife } from '../../fleet/lives.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import type { Locks } from '../../queues/adapter.js'

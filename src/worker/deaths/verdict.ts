@@ -13,7 +13,7 @@ import { hasLeftProcesses, isAliveHere } from './machine.js'
 /** `gone`: it has ended, but its jobs are left to their locks. `unheard`: the same, and we never found out how. */
 export type Verdict = 'alive' | 'unsure' | 'dead' | 'gone' | 'unheard'
 
-/** A connection that was only cut has been made again by then. */
+/** A connection that was only dropped has been made again by then. */
 const ABSENT_MS = 1000
 /** A manager has ended what its child left by then. */
 const LEFTOVERS_MS = 5000

@@ -43,7 +43,7 @@ export class Endings {
     this.#signal.hasCome = true
   }
 
-  /** A job that is handed back from now on is not cut for memory again. */
+  /** A job that is handed back from now on is not interrupted for memory again. */
   noteRestartForMemory(): void {
     this.#isForMemory = true
   }

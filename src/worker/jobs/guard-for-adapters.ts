@@ -10,7 +10,7 @@ import type { Config } from '../process/config.js'
 import type { AppHooks } from '../process/hooks.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
-import { rememberingCuts } from './cut-once.js'
+import { interruptedOnce } from './interrupt-once.js'
 import { LastTries } from './last-tries.js'
 import type { RunningJobs } from './running-jobs.js'
 import type { Workload } from './workload.js'
@@ -40,7 +40,7 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
   return {
     run(job, work) {
       const store = job.handBack && job.id !== undefined && needs.store()
-      return jobs.run(store ? rememberingCuts(job, store) : job, work)
+      return jobs.run(store ? interruptedOnce(job, store) : job, work)
     },
     processId: () => config.me.id,
     async isAlive(id) {

@@ -1,4 +1,4 @@
-// Starts a watch, unasked, when this process grows towards its limit. Until then it only notes a reading each second.
+// Starts leak detection when this process grows towards its limit. Until then it only notes a reading each second.
 import { getHeapSpaceStatistics } from 'node:v8'
 import { formatBytes, MB } from '../../base/text.js'
 import { cancel, every, ignore } from '../../base/time.js'
@@ -41,7 +41,7 @@ export class LeakWatchScheduler {
   readonly #timer = every(TICK_MS, () => this.tick())
   #approach: Approach | undefined
   #notBefore = 0
-  /** Set by an accusation: the process should have grown to this size once it has finished that many jobs. */
+  /** Set when a job is reported as leaking: the size that the process should reach after that many jobs. */
   #forecast: (Step & { step: Step }) | undefined
 
   constructor(private readonly needs: Needs) {}
@@ -125,7 +125,7 @@ export class LeakWatchScheduler {
     else log.say('info', message, { event: 'leak-watch-over' })
     const [top] = findings.suspects
     const times = top?.bytes ? Math.max(1, LEAST_FORECAST_BYTES / top.bytes) : 0
-    // RSS may hide a leak for a while, in room that was freed. So an accusation that stands is not doubted twice.
+    // A leak can reuse freed memory and hide from RSS for a while, so a confirmed suspect is not doubted twice.
     if (top && times && !hasStalled) this.#expect({ jobs: findings.jobs * times, bytes: top.bytes * times * STALLED })
   }
 

@@ -17,11 +17,11 @@ import { SandboxWatch } from './sandbox-watch.js'
 import type { Sandboxes } from './sandboxes.js'
 import { Walks } from './walks.js'
 
-/** Shares of the time. Unasked, the profilers and the sweeping after each collection add up to 2.5%. */
-const DUTY = { asked: 0.15, unasked: 0.024 }
+/** Shares of the time. In an automatic watch, the profilers and V8's sweeping add up to 2.5%. */
+const DUTY = { asked: 0.15, automatic: 0.024 }
 /** About as many windows as Redis keeps, so that a long watch collects no more often than it needs to. */
 const WINDOWS_A_WATCH = 600
-/** Unasked, windows grow with the watch, as a slow leak needs. */
+/** In an automatic watch, windows grow longer, as a slow leak needs. */
 const WINDOWS_SO_FAR = 80
 const LONGEST_UNASKED_MS = 15 * 60_000
 const REVIEW = { firstMs: 6000, times: 1.35 }
@@ -57,7 +57,7 @@ export class LeakWatch {
   #isDropped = false
   #isStopped = false
 
-  /** With no `askedMs` it is unasked, and ends when it is sure. */
+  /** With no `askedMs` it is automatic, and ends when it is sure. */
   constructor(
     private readonly needs: LeakWatchNeeds,
     readonly askedMs?: number,
@@ -185,7 +185,7 @@ export class LeakWatch {
   /** Uneven gaps keep a timer's leak from moving in step with the windows. */
   readonly #gapMsAfter = (tookMs: number): number => {
     const { askedMs } = this
-    const duty = askedMs === undefined ? DUTY.unasked : DUTY.asked
+    const duty = askedMs === undefined ? DUTY.automatic : DUTY.asked
     const spreadMs = askedMs === undefined ? this.#ageMs / WINDOWS_SO_FAR : askedMs / WINDOWS_A_WATCH
     return Math.max(SHORTEST_WINDOW_MS, spreadMs, (tookMs * (1 - duty)) / duty) * (1 + Math.random() / 2)
   }

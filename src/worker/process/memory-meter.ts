@@ -86,7 +86,7 @@ export class MemoryMeter {
     return this.#gauge.family.scan()
   }
 
-  /** As it is now: no job is cut on a forecast alone. */
+  /** As it is now: no job is interrupted on a forecast alone. */
   get hasFreeMemory(): boolean {
     return !this.heap.isUrgent && !isCloseToQuota(dynoBytesOf(this.usage), this.needs.config.limits)
   }

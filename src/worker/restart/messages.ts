@@ -1,7 +1,7 @@
 // What a process logs about its own restart. Each decision is one line, and an event.
 import { count, formatBytes, formatDuration } from '../../base/text.js'
 import { tryWithin } from '../../base/time.js'
-import { NAMED_JOBS, putOffMessage, type SparedJobs } from '../../fleet/cuts.js'
+import { type AwaitedJobs, NAMED_JOBS, putOffMessage } from '../../fleet/awaited-jobs.js'
 import { type Cause, isForMemory } from '../../fleet/orders.js'
 import type { Blame } from '../../leaks/findings.js'
 import { jobsInWords } from '../../memory/timeline.js'
@@ -86,7 +86,7 @@ export class Messages {
   }
 
   /** `meanwhile` starts a sentence, as in "It keeps working". */
-  putOff(wait: SparedJobs, meanwhile: string): void {
+  putOff(wait: AwaitedJobs, meanwhile: string): void {
     const { dyno, cause, bytes, limitBytes } = this.facts
     const fields = { cause, bytes, limitBytes, jobs: wait.jobs.slice(0, NAMED_JOBS) }
     this.parts.log.report('warn', 'put-off', putOffMessage(dyno, this.cause, wait, meanwhile), fields)

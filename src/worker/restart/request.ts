@@ -1,7 +1,7 @@
 // What a cause asks for, and the parts of the guard that its restart works with.
 import type { Changes, Clock } from '../../base/time.js'
+import type { AwaitedJobs } from '../../fleet/awaited-jobs.js'
 import type { Coordinator } from '../../fleet/coordinator.js'
-import type { SparedJobs } from '../../fleet/cuts.js'
 import type { Step } from '../../fleet/drills.js'
 import type { Cause } from '../../fleet/orders.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
@@ -55,7 +55,7 @@ export interface Attempt extends RestartRequest {
   putOff(wait: JobWait): 'put off'
 }
 
-export interface JobWait extends SparedJobs {
+export interface JobWait extends AwaitedJobs {
   holds(): boolean
 }
 

@@ -1,7 +1,7 @@
 // What SIGTERM, SIGINT and `close()` do.
 import { clip, count, formatDuration, messageOf } from '../../base/text.js'
 import { tryWithin, until } from '../../base/time.js'
-import { namesOf } from '../../fleet/cuts.js'
+import { namesOf } from '../../fleet/awaited-jobs.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import { AFTER_TIMEOUT_MS, DEFAULT_TIMEOUT_MS } from '../../platform/shutdown-time.js'
 import { isOnTerminal } from '../../platform/signals.js'

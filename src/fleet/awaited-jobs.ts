@@ -1,4 +1,4 @@
-// Jobs that a restart for memory spares, and those that it has cut, for queues that cannot keep that with the job.
+// Jobs that a memory restart waits for, and those that it has interrupted, where the queue cannot record that.
 import { formatDuration } from '../base/text.js'
 import type { Cause } from './orders.js'
 import type { RunningJob } from './registry.js'
@@ -15,13 +15,13 @@ const WHY_WAIT = {
   runsOnce: 'A job that must not run twice is running.',
 }
 
-export interface SparedJobs {
+export interface AwaitedJobs {
   jobs: RunningJob[]
   why: keyof typeof WHY_WAIT
 }
 
 /** `meanwhile` starts a sentence, as in "It keeps working". */
-export function putOffMessage(dyno: string, cause: Cause, { jobs, why }: SparedJobs, meanwhile: string): string {
+export function putOffMessage(dyno: string, cause: Cause, { jobs, why }: AwaitedJobs, meanwhile: string): string {
   const which = namesOf(jobs) || 'the jobs of a process that does not answer'
   return `${dyno} ${cause.text}. ${WHY_WAIT[why]} ${meanwhile} while it waits for ${which}.`
 }
@@ -39,10 +39,10 @@ interface Named {
 
 const keyOf = (store: Store, { queue = '', id }: Named): string => store.keys.lock('cut', `${queue}/${id}`)
 
-export async function noteCut(store: Store, job: Named): Promise<void> {
+export async function noteInterrupted(store: Store, job: Named): Promise<void> {
   await store.redis.set(keyOf(store, job), '1', 'PX', KEPT_MS)
 }
 
-export async function wasCut(store: Store, job: Named): Promise<boolean> {
+export async function wasInterrupted(store: Store, job: Named): Promise<boolean> {
   return (await store.redis.exists(keyOf(store, job))) > 0
 }
