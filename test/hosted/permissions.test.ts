@@ -21,6 +21,15 @@ async function asUser(world, rules, { config, settings = [], each = 1, isOnlyOur
 const pubSubWarnings = async (world) =>
   (await world.cli('doctor --json')).json.filter(({ detail }) => /pub\/sub/.test(detail))
 
+/** How often a process has read the records of earlier ones, from now on. */
+async function countLooks(world) {
+  const monitor = await world.redis.monitor()
+  world.cleanUps.push(() => monitor.disconnect())
+  let looks = 0
+  monitor.on('monitor', (_, [name, key]) => name === 'HVALS' && key.includes(':lives:') && looks++)
+  return () => looks
+}
+
 describe.concurrent('commands work, and the doctor names the permission', () => {
   for (const [what, rules, settings] of [
     ['no channels', NO_CHANNELS],
@@ -81,14 +90,11 @@ describe.concurrent('with no channels', () => {
     await asUser(world, NO_CHANNELS, { ...APART, config: LOCKS })
     await until(() => world.redis.hlen(world.store.keys.lives('worker.1')))
     const job = await world.running({ block: 'job' })
-    // A process that was heard of just as its replacement started counts as alive, and is not looked at again.
+    // A process that was heard of after its replacement started counts as alive, and is not looked at again.
     await until(async () => (await otherLives(world.store, { dyno: 'worker.1' }))[0].ageMs > 1000)
-    const monitor = await world.redis.monitor()
-    world.cleanUps.push(() => monitor.disconnect())
-    let looks = 0
-    monitor.on('monitor', (_, [name, key]) => name === 'HVALS' && key.includes(':lives:') && looks++)
+    const looks = await countLooks(world)
     await world.heroku.restart(world.heroku.dynos[0])
-    await until(() => looks >= 6 || world.lines({ event: 'death' }).length > 0)
+    await until(() => looks() >= 6 || world.lines({ event: 'death' }).length > 0)
     world.open('job')
     await until(() => job.isCompleted())
     expect([world.lines({ event: 'death' }), world.lines({ app: 'started', id: job.id }).length]).toEqual([[], 1])
@@ -99,6 +105,16 @@ describe.concurrent('with no channels', () => {
     await until(async () => (await world.redis.hvals(world.store.keys.lives('worker.1')))[0]?.includes('clientId'))
     const job = await world.running({ gate: 'job' })
     process.kill(job.line.pid, 'SIGKILL')
+    expect(await world.saw({ event: 'death' })).toMatchObject({ returned: 1 })
+  })
+
+  test('also if it was killed just after a heartbeat, and Redis answers its replacement late', async ({ world }) => {
+    await asUser(world, '~* resetchannels +@all', { ...APART, config: LOCKS })
+    const job = await world.running({ gate: 'job' })
+    await until(async () => (await otherLives(world.store, { dyno: 'worker.1' }))[0]?.jobs.length)
+    const looks = await countLooks(world)
+    process.kill(job.line.pid, 'SIGKILL')
+    await until(async () => (await world.redis.client('PAUSE', 400)) && looks() >= 2)
     expect(await world.saw({ event: 'death' })).toMatchObject({ returned: 1 })
   })
 })

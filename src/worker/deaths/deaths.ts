@@ -1,5 +1,5 @@
 // Leaves word of this process with each beat, and looks for earlier ones that died: when it boots, and when a sibling ends.
-import { after, cancel, coalesce, ignore } from '../../base/time.js'
+import { after, cancel, coalesce, ignore, uptimeMs } from '../../base/time.js'
 import { endLife, type Life, noteLife, otherLives, type PastLife, serverRunOf } from '../../fleet/lives.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
 import { RedisTime } from '../../fleet/script.js'
@@ -13,7 +13,7 @@ import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
 import { ownChildren, ownPlace } from './machine.js'
 import { returnJobsAndReport } from './report.js'
-import { verdictOn } from './verdict.js'
+import { type Inquiry, verdictOn } from './verdict.js'
 
 const KEPT_JOBS = 25
 const KEPT_HOLDERS = 50
@@ -124,11 +124,13 @@ export class Deaths {
   readonly #look = coalesce(async () => {
     if (this.#hasLeft) return
     const { store } = this
+    const askedAtMs = uptimeMs()
     const [lives, server] = await Promise.all([otherLives(store, this.needs.config.me), this.#serverRun()])
     const unsure = new Map<string, number>()
     for (const life of lives) {
       const since = this.#absentSince.get(life.id) ?? performance.now()
-      if (!(await this.#settle(life, server, performance.now() - since))) unsure.set(life.id, since)
+      const look = { server, askedAtMs, absentMs: performance.now() - since }
+      if (!(await this.#settle(life, look))) unsure.set(life.id, since)
     }
     this.#absentSince = unsure
     const isNews = [...unsure.values()].some((since) => performance.now() - since < LOOK_MS.soonFor)
@@ -136,11 +138,12 @@ export class Deaths {
   })
 
   /** False if it needs another look. */
-  async #settle(life: PastLife, server: string | undefined, absentMs: number): Promise<boolean> {
+  async #settle(life: PastLife, look: Pick<Inquiry, 'server' | 'askedAtMs' | 'absentMs'>): Promise<boolean> {
+    const { server, absentMs } = look
     const { config, log, manager } = this.needs
     const { store } = this
     const locks = this.#locks
-    const verdict = await verdictOn(life, { config, store, machine: this.#place.machine, server, locks, absentMs })
+    const verdict = await verdictOn(life, { ...look, config, store, machine: this.#place.machine, locks })
     if (verdict === 'alive' || verdict === 'unsure') return verdict === 'alive'
     const hasItsQueues = life.holders.every((holder) => locks.some(({ queue }) => queue === holder.queue))
     if (verdict === 'dead' && !hasItsQueues && absentMs < WORKER_DUE_MS) return false

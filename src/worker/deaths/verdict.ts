@@ -25,18 +25,20 @@ export interface Inquiry {
   machine: string | undefined
   server: string | undefined
   locks: Locks[]
+  /** This process's uptime just before the record was read. A younger record was written after we started. */
+  askedAtMs: number
   /** Since the first of the looks in a row that have not found it alive. */
   absentMs: number
 }
 
 export async function verdictOn(life: PastLife, inquiry: Inquiry): Promise<Verdict> {
-  const { config, store, machine, locks, absentMs } = inquiry
+  const { config, store, machine, locks, askedAtMs, absentMs } = inquiry
   if (machine && life.machine === machine) {
     if (isAliveHere(life)) return 'alive'
     return !hasLeftProcesses(life) ? 'dead' : absentMs > LEFTOVERS_MS ? 'gone' : 'unsure'
   }
   const [isConnected] = await areConnected(store, [life])
-  const stillBeats = life.ageMs < Math.min(uptimeMs(), 2 * BEAT_MS)
+  const stillBeats = life.ageMs < Math.min(askedAtMs, 2 * BEAT_MS)
   if (isConnected === 'yes' || (isConnected === 'unknown' && stillBeats)) return 'alive'
   if (absentMs < ABSENT_MS) return 'unsure'
   const inDoubt = life.ageMs > LINGERS_MS ? 'unheard' : 'unsure'
