@@ -27,10 +27,12 @@ export const BLOAT = { leakMb: 150 }
 export async function until(holds, what = holds.toString()) {
   const deadline = Date.now() + Number(process.env.PATIENCE_MS ?? 70_000)
   for (let pauseMs = 10; ; pauseMs = Math.min(60, pauseMs + 5)) {
+    const askedAt = Date.now()
     const result = await holds()
     if (result) return result
     if (Date.now() > deadline) throw new Error(`Never happened: ${what}`)
-    await sleep(pauseMs)
+    // A check that runs a command would otherwise keep a core from the processes that it waits for.
+    await sleep(Math.max(pauseMs, Math.min(2000, Date.now() - askedAt)))
   }
 }
 
