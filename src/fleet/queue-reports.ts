@@ -51,6 +51,8 @@ export interface Rates {
   retried: number
   /** The time that these counts cover, which is less than the window in a new process. */
   spanMs: number
+  /** The time that `added` covers. It is longer than `spanMs` if some of those jobs are older than the process. */
+  addedSpanMs: number
 }
 
 export interface NameCounts {

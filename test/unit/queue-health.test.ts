@@ -14,13 +14,14 @@ import { JobStats } from '../../src/worker/reports/job-stats.js'
 const START = 1_800_000_000_000
 
 /** One queue and one worker, a tenth of a second at a time. `added(second)` and `speed` are jobs a second. */
-function play({ seconds, added, speed, workerFrom = 0 }) {
+function play({ seconds, added, speed, workerFrom = 0, downFrom = workerFrom }) {
   const waiting = []
   const stats = new JobStats(START + workerFrom * 1000)
   let [owed, credit, now] = [0, 0, START]
   for (let tick = 0; tick < seconds * 10; tick++) {
     now += 100
     for (owed += added(tick / 10) / 10; owed >= 1; owed--) waiting.push(now)
+    if (tick >= downFrom * 10 && tick < workerFrom * 10) continue
     for (credit = Math.min(credit, 1) + speed / 10; credit >= 1 && waiting.length > 0; credit--) {
       const addedAt = waiting.shift()
       if (tick >= workerFrom * 10) stats.note({ queue: 'q', addedAt }, 'job', 'completed', now, 50)
@@ -63,6 +64,13 @@ describe('a queue', () => {
       300,
       600,
     ],
+    ...[20, 40].map((ago) => [
+      `whose new worker cleared a backlog, ${ago} s after its start`,
+      { seconds: 200, added: () => 7, speed: 100, workerFrom: 200 - ago, downFrom: 100 },
+      'keeping up',
+      420,
+      (7 * 100 * 60) / ago,
+    ]),
     [
       'that gets too large a batch twice a minute',
       { seconds: 625, added: (s) => (s % 30 ? 0 : 6000), speed: 10 },

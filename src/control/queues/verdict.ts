@@ -72,12 +72,12 @@ export function verdictOf({ depth, workers, rates }: Evidence): Verdict {
 function flowOf(depth: QueueDepth | undefined, all: QueueWork['rates'][], window: 'long' | 'short'): FullFlow {
   const rates = all.map((one) => one[window])
   // A process that has just replaced another stands for it too.
-  const perMinute = (field: 'added' | 'finished' | 'retried'): number =>
-    total(rates, (one) => (one[field] * 60_000) / Math.max(one.spanMs, LEAST_SPAN_MS))
+  const perMinute = (field: keyof Rates, span: keyof Rates = 'spanMs'): number =>
+    total(rates, (one) => (one[field] * 60_000) / Math.max(one[span], LEAST_SPAN_MS))
   const stillWaiting = depth?.newlyWaiting && (depth.newlyWaiting[window] * 60_000) / WINDOWS_MS[window]
   const ended = (field: keyof Rates): number => total(all, ({ long }) => long[field])
   return {
-    addedPerMinute: stillWaiting === undefined ? null : Math.round(stillWaiting + perMinute('added')),
+    addedPerMinute: stillWaiting === undefined ? null : Math.round(stillWaiting + perMinute('added', 'addedSpanMs')),
     finishedPerMinute: Math.round(perMinute('finished')),
     retriedPerMinute: Math.round(perMinute('retried')),
     failureRate: ended('finished') > 0 ? Number((ended('failed') / ended('finished')).toFixed(4)) : null,

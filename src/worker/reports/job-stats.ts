@@ -84,19 +84,19 @@ export class JobStats {
     const queue = this.#queues.get(name)
     const second = queue ? advance(queue, now) : 0
     const over = (windowMs: number): Rates => {
-      const sum = (field: number): number => {
-        let jobs = 0
-        for (let back = 0; back <= windowMs / 1000; back++) jobs += queue?.seconds[indexOf(second - back, field)] ?? 0
-        return jobs
-      }
+      const newestFirst = (field: number): number[] =>
+        Array.from({ length: windowMs / 1000 + 1 }, (_, back) => queue?.seconds[indexOf(second - back, field)] ?? 0)
+      const sum = (field: number): number => newestFirst(field).reduce((all, jobs) => all + jobs)
       const spanMs = windowMs + (now % 1000)
+      const ownSpanMs = Math.min(spanMs, now - this.startedAt)
       const running = runs.filter(({ job }) => job.queue === name && (job.addedAt ?? 0) >= now - spanMs)
       return {
         added: running.reduce((jobs, { job }) => jobs + (job.size ?? 1), sum(ADDED)),
         finished: sum(FINISHED),
         failed: sum(FAILED),
         retried: sum(RETRIED),
-        spanMs: Math.min(spanMs, now - this.startedAt),
+        spanMs: ownSpanMs,
+        addedSpanMs: Math.max(ownSpanMs, newestFirst(ADDED).findLastIndex(Boolean) * 1000),
       }
     }
     return { long: over(WINDOWS_MS.long), short: over(WINDOWS_MS.short) }
