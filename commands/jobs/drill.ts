@@ -7,7 +7,7 @@ import { drill } from '../../src/control/dynos/drill/drill.js'
 export default class Drill extends FleetCommand {
   static override description = `have one dyno go through a real memory restart, step by step
 
-The dyno restarts itself as it would for memory: on Heroku with the app's own token, and elsewhere by exiting or through the Kubernetes API. No job is interrupted. If a step fails, the drill names the cause and the fix, and the dyno goes back to work.`
+The dyno restarts itself as it would for memory: on Heroku with the app's own token, and elsewhere by exiting or through the Kubernetes API. No job is interrupted. If a step fails, the drill names the cause and the fix. The dyno then goes back to work, unless it has already exited or been stopped.`
   static override examples = ['<%= config.bin %> <%= command.id %> worker.1']
   static override args = { dyno: Args.string({ description: 'one guarded dyno', required: true }) }
   static override flags = {

@@ -30,7 +30,7 @@ export const json = Flags.boolean({ description: 'print JSON' })
 export const dryRun = Flags.boolean({ description: 'show the plan, and do nothing' })
 export const confirm = Flags.string({
   char: 'c',
-  description: "the app's name, to go ahead without being asked",
+  description: "the app's name (or yes, if it has none), to go ahead without being asked",
   helpValue: 'APP',
 })
 export const timeoutForEach = (what: string): Interfaces.OptionFlag<number> =>

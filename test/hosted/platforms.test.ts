@@ -65,6 +65,21 @@ describe.concurrent('with nothing set but its own variables', () => {
     })
   }
 
+  test('the process manager is not made to exit by a drill, and the doctor finds nothing wrong', async ({ world }) => {
+    await startUnnamed(world)
+    const manager = supervise(world, { HOSTNAME: 'box', MAX_RSS: '300MB', JOBS_SHUTDOWN_TIMEOUT: '25' }, [
+      BIN,
+      'run',
+      WORKER,
+    ])
+    await world.registered(1)
+    const [drill, doctor] = await Promise.all([cli(world, 'drill box --confirm yes'), cli(world, 'doctor --json')])
+    expect([drill.code, manager.exits]).toEqual([1, []])
+    expect(drill.stdout).toMatch(/process manager.*recycle/s)
+    expect(doctor.json.filter(({ status }) => status !== 'ok')).toEqual([])
+    expect(doctor.stdout).toContain('replaced by the process manager')
+  })
+
   for (const id of ['fly', 'ecs']) {
     test(`instances on ${id} take turns at a share of their quota`, async ({ world }) => {
       await startUnnamed(world)

@@ -64,7 +64,7 @@ export async function diagnose(patient: Patient): Promise<Check[]> {
     ...jobChecks(rows),
     ...slotChecks(rows),
     ...ofQueues,
-    ...limitChecks(rows, settings.maxRss && 'percent' in settings.maxRss, advice),
+    ...limitChecks(rows, settings.maxRss && 'percent' in settings.maxRss, platform),
     ...heapChecks(rows),
   ]
 }
@@ -155,13 +155,17 @@ function fixForSetting(problem: string, advice: Advice): string {
   return advice.set(`${/\b[A-Z]+(_[A-Z]+)+\b/.exec(problem)?.[0] ?? 'NAME'}=VALUE`)
 }
 
-function limitChecks(rows: ProcessRow[], isShared: boolean | undefined, advice: Advice): Check[] {
+function limitChecks(rows: ProcessRow[], isShared: boolean | undefined, { advice, api }: Platform): Check[] {
   const ours = rows.filter((row) => row.pid !== null && !row.guards[0]?.startsWith('sidekiq:'))
   const [first] = ours
   if (!first) return []
   const allowed = (row: ProcessRow): number => ours.filter(({ dyno }) => dyno === row.dyno).length * (row.limit ?? 0)
   const findings: [ProcessRow[], (names: string) => Check][] = [
-    [ours.filter((row) => !row.quota), (names) => warning('quota', `No quota is known on ${names}.`, advice.setQuota)],
+    [
+      // Every Heroku dyno has a quota. A plain server has none, and needs none with a size in MAX_RSS.
+      ours.filter((row) => !row.quota && (!row.limit || api)),
+      (names) => warning('quota', `No quota is known on ${names}.`, advice.setQuota),
+    ],
     [
       // A MAX_RSS that is set and cannot be used has a finding of its own.
       ours.filter((row) => !row.limit && !row.problems.some((problem) => problem.startsWith('MAX_RSS'))),
@@ -178,9 +182,8 @@ function limitChecks(rows: ProcessRow[], isShared: boolean | undefined, advice: 
     ],
   ]
   const checks = findings.flatMap(([affected, say]) => (affected.length > 0 ? say(namesOf(affected)) : []))
-  return checks.length > 0
-    ? checks
-    : [ok('limit', `${formatBytes(first.limit ?? 0)} of a quota of ${formatBytes(first.quota ?? 0)} on ${first.dyno}.`)]
+  const quota = first.quota ? ` of a quota of ${formatBytes(first.quota)}` : ''
+  return checks.length > 0 ? checks : [ok('limit', `${formatBytes(first.limit ?? 0)}${quota} on ${first.dyno}.`)]
 }
 
 function heapChecks(rows: ProcessRow[]): Check[] {

@@ -48,7 +48,9 @@ export function verdictInWords(report: LeakReport): string {
 export function holdersInWords({ holders, suspects, growth, hasWalked }: LeakReport): string[] {
   const mayHaveHolder = [...suspects, ...growth].some(({ area }) => ['heap', 'buffers', 'sandbox'].includes(area))
   const isUnheld = holders.length === 0 || suspects.some(({ heldBy, area }) => !heldBy && area === 'heap')
-  const none = hasWalked ? NO_HOLDER : 'jobs:leaks --watch 1m looks for the holder and the source line.'
+  const none = hasWalked
+    ? `${NO_HOLDER} Try a longer watch first, such as --watch 5m.`
+    : 'jobs:leaks --watch 1m looks for the holder and the source line.'
   const sentenceOf = (holder: Holder): string => {
     const { kind, entries, jobs, entriesPerJob, entriesPerHour } = holder
     const size = kind === 'string' || kind === 'buffer' ? formatBytes : entriesInWords

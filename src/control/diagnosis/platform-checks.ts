@@ -26,19 +26,29 @@ export async function platformChecks({ platform, settings, fleet, hasLogin }: Su
   const checks: Check[] = []
   if (mayManageHeroku(platform) && (own.length === 0 || platform.api)) {
     if (!hasLogin)
-      checks.push(warning('token', 'Not checked: no app is named, or you are not logged in.', 'On Heroku, pass --app.'))
+      checks.push(
+        warning(
+          'token',
+          'Not checked: no app is named, or you are not logged in.',
+          'On Heroku, pass --app. Elsewhere, ignore this.',
+        ),
+      )
   } else {
-    const how =
-      own.length > 0 && own.every(restartsThroughApi) ? 'It is set to restart through its API.' : howItRestarts
-    checks.push(
-      ok('platform', `${name.replace(/^the platform$/, 'Not recognised')}. ${how.replace(/^It /, 'A worker ')}`),
-    )
+    const how = otherWayToRestart(own) ?? howItRestarts
+    const where = name.replace(/^the platform$/, 'A plain server or container')
+    checks.push(ok('platform', `${where}. ${how.replace(/^It /, 'A worker ')}`))
     if (own.length === 0) checks.push(...(await ownWarnings(platform, settings)).map((one) => checkOf(one)))
   }
   const warned = own.flatMap((process) => (process.warnings ?? []).map((one) => ({ ...one, process })))
   for (const [first, ...alike] of groupBy(warned, ({ check, fix }) => `${check} ${fix}`).values())
     if (first) checks.push(checkOf(first, namesOf([first, ...alike].map(({ process }) => process))))
   return [...checks, ...sharingChecks(all, platform)]
+}
+
+function otherWayToRestart(workers: ListedProcess[]): string | undefined {
+  if (workers.length === 0) return undefined
+  if (workers.every(({ processes }) => processes)) return 'It is replaced by the process manager.'
+  return workers.every(restartsThroughApi) ? 'It is set to restart through its API.' : undefined
 }
 
 /** With no worker to ask, the command's own variables stand for theirs. */

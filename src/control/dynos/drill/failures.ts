@@ -53,6 +53,11 @@ export async function checkFitForDrill(fleet: Fleet, dyno: Dyno): Promise<void> 
     refuse('runs a release of heroku-jobs that is too old for a drill', 'Upgrade heroku-jobs in the app, and deploy.')
   if (await platform.isOneOff(name))
     refuse('is a one-off dyno, which is never restarted', 'Drill a dyno that runs all the time.')
+  if (stepsOf(dyno).includes('exit') && processes.some((one) => one.processes))
+    refuse(
+      'runs the process manager, which replaces a process with no exit. A drill would make the manager exit',
+      'To see a replacement, set a low MAX_RSS, and look for "recycle" in heroku jobs:events.',
+    )
   const unseen = whyUnseen(dyno)
   if (unseen) refuse('has jobs that its guard does not track, and a restart could interrupt them', unseen)
   for (const { health, state } of processes) {
