@@ -26,7 +26,8 @@ export default defineConfig(({ mode }) => ({
     isolate: false,
     maxConcurrency: 3,
     testTimeout: 120_000,
-    hookTimeout: 120_000,
+    // A hook may build an earlier release while other tests run.
+    hookTimeout: 300_000,
     expect: { poll: { timeout: 60_000, interval: 25 } },
   },
 }))
