@@ -34,7 +34,8 @@ beforeAll(async () => {
 }, 300_000)
 afterAll(() => rmSync(folder, { recursive: true, force: true }))
 
-describe.concurrent('the package', { timeout: 400_000 }, () => {
+// An install from git fetches every dev dependency and builds, and CI runs it beside another suite.
+describe.concurrent('the package', { timeout: 900_000 }, () => {
   for (const source of ['a tarball', 'a git URL']) {
     test(`from ${source} is small, and gives a project the library, its types and the binary`, async ({ world }) => {
       const project = join(folder, source.replace(/\W/g, '-'))
