@@ -3,7 +3,7 @@ import { quantileMs } from '../../base/histogram.js'
 import type { NameCounts, QueueDepth } from '../../fleet/queue-reports.js'
 import { familiesOf, keyOf, nameOf, OTHER_JOBS, patternOf } from '../../leaks/names.js'
 import { groupBy } from '../fleet.js'
-import { total } from './verdict.js'
+import { failureRateOf, rateOf, total } from './verdict.js'
 import type { QueueWorker } from './workers.js'
 
 /** With more names than this, those that differ only in an id are shown as one, such as `report-*`. */
@@ -28,7 +28,7 @@ export function nameRows(depth: QueueDepth | undefined, workers: QueueWorker[]):
   const parts: Part[] = [
     ...(depth?.waitingByName ?? []).map(([name, waiting]) => ({ ...none, name, waiting })),
     ...workers.flatMap(({ byName: { names = [], spanMs = 0 } = {} }) =>
-      names.map((one) => ({ ...none, ...one, perMinute: (one.finished * 60_000) / Math.max(spanMs, 5000) })),
+      names.map((one) => ({ ...none, ...one, perMinute: rateOf(one.finished, spanMs) })),
     ),
   ]
   const names = [...new Set(parts.map(({ name }) => name))]
@@ -41,12 +41,13 @@ export function nameRows(depth: QueueDepth | undefined, workers: QueueWorker[]):
   }
   const rows = [...groupBy(parts, shownAs)].map(([name, own]): NameRow => {
     const [finished, runTimes] = [total(own, (one) => one.finished), own.flatMap((one) => one.runTimes)]
+    const failed = total(own, (one) => one.failed)
     return {
       name,
       waiting: depth?.waitingByName ? total(own, (one) => one.waiting) : null,
       finished,
       finishedPerMinute: Number(total(own, (one) => one.perMinute).toFixed(1)),
-      failureRate: finished > 0 ? Number((total(own, (one) => one.failed) / finished).toFixed(4)) : null,
+      failureRate: failureRateOf(failed, finished),
       medianMs: quantileMs(runTimes, 0.5) ?? null,
       p95Ms: quantileMs(runTimes, 0.95) ?? null,
     }

@@ -73,15 +73,24 @@ function flowOf(depth: QueueDepth | undefined, all: QueueWork['rates'][], window
   const rates = all.map((one) => one[window])
   // A process that has just replaced another stands for it too.
   const perMinute = (field: keyof Rates, span: keyof Rates = 'spanMs'): number =>
-    total(rates, (one) => (one[field] * 60_000) / Math.max(one[span], LEAST_SPAN_MS))
+    total(rates, (one) => rateOf(one[field], one[span]))
   const stillWaiting = depth?.newlyWaiting && (depth.newlyWaiting[window] * 60_000) / WINDOWS_MS[window]
   const ended = (field: keyof Rates): number => total(all, ({ long }) => long[field])
   return {
     addedPerMinute: stillWaiting === undefined ? null : Math.round(stillWaiting + perMinute('added', 'addedSpanMs')),
     finishedPerMinute: Math.round(perMinute('finished')),
     retriedPerMinute: Math.round(perMinute('retried')),
-    failureRate: ended('finished') > 0 ? Number((ended('failed') / ended('finished')).toFixed(4)) : null,
+    failureRate: failureRateOf(ended('failed'), ended('finished')),
   }
+}
+
+/** In jobs a minute. */
+export function rateOf(jobs: number, spanMs: number): number {
+  return (jobs * 60_000) / Math.max(spanMs, LEAST_SPAN_MS)
+}
+
+export function failureRateOf(failed: number, finished: number): number | null {
+  return finished > 0 ? Number((failed / finished).toFixed(4)) : null
 }
 
 export function total<Item>(items: Item[] | undefined, pick: (item: Item) => number): number {
