@@ -1,7 +1,7 @@
 // Why Redis could not be used, in words that name the fix.
 import { connect } from 'node:net'
 import { messageOf } from '../base/text.js'
-import { ignore, tryWithin } from '../base/time.js'
+import { afterFreeTime, ignore } from '../base/time.js'
 
 export const IS_REPLICA = /\b(READONLY|MASTERDOWN)\b/
 export const ON_REPLICA = 'it is a replica, as after a failover'
@@ -12,7 +12,7 @@ export const ALLOW_ALL =
 
 const IS_FULL = /max number of clients/i
 const WAS_DROPPED = /EPIPE|ECONNRESET|connection is closed|socket disconnected|isn't writeable/i
-const GREETING_MS = 500
+const GREETING_MS = 1000
 
 export function explain(error: Error): string {
   // Redis quotes the arguments of a command that it does not know, and those of HELLO hold the password.
@@ -53,6 +53,9 @@ async function greetingOf({ hostname, port }: URL): Promise<string> {
   const socket = connect(Number(port || 6379), hostname.replace(/^\[|\]$/g, ''))
     .unref()
     .on('error', ignore)
-  const heard = new Promise((resolve) => socket.once('data', resolve).once('close', () => resolve('')))
-  return String((await tryWithin(GREETING_MS, () => heard).finally(() => socket.destroy())) ?? '')
+  const stopWaiting = afterFreeTime(GREETING_MS, () => socket.destroy())
+  const greeting = await new Promise((resolve) => socket.once('data', resolve).once('close', () => resolve('')))
+  stopWaiting()
+  socket.destroy()
+  return String(greeting)
 }

@@ -2,9 +2,11 @@
 import { randomBytes } from 'node:crypto'
 import { Redis } from 'ioredis'
 import { describe, expect } from 'vitest'
+import { freePort } from '../../simulator/ports.js'
 import { startMovableAddress } from '../../simulator/proxies.js'
 import { KB, MB } from '../../src/base/text.js'
 import { readEvents, recordEvent } from '../../src/fleet/events.js'
+import { explainFailure } from '../../src/fleet/faults.js'
 import { listHistories, readChunks, saveHistory } from '../../src/fleet/history.js'
 import { listProcesses } from '../../src/fleet/registry.js'
 import { Store } from '../../src/fleet/store.js'
@@ -135,7 +137,33 @@ describe.concurrent('with few connections', () => {
     expect(stderr).not.toMatch(/EPIPE|Private Space/)
   })
 
-  test('so does a worker with no room for the second connection of RESP2', async ({ world }) => {
+  test('the reason is heard though the event loop is blocked meanwhile', async ({ world }) => {
+    const full = await world.secondRedis(() => ['--maxclients', '1'])
+    await client(world, full.url).ping()
+    const reason = explainFailure(new Error('write EPIPE'), full.url)
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1200)
+    expect(await reason).toMatch(/has reached maxclients/)
+  })
+
+  test('a worker whose first warning had another cause names the cap too, once', async ({ world }) => {
+    await world.start()
+    const full = await world.secondRedis(() => ['--maxclients', '1'])
+    const holder = client(world, full.url)
+    await holder.ping()
+    const address = await startMovableAddress(await freePort())
+    world.cleanUps.push(address.close)
+    world.heroku.config.JOBS_REDIS_URL = `redis://127.0.0.1:${address.port}`
+    await world.heroku.scale('worker', 1)
+    await world.saw(/Cannot use Redis.*hung up at once/)
+    address.moveTo(full.port)
+    await world.saw(/Cannot use Redis.*has reached maxclients/)
+    const refusals = async () => Number(/rejected_connections:(\d+)/.exec(await holder.info('stats'))?.[1])
+    const before = await refusals()
+    await until(async () => (await refusals()) > before + 2)
+    expect(world.lines(/Cannot use Redis.*has reached maxclients/)).toHaveLength(1)
+  })
+
+  test('a worker with no room for the second connection of RESP2 names the cap', async ({ world }) => {
     await world.start()
     world.heroku.config.JOBS_REDIS_URL = (await world.secondRedis(() => [...NO_HELLO, '--maxclients', '1'])).url
     await world.heroku.scale('worker', 1)

@@ -21,6 +21,8 @@ const READY_MS = 50
 /** With a limit that siblings share, each needs to hear of the others' growth sooner than a beat brings it. */
 const SHARED_BEAT_MS = 1000
 const REGISTER_MS = 120_000
+/** An outage gets a warning for each of its causes, up to this many. */
+const MOST_CAUSES = 5
 
 interface Needs {
   config: Config
@@ -48,7 +50,8 @@ export class Heartbeat {
   #announced = ''
   #hasArrived = false
   #hasLeft = false
-  #isFailing = false
+  /** Those that the log has named since the last beat that worked. */
+  readonly #causes = new Set<string>()
   #isUnsubscribed = false
   #registered = { names: '', at: 0 }
   #beatAt = 0
@@ -88,6 +91,10 @@ export class Heartbeat {
     return [...this.#siblings.values()].filter((one) => this.#isOfOurDyno(one) && isRunning(one.pid))
   }
 
+  get #isFailing(): boolean {
+    return this.#causes.size > 0
+  }
+
   #hasGrown(rssBytes: number): boolean {
     return this.needs.config.limits.isShared && Math.abs(rssBytes - this.#toldBytes) >= MB
   }
@@ -123,7 +130,7 @@ export class Heartbeat {
     if (this.#hasLeft) return
     if (beat === 'unknown') return this.#sayFailing()
     if (this.#isFailing) this.needs.log.say('info', `Redis at ${this.store.host} is back.`)
-    this.#isFailing = false
+    this.#causes.clear()
     await this.#hear(record, beat).catch((error) => this.needs.log.onError('follow its orders', error))
     this.#sayIfUnsubscribed()
   })
@@ -137,8 +144,9 @@ export class Heartbeat {
     const { log, coordinator } = this.needs
     // Others have not heard what that beat had to say.
     this.#announced = ''
-    if (this.#isFailing || ['connecting', 'connect'].includes(this.store.redis.status)) return
-    this.#isFailing = true
+    if (['connecting', 'connect'].includes(this.store.redis.status)) return
+    if (this.#causes.has(coordinator.fault) || this.#causes.size >= MOST_CAUSES) return
+    this.#causes.add(coordinator.fault)
     this.#registered.at = 0
     log.say(
       'warn',
