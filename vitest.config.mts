@@ -5,11 +5,18 @@ import { SlowestFirst } from './test/support/slowest-first.mts'
 /** Suites with a command of their own, which keeps `npm test` short. */
 const APART = {
   hosted: 'test/hosted/*.test.ts',
+  dashboard: 'test/dashboard/*.test.ts',
   leaks: 'test/leaks/*.test.ts',
   twins: 'test/{twins/*,conformance}.test.ts',
   installs: 'test/{package,earlier-releases}.test.ts',
   compat: 'test/compat/*.test.ts',
 }
+
+/**
+ * On a busy machine a watch collects garbage less often, and the dashboard disables its buttons when its server is
+ * slow to answer.
+ */
+const FILES_AT_ONCE = { leaks: 2, dashboard: 1 }
 
 export default defineConfig(({ mode }) => ({
   test: {
@@ -20,8 +27,7 @@ export default defineConfig(({ mode }) => ({
     reporters: ['default', './test/support/totals.ts'],
     // Scenarios mostly wait on real processes, so a few run side by side.
     sequence: { sequencer: SlowestFirst },
-    // A watch collects less often on a busy machine, so fewer of those do.
-    maxWorkers: mode === 'leaks' ? 2 : 3,
+    maxWorkers: FILES_AT_ONCE[mode] ?? 3,
     // Each test has a world of its own, so files can share what they import.
     isolate: false,
     maxConcurrency: 3,

@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { chromium } from 'playwright-core'
-import { afterAll } from 'vitest'
+import { afterAll, beforeAll } from 'vitest'
 import { programs } from './optional.js'
 import { until } from './world.js'
 
@@ -15,12 +15,15 @@ export async function startDashboard(world, words = 'dashboard') {
 
 /** The result opens a URL. The page's `faults` are its uncaught errors and its violations of the content policy. */
 export function sharedBrowser() {
-  let launched
-  afterAll(async () => (await launched)?.close())
-  return async (world, url, options = {}) => {
+  let browser
+  // A first start on a new machine is slow, and must not use up a test's time.
+  beforeAll(async () => {
     const args = ['--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost']
-    launched ??= chromium.launch({ executablePath: programs.Chromium, args })
-    const page = await (await launched).newPage(options)
+    if (programs.Chromium) browser = await chromium.launch({ executablePath: programs.Chromium, args })
+  })
+  afterAll(() => browser?.close())
+  return async (world, url, options = {}) => {
+    const page = await browser.newPage(options)
     world.cleanUps.push(() => page.close())
     const faults = []
     page
