@@ -1,9 +1,8 @@
 // The operator's changes to the list in JOBS_QUARANTINE, and the state of a halving search.
 import { parseObject } from '../base/text.js'
 import type { Answer } from './answers.js'
-import { isRefusal } from './faults.js'
 import { listQueues, type QueueAddress } from './queues.js'
-import { publish } from './script.js'
+import { publish, subscriberCounts } from './script.js'
 import type { Store } from './store.js'
 
 const MOST_NAMES = 2000
@@ -47,11 +46,9 @@ export async function changeQuarantine(
 export async function areRouted(store: Store, queues: QueueAddress[]): Promise<Answer[]> {
   const { channels } = store.keys
   const names = [channels.quarantine, ...queues.map(({ prefix = 'bull', name }) => channels.routes(prefix, name))]
-  const reply = (await store.redis.call('PUBSUB', ['NUMSUB', ...names]).catch((error) => {
-    if (!isRefusal(error)) throw error
-  })) as unknown[] | undefined
-  if (!reply || store.refusal) return queues.map(() => 'unknown')
-  const [all = 0, ...each] = names.map((_, index) => Number(reply[2 * index + 1]))
+  const counts = await subscriberCounts(store, names)
+  if (!counts || store.refusal) return queues.map(() => 'unknown')
+  const [all = 0, ...each] = counts
   const hasEarlier = all > each.reduce((sum, n) => sum + n, 0)
   const bare = hasEarlier ? (await listQueues(store)).filter(({ route }) => !route) : []
   return queues.map(({ name }, index) => (each[index] || bare.some((one) => one.name === name) ? 'yes' : 'no'))

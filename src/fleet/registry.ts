@@ -3,10 +3,9 @@ import type { Named as Names } from '../base/dyno-name.js'
 import type { FetchHold, State } from '../base/state.js'
 import { parseObject } from '../base/text.js'
 import type { Answer } from './answers.js'
-import { isRefusal } from './faults.js'
 import type { LiveOrder } from './orders.js'
 import type { QueueSlots } from './queue-reports.js'
-import { script } from './script.js'
+import { script, subscriberCounts } from './script.js'
 import type { Store } from './store.js'
 
 export const BEAT_MS = 5000
@@ -208,11 +207,9 @@ type Subscriber = Pick<ProcessRecord, 'id' | 'whyUnsubscribed'>
 /** Each process subscribes to a channel of its own, so Redis says yes also for one whose event loop is blocked. */
 export async function areConnected(store: Store, processes: Subscriber[]): Promise<Answer[]> {
   const channels = processes.map(({ id }) => store.keys.channels.process(id))
-  const counts = (await store.redis.call('PUBSUB', ['NUMSUB', ...channels]).catch((error) => {
-    if (!isRefusal(error)) throw error
-  })) as unknown[] | undefined
+  const counts = await subscriberCounts(store, channels)
   return processes.map(({ whyUnsubscribed }, index) => {
-    if (Number(counts?.[2 * index + 1]) > 0) return 'yes'
+    if (counts?.[index]) return 'yes'
     // An earlier release does not say that it was refused, but it has the same Redis user as we do.
     return !counts || whyUnsubscribed || store.refusal ? 'unknown' : 'no'
   })

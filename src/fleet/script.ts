@@ -1,4 +1,5 @@
 import type { Redis } from 'ioredis'
+import { isRefusal } from './faults.js'
 
 type Store = { redis: Redis }
 
@@ -33,6 +34,14 @@ const PUBLISH = script<null>(`for i = 2, #ARGV do publish(ARGV[i], ARGV[1]) end`
 
 export async function publish(store: Store, channels: string[], message = ''): Promise<void> {
   await PUBLISH(store, [], message, ...channels)
+}
+
+/** Undefined where Redis refuses to tell. */
+export async function subscriberCounts(store: Store, channels: string[]): Promise<number[] | undefined> {
+  const reply = (await store.redis.call('PUBSUB', ['NUMSUB', ...channels]).catch((error) => {
+    if (!isRefusal(error)) throw error
+  })) as unknown[] | undefined
+  return reply && channels.map((_, index) => Number(reply[2 * index + 1]))
 }
 
 /** Redis's own clock, in milliseconds. */
