@@ -104,9 +104,14 @@ function mayBeSame(a: QueueAddress, b: QueueAddress): boolean {
   return a.route.db === b.route.db && (isSameServer || JSON.stringify(a.route.nodes) === JSON.stringify(b.route.nodes))
 }
 
-/** False where that cannot be told from the addresses alone. */
-export function isInOurRedis({ address }: Store, { redis, route }: QueueAddress): boolean {
-  const { hostname, port, pathname } = new URL(address.url)
+/** Whatever its database. Behind Sentinel, `redis` is only the client's default address. */
+export function isServerOf({ hostname, port }: URL, { redis, route }: QueueAddress): boolean {
   const isSame = hostname.replace(/^\[|]$/g, '') === redis?.host && Number(port || 6379) === redis.port
-  return isSame && (route?.kind ?? 'direct') === 'direct' && Number(pathname.slice(1)) === redis.db
+  return isSame && (route?.kind ?? 'direct') === 'direct'
+}
+
+/** False where that cannot be told from the addresses alone. */
+export function isInOurRedis({ address }: Store, queue: QueueAddress): boolean {
+  const url = new URL(address.url)
+  return isServerOf(url, queue) && Number(url.pathname.slice(1)) === queue.redis?.db
 }

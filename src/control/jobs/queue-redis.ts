@@ -5,7 +5,7 @@ import { ignore } from '../../base/time.js'
 import { tlsFor } from '../../fleet/address.js'
 import { explainFailure } from '../../fleet/faults.js'
 import { serverRunOf } from '../../fleet/lives.js'
-import type { QueueAddress, Route } from '../../fleet/queues.js'
+import { isServerOf, type QueueAddress, type Route } from '../../fleet/queues.js'
 import type { Fleet } from '../fleet.js'
 
 const ONE_TRY = { lazyConnect: true, retryStrategy: () => null, connectTimeout: 5000, commandTimeout: 15_000 }
@@ -19,13 +19,10 @@ export async function whereIs(queue: QueueAddress, { store, variables }: Fleet):
     if (route ?? redis) url.pathname = `/${route?.db ?? redis?.db}`
     return url.href
   }
-  const isIt = (url: string): boolean =>
-    new URL(url).hostname.replace(/^\[|]$/g, '') === redis?.host && Number(new URL(url).port || 6379) === redis.port
   const urls = Object.values(variables).filter(
     (value) => /^rediss?:\/\//.test(value ?? '') && URL.canParse(value ?? ''),
   )
-  // Behind Sentinel, `redis` is only the client's default address.
-  const named = route && route.kind !== 'direct' ? undefined : ([own, ...urls] as string[]).find(isIt)
+  const named = ([own, ...urls] as string[]).find((url) => isServerOf(new URL(url), queue))
   if (named) return withDb(named)
   if (route?.server && route.server === (await serverRunOf(store).catch(ignore))) return withDb(own)
   if (route && (route.server || route.kind !== 'direct')) return route
