@@ -2,7 +2,6 @@
 import { randomUUID } from 'node:crypto'
 import { formatDuration, messageOf } from '../../base/text.js'
 import { originsOf } from '../../fleet/calls.js'
-import { newOrder, PICK_UP_MS } from '../../fleet/orders.js'
 import type { Action } from '../../platform/platform.js'
 import * as sequence from '../../restart/sequence.js'
 import { type Dyno, type Fleet, hasGuard, note, platformOfDyno } from '../fleet.js'
@@ -146,12 +145,7 @@ async function replace<Reason>(
         onRetry: (message, delayMs) =>
           fleet.say(`${dyno.name}: ${message}. Trying again in ${formatDuration(delayMs)}.`),
       },
-      async exit() {
-        const targets = drain.processes.map(({ id }) => id)
-        if (drain.isGone) return
-        if ((await coordinator.sendOrder(dyno.boot, newOrder('exit', targets), PICK_UP_MS)) === 'unknown')
-          throw new Error(`Redis did not confirm the order (${coordinator.fault})`)
-      },
+      exit: () => drain.orderExit(),
     },
     { coordinator, platform, clock, signal },
   )

@@ -4,7 +4,7 @@ import { until } from '../../base/time.js'
 import { originsOf } from '../../fleet/calls.js'
 import type { Written } from '../../fleet/coordinator.js'
 import { keepRenewing, LEASE_MS } from '../../fleet/locks.js'
-import { newOrder, type Order } from '../../fleet/orders.js'
+import { newOrder, type Order, PICK_UP_MS } from '../../fleet/orders.js'
 import { hasDrained, type ListedProcess } from '../../fleet/registry.js'
 import { type SidekiqProcess, signalSidekiq } from '../../fleet/sidekiq.js'
 import { type Dyno, isOfBoot } from '../fleet.js'
@@ -147,6 +147,13 @@ export class Drain {
     const { targets, origins } = this.order
     const held = newOrder('drain', [...targets, ...this.processes.map(({ id }) => id)], { origins, slot: 'held' })
     await this.#must(this.roster.coordinator.sendOrder(this.dyno.boot, held, forMs)).finally(() => this.release())
+  }
+
+  /** For a platform that starts a process again when it exits. */
+  async orderExit(): Promise<void> {
+    if (this.isGone) return
+    const targets = this.processes.map(({ id }) => id)
+    await this.#must(this.roster.coordinator.sendOrder(this.dyno.boot, newOrder('exit', targets), PICK_UP_MS))
   }
 
   /** Since the act began. A dyno that was so before is here by force, and drains what it can. */
