@@ -8,10 +8,14 @@ const LISTENING = '0A'
 /** Less time than this on a core, or in its queue, says too little. */
 const LEAST_SAMPLE_NS = 200e6
 
+export function activeHandles(): unknown[] {
+  return (process as { _getActiveHandles?(): unknown[] })._getActiveHandles?.() ?? []
+}
+
 /** True with any server, guarded or not. */
 export function isListening(): boolean {
   const { worker } = require('node:cluster') as { worker?: { state?: string } }
-  const handles = (process as { _getActiveHandles?(): { listening?: unknown }[] })._getActiveHandles?.() ?? []
+  const handles = activeHandles() as { listening?: unknown }[]
   // A cluster's primary holds its workers' ports. Node does not list a server that is unreferenced, or an add-on's.
   return worker?.state === 'listening' || handles.some((handle) => handle?.listening === true) || ownsListeningSocket()
 }

@@ -3,6 +3,7 @@ import Module from 'node:module'
 import { isOwnCode } from '../../base/own-code.js'
 import { after, cancel, ignore } from '../../base/time.js'
 import { closureOf } from '../../intrusion/hidden.js'
+import { activeHandles } from '../../intrusion/host.js'
 import type { Container, Step } from './container.js'
 import { fieldOf, isReadable, keysOf, sourceOf } from './values.js'
 import type { Walk } from './walk.js'
@@ -66,16 +67,12 @@ export function addRoots(walk: Walk, functions: object[]): void {
     for (const timer of lists ? lastingTimers(lists, MOST.visited) : [])
       walk.add(timer._onTimeout, root(), DISTANCE.timers)
     walk.containers.push(sockets())
-    for (const handle of handles().slice(0, MOST.visited)) walk.add(handle, root(), DISTANCE.handles)
+    for (const handle of activeHandles().slice(0, MOST.visited)) walk.add(handle, root(), DISTANCE.handles)
   })
 }
 
-function handles(): unknown[] {
-  return (process as { _getActiveHandles?(): unknown[] })._getActiveHandles?.() ?? []
-}
-
 function sockets(): Container {
-  const size = (): number => handles().filter((handle) => fieldOf(handle, 'connecting') !== undefined).length
+  const size = (): number => activeHandles().filter((handle) => fieldOf(handle, 'connecting') !== undefined).length
   return { step: { from: undefined, key: 'open sockets' }, kind: 'sockets', firstSize: size(), size }
 }
 
