@@ -32,6 +32,7 @@ export const READS = {
   async memory(fleet: Fleet) {
     const histories = await freshHistories(fleet, [])
     const [dynos, leaks] = await Promise.all([memoryReportOf(fleet, histories), leakReportOf(fleet, histories)])
+    const columns = Object.entries(suspectColumns(leaks))
     return {
       dynos: dynos.map((report) => ({ ...report, words: trendInWords(report.trend) })),
       leaks: {
@@ -39,7 +40,7 @@ export const READS = {
         words: [verdictInWords(leaks), ...holdersInWords(leaks)].join(' '),
         rows: leaks.suspects.map((one) => ({
           name: one.name,
-          cells: Object.fromEntries(Object.entries(suspectColumns(leaks)).map(([title, cell]) => [title, cell(one)])),
+          cells: Object.fromEntries(columns.map(([title, cell]) => [title, cell(one)])),
         })),
       },
     }
