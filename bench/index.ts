@@ -1,5 +1,6 @@
 // `npm run bench [NAME…]`. docs/internals/benchmarks.md gives each method, and the current figures.
 import { stayAlive } from '../src/base/time.js'
+import { automatic, automaticInnocents, watchCost } from './automatic.js'
 import { budget } from './budget.js'
 import { children } from './children.js'
 import { corpus, corpusExpect, corpusFirstRestart, walkCost } from './corpus.js'
@@ -17,7 +18,6 @@ import { countingCost, queues } from './queues.js'
 import { respawns } from './respawns.js'
 import { deadSet, scale } from './scale.js'
 import { SHAPE_BENCHMARKS } from './shapes.js'
-import { unasked, unaskedInnocents, watchCost } from './unasked.js'
 
 const BENCHMARKS: Record<string, () => Promise<void>> = {
   overhead,
@@ -50,9 +50,9 @@ const BENCHMARKS: Record<string, () => Promise<void>> = {
   'corpus-restart': corpusFirstRestart,
   'corpus-expect': corpusExpect,
   'walk-cost': walkCost,
-  unasked: () => unasked('bullmq'),
-  'unasked-server': () => unasked('express'),
-  'unasked-innocents': unaskedInnocents,
+  automatic: () => automatic('bullmq'),
+  'automatic-server': () => automatic('express'),
+  'automatic-innocents': automaticInnocents,
   'watch-cost': watchCost,
   'full-heap': fullHeap,
   pauses,

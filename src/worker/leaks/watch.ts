@@ -23,7 +23,7 @@ const DUTY = { asked: 0.15, automatic: 0.024 }
 const WINDOWS_A_WATCH = 600
 /** In an automatic watch, windows grow longer, as a slow leak needs. */
 const WINDOWS_SO_FAR = 80
-const LONGEST_UNASKED_MS = 15 * 60_000
+const LONGEST_AUTOMATIC_MS = 15 * 60_000
 const REVIEW = { firstMs: 6000, times: 1.35 }
 /** The least between two marks. */
 const MARK = { ms: 150, jobs: 2 }
@@ -81,7 +81,7 @@ export class LeakWatch {
   }
 
   get leftMs(): number {
-    return (this.askedMs ?? LONGEST_UNASKED_MS) - this.#ageMs
+    return (this.askedMs ?? LONGEST_AUTOMATIC_MS) - this.#ageMs
   }
 
   get #ageMs(): number {

@@ -19,7 +19,7 @@ function kbFor(seed: number, bytes: number, seconds: number): number {
 }
 
 /** The leak is sized to take the worker from about 100 MB to its limit in 100 s. */
-export async function unasked(app: 'bullmq' | 'express'): Promise<void> {
+export async function automatic(app: 'bullmq' | 'express'): Promise<void> {
   const all = await forEachSeed((seed) => {
     const kb = kbFor(seed, 185 * MB, 100)
     const row = { app, act: 'listener', data: { kb }, env: { MAX_RSS: '300MB' } }
@@ -53,7 +53,7 @@ export async function unasked(app: 'bullmq' | 'express'): Promise<void> {
 }
 
 /** Half of the seeds are steady. In the others a cache of 100 MB fills in 35 s. */
-export async function unaskedInnocents(): Promise<void> {
+export async function automaticInnocents(): Promise<void> {
   const all = await forEachSeed((seed) => {
     const hasCache = seed % 2 === 0
     const kb = kbFor(seed, 100 * MB, 35)
