@@ -21,7 +21,6 @@ export class Inspection {
   #tracer: Tracer | undefined
   #trace: Trace = { lines: [], windows: [] }
   #isNative = false
-  #isRefined = false
   readonly #first: Holdings[] = []
   #recent: Holdings[] = []
 
@@ -93,9 +92,9 @@ export class Inspection {
   /** Buffers grow that did not come from Buffer's functions, so only their wrappers can show the line. */
   #refineForTypedArrays(): void {
     const inBuffers = this.#grown(({ bufferBytes }) => bufferBytes)
-    if (this.#isRefined || inBuffers < Math.max(MB, 2 * this.#grown(({ heapBytes }) => heapBytes))) return
-    this.#isRefined = true
-    if (this.#tracer && this.#tracer.bufferBytes < inBuffers / 4) this.#tracer.refine()
+    if (inBuffers < Math.max(MB, 2 * this.#grown(({ heapBytes }) => heapBytes))) return
+    // A running job's buffers may hide it at any one reading, so each reading asks again.
+    if (this.#tracer?.isRefined === false && this.#tracer.bufferBytes < inBuffers / 4) this.#tracer.refine()
   }
 
   #grown(bytesOf: (holdings: Holdings) => number): number {

@@ -132,3 +132,45 @@ test.concurrent('a profile finds random bytes, and tells of buffers whose line i
     { at: join(folder, 'buffers.js:3') },
   ])
 })
+
+describe.concurrent('a watch finds the line that keeps typed arrays, and not one that keeps objects,', () => {
+  async function wrappersOf(file, make, { calls = 0, scratchMb = 0 }) {
+    writeFileSync(
+      join(folder, file),
+      `const [kept, template, text] = [[], new Float64Array(2048), 'x'.repeat(16384)]
+      function keep() { for (let n = 0; n < 32; n++) kept.push(${make}) }
+      function remember() { for (let n = 0; n < 32; n++) kept.push(new Array(48).fill(0.5)) }
+      async function main() {
+        %PrepareFunctionForOptimization(keep)
+        for (let n = 0; n < ${calls}; n++) keep()
+        if (${calls}) %OptimizeFunctionOnNextCall(keep); else %NeverOptimizeFunction(keep)
+        const { Inspection } = require('${ROOT}/dist/src/leaks/inspection.js')
+        const inspection = new Inspection("an operator's command", () => ({ relatives: [], sandboxPids: [] }))
+        for (let round = 0; round < 40; round++) {
+          globalThis.scratch = round >= 6 && round < 14 && Buffer.alloc(${scratchMb} * 2 ** 20)
+          if (round >= 6) keep(), remember()
+          await new Promise(setImmediate)
+          inspection.read()
+        }
+        console.log(JSON.stringify((await inspection.trace()).lines))
+      }
+      const alive = setInterval(() => {}, 1000)
+      main().then(() => clearInterval(alive))`,
+    )
+    const lines = await node('--allow-natives-syntax', file)
+    expect(lines).toContainEqual(expect.objectContaining({ area: 'heap', at: `${file}:3` }))
+    return lines.filter(({ area }) => area === 'wrappers').map(({ at }) => at)
+  }
+
+  const CASES = {
+    'in new code': ['new Float64Array(2048)', {}],
+    'in optimized code': ['new Float64Array(2048)', { calls: 3 }],
+    'made by slice': ['template.slice()', { calls: 3 }],
+    'made by Node': ['new TextEncoder().encode(text)', { calls: 3 }],
+    'after a running job held a buffer': ['new Int32Array(4096)', { calls: 3, scratchMb: 4 }],
+  }
+  for (const [index, [how, [make, options]]] of Object.entries(CASES).entries())
+    test(how, async () => {
+      expect(await wrappersOf(`typed${index}.js`, make, options)).toEqual([`typed${index}.js:2`])
+    })
+})

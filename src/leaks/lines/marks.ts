@@ -4,10 +4,11 @@
 import { performance } from 'node:perf_hooks'
 import { MB } from '../../base/text.js'
 import { gate } from '../../intrusion/gate.js'
-import type { Profile, ProfileNode } from '../../intrusion/heap-profiler.js'
+import type { Profile } from '../../intrusion/heap-profiler.js'
 import { walkOneSlice } from '../holders/walk.js'
 import { addCounts } from '../tally.js'
 import type { Window } from '../windows.js'
+import { nodesUnder } from './profile-stacks.js'
 
 /** Seven in ten of this size are sampled, and each is reported at just its own size. */
 const INTERVALS_A_MARK = 1.2
@@ -104,9 +105,4 @@ export class Marks {
     }
     return windows
   }
-}
-
-function nodesUnder({ id, callFrame, children }: ProfileNode, name: string, isUnder = false): number[] {
-  const isIn = isUnder || callFrame.functionName === name
-  return [...(isIn ? [id] : []), ...(children as ProfileNode[]).flatMap((child) => nodesUnder(child, name, isIn))]
 }

@@ -25,3 +25,9 @@ export function heldIn({ head, samples }: Profile): Held[] {
   visit(head, [])
   return held
 }
+
+/** The ids of a function's nodes, and of all that it calls. */
+export function nodesUnder({ id, callFrame, children }: ProfileNode, name: string, isUnder = false): number[] {
+  const isIn = isUnder || callFrame.functionName === name
+  return [...(isIn ? [id] : []), ...(children as ProfileNode[]).flatMap((child) => nodesUnder(child, name, isIn))]
+}

@@ -22,6 +22,7 @@ import { Marks } from './marks.js'
 import { heldIn, pathOf } from './profile-stacks.js'
 import { type Held, type Site, sitesOf } from './sites.js'
 import { SourceMaps } from './source-maps.js'
+import { allocateExamples, wrappersIn } from './wrappers.js'
 
 /** A sample takes about 5 µs, so this many take 3% of the time. Only an operator's watch takes that many. */
 const SAMPLES_A_SECOND = 6000
@@ -30,8 +31,6 @@ const FINEST_INTERVAL_BYTES = KB / 2
 const SETTLED = { from: 0.1, to: 0.85 }
 const LEAST_SAMPLES = 3
 const MOST_LINES = 3
-/** The functions in which a typed array's wrapper is allocated. */
-const MAKES_BUFFER = /^((Big)?(Ui|I)nt\d+(Clamped)?Array|Float\d+Array|(Shared)?ArrayBuffer|randomBytes)$/
 
 export interface Trace {
   /** Those that have gone on keeping memory, the worst of each area first. */
@@ -42,6 +41,8 @@ export interface Trace {
 
 export class Tracer {
   marks: Marks
+  /** It looks for typed arrays, at the finest interval that it could get. */
+  isRefined = false
   readonly #maps = new SourceMaps()
   readonly #startedAt = performance.now()
   readonly #buffers: BufferSampler
@@ -63,6 +64,7 @@ export class Tracer {
   /** Starts again with the finest look that it can afford, for objects as small as a buffer's wrapper. */
   refine(): void {
     const profile = this.#read(this.purpose)
+    this.isRefined = profile !== 'skipped'
     if (typeof profile !== 'object') return
     const { since, intervalBytes } = this.#start
     const aSecond = (lastOrdinalOf(profile) * 1000) / (performance.now() - since)
@@ -77,8 +79,11 @@ export class Tracer {
   /** It takes a full garbage collection. Undefined if the host cannot afford that now. */
   async trace(purpose: Purpose): Promise<Trace | undefined> {
     await gate.afterDueTimers()
-    const [{ marks }, { since }] = [this, this.#start]
+    const [{ marks }, { since, intervalBytes }] = [this, this.#start]
+    const examples = this.isRefined ? allocateExamples(purpose, intervalBytes) : []
     const profile = this.#read(purpose)
+    // This use keeps them alive until the profile has been read.
+    examples.length = 0
     if (typeof profile !== 'object') return undefined
     const [last, now] = [lastOrdinalOf(profile), performance.now()]
     const windows = marks.windowsIn(profile, (from, to) => this.#buffers.bytesBetween(from, to))
@@ -88,7 +93,7 @@ export class Tracer {
     const inHeap = heldIn({ ...profile, samples })
     const timeAt = (share: number): number => this.#startedAt + share * (now - this.#startedAt)
     const inBuffers = this.#buffers.heldBetween(timeAt(SETTLED.from), timeAt(SETTLED.to))
-    const wrappers = inHeap.filter(({ stack }) => MAKES_BUFFER.test(stack[0]?.function ?? ''))
+    const wrappers = wrappersIn(profile, samples)
     const lines = [
       ...(await this.#linesOf('heap', inHeap, now - since, purpose)),
       ...(await this.#linesOf('buffers', inBuffers, now - this.#startedAt, purpose)),

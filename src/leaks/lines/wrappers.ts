@@ -1,0 +1,54 @@
+// Which of the profiler's samples are typed arrays? It sees only their wrappers: the array object and its ArrayBuffer.
+// A stack may end in the constructor, but optimized code has no such frame. There, the two objects' sizes tell.
+
+import { gate } from '../../intrusion/gate.js'
+import { type Profile, READING } from '../../intrusion/heap-profiler.js'
+import type { Purpose } from '../../intrusion/policy.js'
+import { heldIn, nodesUnder } from './profile-stacks.js'
+import type { Held } from './sites.js'
+
+type Sample = Profile['samples'][number]
+
+const CONSTRUCTOR = /^((Big)?(Ui|I)nt\d+(Clamped)?Array|Float\d+Array|(Shared)?ArrayBuffer|randomBytes)$/
+/** Of a typed array's two objects together, roughly. */
+const WRAPPER_BYTES = 192
+/** Samples of our own typed arrays: how many we aim for, how many make a size count, and the longest that they take. */
+const EXAMPLES = { samples: 32, leastOfASize: 3, ms: 10 }
+
+/**
+ * Typed arrays of ours, to be held while the profile is read. The size that it reports for them depends on V8's version
+ * and on the interval. None if the host cannot afford them.
+ */
+export function allocateExamples(purpose: Purpose, intervalBytes: number): Uint8Array[] {
+  const bytes = EXAMPLES.samples * intervalBytes
+  const cost = { ...READING, ms: (READING.ms ?? 0) + EXAMPLES.ms, bytes }
+  if (bytes > gate.spareHeapBytes || gate.refusal(purpose, cost)) return []
+  return Array.from({ length: Math.ceil(bytes / WRAPPER_BYTES) }, () => new Uint8Array(new ArrayBuffer(0)))
+}
+
+/** Among `samples`, which are some of the profile's. */
+export function wrappersIn(profile: Profile, samples: Sample[]): Held[] {
+  const sizes = exampleSizesIn(profile)
+  const byNode = new Map<number, Sample[]>()
+  for (const sample of samples) {
+    const ofNode = byNode.get(sample.nodeId) ?? []
+    byNode.set(sample.nodeId, ofNode)
+    ofNode.push(sample)
+  }
+  // Another kind of object may be reported at one of the sizes by chance, but seldom at both.
+  const bySize = [...byNode.values()].flatMap((all) => {
+    const alike = all.filter(({ size }) => sizes.includes(size))
+    return alike.length >= all.length / 2 && sizes.every((size) => alike.some((one) => one.size === size)) ? alike : []
+  })
+  const isInConstructor = ({ stack }: Held): boolean => CONSTRUCTOR.test(stack[0]?.function ?? '')
+  return [
+    ...heldIn({ ...profile, samples }).filter(isInConstructor),
+    ...heldIn({ ...profile, samples: bySize }).filter((held) => !isInConstructor(held)),
+  ]
+}
+
+function exampleSizesIn({ head, samples }: Profile): number[] {
+  const ours = new Set(nodesUnder(head, allocateExamples.name))
+  const sizes = samples.filter(({ nodeId }) => ours.has(nodeId)).map(({ size }) => size)
+  return [...new Set(sizes)].filter((size) => sizes.filter((one) => one === size).length >= EXAMPLES.leastOfASize)
+}
