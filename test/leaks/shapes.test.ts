@@ -44,6 +44,7 @@ const SHAPES = [
  * of them, and then the watch's own end tells. A line may take a second watch.
  */
 function watchUntil(world, isEnough, needsLine) {
+  const reports = []
   return until(async () => {
     const watch = world.command('leaks --watch 30s --json')
     let hasEnded = false
@@ -56,7 +57,10 @@ function watchUntil(world, isEnough, needsLine) {
     })
     watch.kill('SIGINT')
     const { json } = await watch.ended
+    reports.push(json)
     return isEnough(json) && (!needsLine || json.suspects[0].line) && json
+  }).catch((cause) => {
+    throw new Error(`No watch found enough. They reported: ${JSON.stringify(reports)}`, { cause })
   })
 }
 
