@@ -58,6 +58,8 @@ export interface Growth extends Place, Pick<Suspect, 'area' | 'sandboxArea' | 'p
   bytesPerHour: number
   /** In place of bytes, for sockets, files and timers. */
   countPerHour?: number
+  /** Set if a suspect keeps memory here, even one that is listed under another area. */
+  hasSuspect?: boolean
 }
 
 export interface Findings {

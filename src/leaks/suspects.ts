@@ -68,14 +68,16 @@ function examine(lives: Life[]): Findings {
 
 /** A few windows can tell where it grows, if nearly all of them agree. */
 function plainGrowthOf(windows: Window[]): Growth[] {
-  return MEASURES.filter(({ isRss, counts }) => !isRss && !counts).flatMap(({ area, of, least }) => {
-    const changes = windows.map((window) => of(window) ?? 0)
-    const isPlain =
-      changes.length >= 4 && changes.filter((change) => change > least.inAll / 4).length >= changes.length * 0.7
-    return isPlain && sum(changes) > 2 * least.toGrow
-      ? { area, bytesPerHour: Math.round((sum(changes) / msOf(windows)) * HOUR_MS) }
-      : []
-  })
+  return MEASURES.filter(({ isRss, counts }) => !isRss && !counts)
+    .flatMap(({ area, of, least }) => {
+      const changes = windows.map((window) => of(window) ?? 0)
+      const isPlain =
+        changes.length >= 4 && changes.filter((change) => change > least.inAll / 4).length >= changes.length * 0.7
+      return isPlain && sum(changes) > 2 * least.toGrow
+        ? { area, bytesPerHour: Math.round((sum(changes) / msOf(windows)) * HOUR_MS) }
+        : []
+    })
+    .sort((a, b) => b.bytesPerHour - a.bytesPerHour)
 }
 
 function programOf(windows: Window[]): string | undefined {
@@ -90,11 +92,12 @@ function growthOf(all: Measured[], program: string | undefined): Growth[] {
     .filter(
       ({ measure, keepsGrowing, charges }) => measure.counts !== 'objects' && (keepsGrowing || charges.length > 0),
     )
-    .map(({ measure: { area, counts }, perHour }) => ({
+    .map(({ measure: { area, counts }, perHour, charges }) => ({
       area,
       bytesPerHour: counts ? 0 : Math.round(perHour),
       countPerHour: counts && Math.max(1, Math.round(perHour)),
       program: area === 'children' ? program : undefined,
+      hasSuspect: charges.length > 0 || undefined,
     }))
     .sort((a, b) => b.bytesPerHour - a.bytesPerHour)
 }

@@ -2,9 +2,12 @@
 import { describe, expect, test } from 'vitest'
 import { seeded } from '../../bench/support.js'
 import { KB, MB } from '../../src/base/text.js'
+import { verdictInWords } from '../../src/control/diagnosis/findings.js'
 import { Approach } from '../../src/leaks/approach.js'
+import { withHolders } from '../../src/leaks/holders/with-holders.js'
 import { withLines } from '../../src/leaks/lines/line.js'
 import { sitesOf } from '../../src/leaks/lines/sites.js'
+import { withMarked } from '../../src/leaks/lines/with-marked.js'
 import { keyOf, nameOf, patternOf } from '../../src/leaks/names.js'
 import { findSuspects } from '../../src/leaks/suspects.js'
 import { Tally } from '../../src/leaks/tally.js'
@@ -75,6 +78,31 @@ describe('suspects', () => {
   ])('are none when %s', (_, verdict, kept) => {
     for (const seed of [1, 2, 3])
       expect(findSuspects([life(seed, 150, kept())])).toMatchObject({ verdict, suspects: [] })
+  })
+
+  describe('that keep typed arrays, and so their wrappers in the heap,', () => {
+    const typed = (length, buffersOf = (window) => 8 * window.heapBytes) =>
+      life(1, length, (window) => 10 * leak(window)).map((window) => ({ ...window, bufferBytes: buffersOf(window) }))
+
+    test('are put down to buffers when there are few collections, although the marks see only the heap', () => {
+      const marked = findSuspects([typed(60, () => 0)])
+      expect(marked.suspects).toMatchObject([{ name: 'job-7', area: 'heap' }])
+      const holder = { path: 'kept', kind: 'array', jobs: [{ name: 'job-7', jobs: 60, jobsPerHour: 100_000 }] }
+      const { suspects } = withHolders(withMarked(findSuspects([typed(15)]), marked), [holder])
+      expect(suspects).toMatchObject([{ name: 'job-7', area: 'buffers' }])
+    })
+
+    test('are named by the marks, if those see the buffers', () => {
+      const { suspects } = withMarked(findSuspects([typed(15)]), findSuspects([typed(60)]))
+      expect(suspects).toMatchObject([{ name: 'job-7', area: 'buffers' }])
+    })
+
+    test("explain the growth in both, but not a timer's", () => {
+      const words = (windows) => verdictInWords({ ...findSuspects([windows]), processes: 1 })
+      expect(words(typed(150))).toMatch(/in buffers; and by .* in the JavaScript heap/)
+      expect(words(typed(150))).not.toContain('No job explains')
+      expect(words(typed(150, ({ ms }) => 50 * KB * ms))).toContain('No job explains the growth in buffers')
+    })
   })
 
   test('a frequent name wins a place among 100,000 others, and no job goes uncounted', () => {

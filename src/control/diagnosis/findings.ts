@@ -31,7 +31,9 @@ export function verdictInWords(report: LeakReport): string {
   const lookHarder = 'jobs:leaks --watch 5m gathers more evidence.'
   const grows = growth.length > 0 ? `A process grows by ${growth.map(growthInWords).join('; and by ')}. ` : ''
   const warms = isWarmingUp ? ' A process is still warming up, so its growth is not called a leak yet.' : ''
-  const unnamed = growth.find(({ area, countPerHour }) => !countPerHour && !suspects.some((one) => one.area === area))
+  const unnamed = growth.find(
+    ({ area, countPerHour, hasSuspect }) => !countPerHour && !hasSuspect && !suspects.some((one) => one.area === area),
+  )
   const clean =
     watchedMs > 0
       ? `No leak showed in ${formatDuration(ms)}, based on ${evidence}. ${sensitivityInWords(report)}`

@@ -6,6 +6,7 @@ import type { Findings } from '../../leaks/findings.js'
 import { withHolders } from '../../leaks/holders/with-holders.js'
 import { Inspection } from '../../leaks/inspection.js'
 import { withLines } from '../../leaks/lines/line.js'
+import { withMarked } from '../../leaks/lines/with-marked.js'
 import { LEAST_WINDOWS } from '../../leaks/measured.js'
 import { findSuspects } from '../../leaks/suspects.js'
 import { addCounts, Tally } from '../../leaks/tally.js'
@@ -237,19 +238,4 @@ export class LeakWatch {
     this.needs.history.recorder.isForced = false
     this.needs.history.recorder.drop()
   }
-}
-
-/**
- * A heap of many small objects affords too few collections, and then the marks tell. They see only what is new, so a
- * cache that turns over looks like a leak to them: the collections must show that much growth too.
- */
-function withMarked(found: Findings, marked: Findings): Findings {
-  const isReal = found.windows >= 2 && found.growthBytesPerHour > marked.growthBytesPerHour / 2
-  const addsSomething = marked.suspects.length > 0 || (found.growth.length === 0 && marked.growth.length > 0)
-  if (!isReal || !addsSomething) return found
-  const growth = [
-    ...marked.growth,
-    ...found.growth.filter(({ area }) => !marked.growth.some((one) => one.area === area)),
-  ]
-  return { ...marked, growth: growth.sort((a, b) => b.bytesPerHour - a.bytesPerHour) }
 }
