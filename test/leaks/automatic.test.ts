@@ -26,6 +26,7 @@ describe.concurrent('a process that grows towards its limit', () => {
       heldBy: `kept (array), ${WORK}`,
       bytesPerJob: expect.any(Number),
     }
+    await world.saw({ event: 'leak-watch' })
     const found = await world.saw({ event: 'leak' })
     expect(found).toMatchObject(blame)
     expect(world.lines({ event: 'leak-watch' }).map(({ dyno }) => dyno)).toEqual([found.dyno])

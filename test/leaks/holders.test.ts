@@ -3,11 +3,14 @@ import { underTraffic, WORK } from '../support/shapes.js'
 import { test, until } from '../support/world.js'
 
 describe.concurrent('jobs:leaks --watch', () => {
-  const watched = (world, isEnough) =>
-    until(async () => {
-      const { json } = await world.ok('leaks --watch 12s --json')
+  /** Each watch looks for holders anew, so on a busy machine only a longer one gets further. */
+  function watched(world, isEnough) {
+    const seconds = [12, 30]
+    return until(async () => {
+      const { json } = await world.ok(`leaks --watch ${seconds.shift() ?? 50}s --json`)
       return isEnough(json) && json
     })
+  }
   const config = { JOBS_LEAK_WATCH: 'off' }
 
   test('names a leak that is too small to weigh, by the container that grows with the job', async ({ world }) => {
