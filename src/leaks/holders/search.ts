@@ -79,7 +79,7 @@ export class HolderSearch {
     return [...this.#followed.values()].some(({ changes }) => sum(changes.slice(-LEAST_TICKS)) >= LEAST_TICKS / 2)
   }
 
-  /** Lists the containers anew, in slices that take `budgetMs` in all. Resolves with the time that they took. */
+  /** Lists the containers anew, in slices that use `budgetMs` of CPU in all. Resolves with the time that they took. */
   async walk(functions: object[], budgetMs: number, signal?: AbortSignal): Promise<number> {
     this.walks++
     await gate.afterDueTimers()
@@ -87,11 +87,15 @@ export class HolderSearch {
     const walk = new Walk([this, ...this.excluded, ...plumbing()])
     addRoots(walk, functions)
     const endsAt = performance.now() + 5 * budgetMs
-    let [tookMs, isDone] = [0, false]
-    for (let slices = 1; !isDone && tookMs < budgetMs && performance.now() < endsAt && !signal?.aborted; slices++) {
+    let [tookMs, cpuMs, isDone] = [0, 0, false]
+    // The clock also counts waits for a core, and the process's CPU time also counts its other threads.
+    const hasTime = (): boolean => Math.min(tookMs, cpuMs) < budgetMs && performance.now() < endsAt
+    for (let slices = 1; !isDone && hasTime() && !signal?.aborted; slices++) {
       if (slices % 10 === 0 && !gate.allows(this.purpose, sliceCost(1))) break
-      const startedAt = performance.now()
+      const [startedAt, before] = [performance.now(), process.cpuUsage()]
       isDone = walkOneSlice(walk, startedAt + SLICE_MS)
+      const { user, system } = process.cpuUsage(before)
+      cpuMs += (user + system) / 1000
       tookMs += performance.now() - startedAt
       await (this.purpose === 'a test' ? nextTurn() : sleep(GAP_MS))
     }
