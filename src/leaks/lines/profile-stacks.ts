@@ -1,25 +1,32 @@
 // The stacks in a profile of V8's sampling heap profiler.
 import { fileURLToPath } from 'node:url'
 import type { Profile, ProfileNode } from '../../intrusion/heap-profiler.js'
+import { sum } from '../features.js'
 import type { Frame, Held } from './sites.js'
+
+export interface Sampled extends Held {
+  /** Of each sample, as the profiler reports it. */
+  sizes: number[]
+}
 
 export function pathOf(url: string): string {
   return url.startsWith('file://') ? fileURLToPath(url) : url
 }
 
 /** V8 gives the line on which each function begins. */
-export function heldIn({ head, samples }: Profile): Held[] {
-  const sums = new Map<number, { bytes: number; samples: number }>()
+export function heldIn({ head, samples }: Profile): Sampled[] {
+  const byNode = new Map<number, number[]>()
   for (const { nodeId, size } of samples) {
-    const sum = sums.get(nodeId) ?? { bytes: 0, samples: 0 }
-    sums.set(nodeId, { bytes: sum.bytes + size, samples: sum.samples + 1 })
+    const sizes = byNode.get(nodeId)
+    if (sizes) sizes.push(size)
+    else byNode.set(nodeId, [size])
   }
-  const held: Held[] = []
+  const held: Sampled[] = []
   const visit = ({ id, callFrame, children }: ProfileNode, callers: Frame[]): void => {
     const { functionName, url, lineNumber, columnNumber } = callFrame
     const stack = [{ function: functionName, file: pathOf(url), line: lineNumber, column: columnNumber }, ...callers]
-    const sum = sums.get(id)
-    if (sum) held.push({ ...sum, stack })
+    const sizes = byNode.get(id)
+    if (sizes) held.push({ bytes: sum(sizes), samples: sizes.length, sizes, stack })
     for (const child of children) visit(child as ProfileNode, stack)
   }
   visit(head, [])

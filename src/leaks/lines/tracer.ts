@@ -93,7 +93,7 @@ export class Tracer {
     const inHeap = heldIn({ ...profile, samples })
     const timeAt = (share: number): number => this.#startedAt + share * (now - this.#startedAt)
     const inBuffers = this.#buffers.heldBetween(timeAt(SETTLED.from), timeAt(SETTLED.to))
-    const wrappers = wrappersIn(profile, samples)
+    const wrappers = wrappersIn(profile, inHeap)
     const lines = [
       ...(await this.#linesOf('heap', inHeap, now - since, purpose)),
       ...(await this.#linesOf('buffers', inBuffers, now - this.#startedAt, purpose)),

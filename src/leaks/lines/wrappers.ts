@@ -5,10 +5,9 @@ import { KB } from '../../base/text.js'
 import { gate } from '../../intrusion/gate.js'
 import { type Profile, READING } from '../../intrusion/heap-profiler.js'
 import type { Purpose } from '../../intrusion/policy.js'
-import { heldIn, nodesUnder } from './profile-stacks.js'
+import { sum } from '../features.js'
+import { nodesUnder, type Sampled } from './profile-stacks.js'
 import type { Held } from './sites.js'
-
-type Sample = Profile['samples'][number]
 
 const CONSTRUCTOR = /^((Big)?(Ui|I)nt\d+(Clamped)?Array|Float\d+Array|(Shared)?ArrayBuffer|randomBytes)$/
 /** Of a typed array's two objects together, roughly. */
@@ -29,25 +28,16 @@ export function allocateExamples(purpose: Purpose, intervalBytes: number): Uint8
   return Array.from({ length: Math.ceil(bytes / WRAPPER_BYTES) }, () => new Uint8Array(new ArrayBuffer(0)))
 }
 
-/** Among `samples`, which are some of the profile's. */
-export function wrappersIn(profile: Profile, samples: Sample[]): Held[] {
-  const sizes = exampleSizesIn(profile)
-  const byNode = new Map<number, Sample[]>()
-  for (const sample of samples) {
-    const ofNode = byNode.get(sample.nodeId) ?? []
-    byNode.set(sample.nodeId, ofNode)
-    ofNode.push(sample)
-  }
-  // Another kind of object may be reported at one of the sizes by chance, but seldom at both.
-  const bySize = [...byNode.values()].flatMap((all) => {
-    const alike = all.filter(({ size }) => sizes.includes(size))
-    return alike.length >= all.length / 2 && sizes.every((size) => alike.some((one) => one.size === size)) ? alike : []
+/** Among `held`, which is part of the profile. */
+export function wrappersIn(profile: Profile, held: Sampled[]): Held[] {
+  const known = exampleSizesIn(profile)
+  return held.flatMap((one): Held | [] => {
+    if (CONSTRUCTOR.test(one.stack[0]?.function ?? '')) return one
+    const alike = one.sizes.filter((size) => known.includes(size))
+    // Another kind of object may be reported at one of the sizes by chance, but seldom at both.
+    const isWrapper = alike.length >= one.samples / 2 && known.every((size) => alike.includes(size))
+    return isWrapper ? { bytes: sum(alike), samples: alike.length, stack: one.stack } : []
   })
-  const isInConstructor = ({ stack }: Held): boolean => CONSTRUCTOR.test(stack[0]?.function ?? '')
-  return [
-    ...heldIn({ ...profile, samples }).filter(isInConstructor),
-    ...heldIn({ ...profile, samples: bySize }).filter((held) => !isInConstructor(held)),
-  ]
 }
 
 function exampleSizesIn({ head, samples }: Profile): number[] {
