@@ -200,6 +200,14 @@ export function keptFor<T>(ms: number, read: () => T): () => T {
 }
 
 /** Marks a failure that has no consequence, such as a beat that the next beat repeats. */
+/** Each errs on the long side: the clock also counts waiting for a core, and CPU time also counts other threads. */
+export function timed<T>(work: () => T): { result: T; clockMs: number; cpuMs: number } {
+  const [startedAt, before] = [performance.now(), process.cpuUsage()]
+  const result = work()
+  const { user, system } = process.cpuUsage(before)
+  return { result, clockMs: performance.now() - startedAt, cpuMs: (user + system) / 1000 }
+}
+
 export function ignore(): undefined {
   return undefined
 }

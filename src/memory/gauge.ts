@@ -1,6 +1,6 @@
 // The memory of this process and its family, with shared pages counted once.
 import { getHeapStatistics } from 'node:v8'
-import { coalesce, ignore } from '../base/time.js'
+import { coalesce, ignore, timed } from '../base/time.js'
 import { Family, STRAY } from './family.js'
 import { childBytesFromPs, type ExactSize, HAS_PROC, readExactSize, readSize } from './processes.js'
 
@@ -147,10 +147,7 @@ function countedElsewhere(sizes: Map<number, ExactSize>, ownPid: number): Map<nu
   return new Map([...sizes].map(([pid, size]) => [pid, size.bytes - count(pid, size)]))
 }
 
-/** The clock also counts waiting for a core, and CPU time also counts other threads. */
 function costOf(work: () => void): number {
-  const [startedAt, before] = [performance.now(), process.cpuUsage()]
-  work()
-  const { user, system } = process.cpuUsage(before)
-  return Math.min(performance.now() - startedAt, (user + system) / 1000)
+  const { clockMs, cpuMs } = timed(work)
+  return Math.min(clockMs, cpuMs)
 }

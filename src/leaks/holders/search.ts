@@ -3,7 +3,7 @@
 import { performance } from 'node:perf_hooks'
 import { getHeapSpaceStatistics } from 'node:v8'
 import { MB } from '../../base/text.js'
-import { nextTurn, sleep } from '../../base/time.js'
+import { nextTurn, sleep, timed } from '../../base/time.js'
 import { gate } from '../../intrusion/gate.js'
 import type { Cost, Purpose } from '../../intrusion/policy.js'
 import { heapPageBytes } from '../../memory/heap.js'
@@ -88,15 +88,13 @@ export class HolderSearch {
     addRoots(walk, functions)
     const endsAt = performance.now() + 5 * budgetMs
     let [tookMs, cpuMs, isDone] = [0, 0, false]
-    // The clock also counts waits for a core, and the process's CPU time also counts its other threads.
     const hasTime = (): boolean => Math.min(tookMs, cpuMs) < budgetMs && performance.now() < endsAt
     for (let slices = 1; !isDone && hasTime() && !signal?.aborted; slices++) {
       if (slices % 10 === 0 && !gate.allows(this.purpose, sliceCost(1))) break
-      const [startedAt, before] = [performance.now(), process.cpuUsage()]
-      isDone = walkOneSlice(walk, startedAt + SLICE_MS)
-      const { user, system } = process.cpuUsage(before)
-      cpuMs += (user + system) / 1000
-      tookMs += performance.now() - startedAt
+      const slice = timed(() => walkOneSlice(walk, performance.now() + SLICE_MS))
+      isDone = slice.result
+      cpuMs += slice.cpuMs
+      tookMs += slice.clockMs
       await (this.purpose === 'a test' ? nextTurn() : sleep(GAP_MS))
     }
     this.#ticksSinceWalk = this.#sweptTo = 0
