@@ -33,6 +33,8 @@ export interface GuardedJob {
   /** Puts the job back at the head of its queue, with its attempts untouched. If it rejects, the run goes on as before. */
   handBack?(): Promise<unknown>
   handedBackError?(): Error
+  /** @internal False if its code never asked for the signal that `abort` fires. */
+  hasSignal?: boolean
   /** @internal A hand-back that keeps its reason with the job. False if the job stays with its library. */
   interrupt?(why: Interruption): Promise<boolean>
   /** @internal The error is the job's own decision, or its library's timeout, so it stands even in a shutdown. */

@@ -98,7 +98,9 @@ function attach(
   }
 
   const run = (job: Job, token: string, signal?: AbortSignal, notes?: Notes): Promise<unknown> =>
-    guard.run(new RunningJob(shared, job, token, notes), () => callProcessJob.call(worker, job, token, signal))
+    guard.run(new RunningJob(shared, job, token, signal !== undefined, notes), () =>
+      callProcessJob.call(worker, job, token, signal),
+    )
 
   worker.callProcessJob = (job, token, signal) => {
     if (!hasRunOne) {

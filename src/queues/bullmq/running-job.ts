@@ -27,6 +27,7 @@ export class RunningJob implements GuardedJob {
     private readonly shared: Shared,
     private readonly job: Job,
     private readonly token: string,
+    readonly hasSignal: boolean,
     /** Set for a job that has run before. */
     private readonly notes: Notes | undefined,
   ) {}

@@ -121,7 +121,11 @@ export class Batches {
     const guarded = this.#guarded.get(batch)
     if (guarded && rows[0]?.signal) {
       const ours = new AbortController()
-      for (const row of rows) row.signal &&= AbortSignal.any([row.signal, ours.signal])
+      guarded.hasSignal = false
+      for (const row of rows) {
+        const signal = AbortSignal.any([row.signal ?? ours.signal, ours.signal])
+        Object.defineProperty(row, 'signal', { get: () => Object.assign(guarded, { hasSignal: true }) && signal })
+      }
       guarded.abort = (reason) => ours.abort(reason)
     }
     return new Promise((resolve, reject) => {

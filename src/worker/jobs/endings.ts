@@ -80,8 +80,15 @@ export class Endings {
     run.hasEnded = true
     if (run.onLateEnd) run.onLateEnd()
     else if (run.handingBack) void run.handingBack.then((isBack) => isBack || this.needs.finish(run, resolve, value))
+    else if (run.isAborted && run.job.abort && run.job.hasSignal !== false) void this.stopShort(run)
     else if (run.job.checkpoints) void this.#succeedWithCheckpoint(run, resolve, value)
     else this.needs.finish(run, resolve, value, true)
+  }
+
+  /** Code that returns after our abort may have left its work undone. */
+  async stopShort(run: Run): Promise<void> {
+    if (canHandBack(run.job) && (await this.handBack(run, {}))) return
+    this.#overrule(run, new Error('heroku-jobs aborted this job in a shutdown, and its queue did not take it back.'))
   }
 
   /** Code that has swallowed the stop and returned has not done the rest of its items. */
