@@ -17,7 +17,9 @@ const DROP_MS = 600
 const REPLACED = ['getNextJob', 'moveToActive', 'nextJobFromJobData', 'processJob']
 const RECORDERS = ['moveToCompleted', 'moveToFailed'] as const
 
-const NOTE_FAILURE = `if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('HSET', KEYS[1], 'heroku-jobs:v1:failures', ARGV[1]) end`
+const NOTE_FAILURE = `
+if redis.call('GET', KEYS[2]) ~= ARGV[1] or redis.call('EXISTS', KEYS[1]) == 0 then return 0 end
+return redis.call('HSET', KEYS[1], 'heroku-jobs:v1:failures', ARGV[2])`
 
 type Recorders = Partial<Record<(typeof RECORDERS)[number], (...all: unknown[]) => Promise<unknown>>>
 
@@ -245,7 +247,8 @@ function follow(
 
 /** Bull does not store when a run failed, and a retry's latency counts from then. */
 function noteFailure(queue: Queue, { id }: Job): Promise<unknown> {
-  return queue.client.eval(NOTE_FAILURE, 1, queue.toKey(String(id)), JSON.stringify({ lastAt: Date.now() }))
+  const key = queue.toKey(String(id))
+  return queue.client.eval(NOTE_FAILURE, 2, key, `${key}:lock`, queue.token, JSON.stringify({ lastAt: Date.now() }))
 }
 
 async function backsOffForGood({ settings }: Queue, { opts, attemptsMade }: Job, error: unknown): Promise<boolean> {

@@ -18,7 +18,8 @@ export interface Keyed {
 const MOVE_TO_HEAD = `
 local job, lock, active, stalled, isPaused, wait, paused, priorities = unpack(KEYS)
 local id, token, priority = ARGV[1], ARGV[2], tonumber(ARGV[3])
-if redis.call('GET', lock) ~= token or redis.call('LREM', active, -1, id) == 0 then return 0 end
+if redis.call('GET', lock) ~= token or redis.call('EXISTS', job) == 0 then return 0 end
+if redis.call('LREM', active, -1, id) == 0 then return 0 end
 redis.call('DEL', lock)
 redis.call('SREM', stalled, id)
 if #ARGV > 3 then redis.call('HSET', job, unpack(ARGV, 4)) end

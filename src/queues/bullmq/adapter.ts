@@ -9,11 +9,11 @@ import { type Abilities, abilitiesOf } from './abilities.js'
 import { countEarlierJobs } from './earlier-jobs.js'
 import { Fetching } from './fetching.js'
 import { probe, stuckCheck } from './health.js'
-import { clientOf, concurrencyOf, type Job, uncountStart, unguarded, type Worker } from './internals.js'
+import { clientOf, concurrencyOf, type Job, unguarded, type Worker } from './internals.js'
 import { Interruptions, mayBeInterrupted } from './interruptions.js'
 import { locksOf } from './locks.js'
 import { moveToHead } from './move-to-head.js'
-import { addressOf, type Notes, SET_ASIDE } from './notes.js'
+import { addressOf, type Notes, SET_ASIDE, uncountStart } from './notes.js'
 import { notesFromLog } from './on-postgres.js'
 import { RunningJob } from './running-job.js'
 
@@ -88,7 +88,7 @@ function attach(
     // Finishing a job fetches the next in the same call, so one can arrive just after we went quiet.
     if (fetching.isQuiet) {
       returned.add(job)
-      const moved = uncountStart(worker, job).then(() => moveToHead(worker, job, token))
+      const moved = uncountStart(worker, job, token).then(() => moveToHead(worker, job, token))
       return processing.add(moved.then(ignore, (error) => guard.onError('return a job', error)))
     }
     // A worker with no guard may have run the stall check.

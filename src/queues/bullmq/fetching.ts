@@ -1,12 +1,15 @@
 // Holds a BullMQ worker's fetching. Its own pause is left to the app: from 5.40, for many releases, it can strand a
 // job that has just been fetched, and `resume` does nothing while another still runs.
 import { after, ignore } from '../../base/time.js'
-import { clientOf, type Worker } from './internals.js'
+import { runScript, type Worker } from './internals.js'
 
 /** A fetch that takes longer is waiting for Redis to come back, and holds no job. */
 const FETCH_PATIENCE_MS = 1000
 /** The worker's loop is let go this often, to notice that the app has paused or closed it. */
 const HOLD_MS = 100
+
+const MARK_IF_ANY = `
+if redis.call('EXISTS', KEYS[2], KEYS[3], KEYS[4]) > 0 then redis.call('ZADD', KEYS[1], 0, '0') end`
 
 export class Fetching {
   isQuiet = false
@@ -83,6 +86,7 @@ export class Fetching {
 
   /** A marker wakes one worker. We may have used one up, and the job behind it must not wait for another's timeout. */
   async #passMarkerOn(): Promise<void> {
-    await (await clientOf(this.worker))?.zadd?.(this.worker.toKey('marker'), 0, '0')
+    const keys = ['marker', 'wait', 'prioritized', 'delayed'].map((name) => this.worker.toKey(name))
+    await runScript(this.worker, MARK_IF_ANY, keys)
   }
 }

@@ -13,7 +13,6 @@ export type { Job }
 export interface Client extends RoutedClient {
   get(key: string): Promise<string | null>
   hget(key: string, field: string): Promise<string | null>
-  hset(key: string, fields: Record<string, string>): Promise<unknown>
   del(...keys: string[]): Promise<unknown>
   llen(key: string): Promise<number>
   lrange(key: string, first: number, last: number): Promise<string[]>
@@ -132,11 +131,6 @@ export function alreadyMoved(): Error {
 export function isControlFlow(error: unknown): boolean {
   const isRateLimit = (error as Error | undefined)?.message === 'bullmq:rateLimitExceeded'
   return isRateLimit || isErrorOf(error, /^(Delayed|Waiting|WaitingChildren)Error$/)
-}
-
-/** A job that was fetched and never ran has not used a start, which `maxStartedAttempts` and the app may count. */
-export async function uncountStart(worker: Worker, { id = '', attemptsStarted }: Job): Promise<void> {
-  await (await clientOf(worker))?.hset(worker.toKey(id), { ats: String(attemptsStarted - 1) })
 }
 
 /** The app has called `discard()`, which version 5 has. */

@@ -2,11 +2,10 @@
 import { count } from '../../base/text.js'
 import { type InterruptedRun, KEPT_INTERRUPTED_MS } from '../../fleet/interrupted.js'
 import type { GuardForAdapters } from '../adapter.js'
-import { alreadyMoved, clientOf, type Job, uncountStart, unrecoverable, type Worker } from './internals.js'
+import { alreadyMoved, clientOf, type Job, unrecoverable, type Worker } from './internals.js'
 import { moveToHead } from './move-to-head.js'
-import { addressOf, exists, type Notes, readField, SET_ASIDE, writeField } from './notes.js'
+import { addressOf, NOTES, type Notes, readField, SET_ASIDE, uncountStart, writeNotes, writeUnlocked } from './notes.js'
 
-const NOTES = 'heroku-jobs:v1:notes'
 const MOST_RUNS_KEPT = 100
 /** A job that cannot have its last try now comes back after this long. */
 const TRY_LATER_MS = 1000
@@ -33,7 +32,7 @@ export class Interruptions {
     const { runs } = notes
     if (wasSetAside) this.guard.onRetried({ queue: await addressOf(this.worker), id: job.id ?? '' })
     if (parkedUntil && Date.now() >= parkedUntil) {
-      await this.#write(job, { runs: [], stalls: notes.stalls })
+      await this.#write(job, token, { runs: [], stalls: notes.stalls })
       throw unrecoverable('Interrupted too often, and not retried within 90 days')
     }
     const most = this.#mostRuns(job, runs)
@@ -48,21 +47,21 @@ export class Interruptions {
       isLastTry = false
     } else if (isSetAside) return this.#setAside(job, token, notes)
 
-    if (isLastTry) await this.#write(job, { ...notes, waiting: true, waitsSince })
+    if (isLastTry) await this.#write(job, token, { ...notes, waiting: true, waitsSince })
     const waitedMs = Date.now() - waitsSince
     const lastTry = isLastTry
       ? await this.guard.beginLastTry({ name: job.name, id: job.id ?? '' }, waitedMs)
       : undefined
     try {
       if (isLastTry && !lastTry) {
-        await Promise.all([this.#write(job, { ...notes, waitsSince }), uncountStart(this.worker, job)])
+        await Promise.all([this.#write(job, token, { ...notes, waitsSince }), uncountStart(this.worker, job, token)])
         await job.moveToDelayed(Date.now() + TRY_LATER_MS, token)
         throw alreadyMoved()
       }
       const started = { dyno: this.guard.dyno(), alone: lastTry?.isAlone ?? false, process: this.guard.processId() }
-      await this.#write(job, { ...notes, started: isLastTry ? { ...started, isLastTry } : started })
+      await this.#write(job, token, { ...notes, started: isLastTry ? { ...started, isLastTry } : started })
       if (isLastTry || !this.isQuiet()) return await run(notes)
-      await Promise.all([this.#write(job, notes), uncountStart(this.worker, job)])
+      await Promise.all([this.#write(job, token, notes), uncountStart(this.worker, job, token)])
       await moveToHead(this.worker, job, token)
       throw alreadyMoved()
     } finally {
@@ -80,36 +79,32 @@ export class Interruptions {
     const [{ runs, stalls, wasCut }, hasLock] = await Promise.all([this.#read(job), this.#hasLock(job, token)])
     if (!hasLock) throw new Error('it has lost its lock')
     const interrupted = { ...run, at: Date.now(), dyno: this.guard.dyno() }
-    await this.#write(job, { runs: [...runs, interrupted], stalls, wasCut: wasCut || isForMemory || undefined })
+    await this.#write(job, token, { runs: [...runs, interrupted], stalls, wasCut: wasCut || isForMemory || undefined })
     await moveToHead(this.worker, job, token)
   }
 
   /** A stop at a checkpoint is no interruption, and uses no start. */
   async putBack(job: Job, token: string): Promise<void> {
     if (!(await this.#hasLock(job, token))) throw new Error('it has lost its lock')
-    await uncountStart(this.worker, job)
+    await uncountStart(this.worker, job, token)
     await moveToHead(this.worker, job, token)
   }
 
   /** A job that has got further is not one that cannot. `notes` are its run's own copy. */
-  async noteProgress(job: Job, notes: Notes): Promise<void> {
+  async noteProgress(job: Job, token: string, notes: Notes): Promise<void> {
     notes.runs = []
     const stored = await readField(this.worker, job.id ?? '', NOTES)
-    if (stored) await this.#write(job, { ...stored, runs: [] })
+    if (stored) await this.#write(job, token, { ...stored, runs: [] })
   }
 
   /** A run has ended by itself, which clears the interruptions before it. False if it has lost its lock. */
   async noteEnd(job: Job, token: string, notes: Notes | undefined, mayHaveLostLock: boolean): Promise<boolean> {
     const { id = '', name, stalledCounter: stall = 0 } = job
-    const [isThere, hasLock] = await Promise.all([
-      exists(this.worker, id),
-      !mayHaveLostLock || this.#hasLock(job, token),
-    ])
-    if (hasLock) {
-      if (isThere && notes?.runs.length) await this.#write(job, { ...notes, runs: [] })
+    if (!mayHaveLostLock || (await this.#hasLock(job, token))) {
+      if (notes?.runs.length) await this.#write(job, token, { ...notes, runs: [] })
       return true
     }
-    if (isThere) await writeField(this.worker, id, lostLockField(stall), { dyno: this.guard.dyno() })
+    await writeUnlocked(this.worker, job, lostLockField(stall), { dyno: this.guard.dyno() })
     const queue = await addressOf(this.worker)
     this.guard.onLostLock({ queue, id, name }, { stall, lockMs: this.worker.opts.lockDuration })
     return false
@@ -156,10 +151,10 @@ export class Interruptions {
   }
 
   /** Losing a note costs a poison job one more run. It must not fail the job. */
-  async #write(job: Job, notes: Notes): Promise<void> {
+  async #write(job: Job, token: string, notes: Notes): Promise<void> {
     const most = this.#mostRuns(job, notes.runs)
     const runs = notes.runs.slice(-Math.max(MOST_RUNS_KEPT, Number.isFinite(most) ? most : 0))
-    await writeField(this.worker, job.id ?? '', NOTES, { ...notes, runs }).catch((error) =>
+    await writeNotes(this.worker, job, token, { ...notes, runs }).catch((error) =>
       this.guard.onError('note an interruption', error),
     )
   }
@@ -172,7 +167,7 @@ export class Interruptions {
     const queue = await addressOf(this.worker)
     await this.guard.onSetAside({ queue, id, name, data, options: { ...job.opts }, createdAt, setAsideAt, runs })
     // The count starts again, so a retry by any tool gets its full number of runs.
-    await this.#write(job, { runs: [], stalls, wasCut, wasSetAside: true, parkedUntil })
+    await this.#write(job, token, { runs: [], stalls, wasCut, wasSetAside: true, parkedUntil })
     if (parkedUntil) {
       await job.moveToDelayed(parkedUntil, token)
       throw alreadyMoved()

@@ -7,7 +7,8 @@ import { clientOf, type Job, type Worker } from './internals.js'
 const MOVE_TO_HEAD = `
 local job, lock, active, stalled, meta, wait, paused, prioritized, marker, events = unpack(KEYS)
 local id, token = unpack(ARGV)
-if redis.call('GET', lock) ~= token or redis.call('LREM', active, 1, id) == 0 then return 0 end
+if redis.call('GET', lock) ~= token or redis.call('EXISTS', job) == 0 then return 0 end
+if redis.call('LREM', active, 1, id) == 0 then return 0 end
 redis.call('DEL', lock)
 redis.call('SREM', stalled, id)
 local isPaused = redis.call('HEXISTS', meta, 'paused') == 1

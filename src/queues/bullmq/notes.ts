@@ -3,7 +3,10 @@ import { parseObject } from '../../base/text.js'
 import type { InterruptedRun } from '../../fleet/interrupted.js'
 import type { QueueAddress } from '../../fleet/queues.js'
 import { serverOf } from '../route.js'
-import { type Connected, clientOf } from './internals.js'
+import { type Connected, clientOf, type Job, runScript } from './internals.js'
+
+export const NOTES = 'heroku-jobs:v1:notes'
+export const FAILURES = 'heroku-jobs:v1:failures'
 
 export interface Notes {
   runs: InterruptedRun[]
@@ -28,8 +31,8 @@ export interface Failures {
 }
 
 interface Fields {
-  'heroku-jobs:v1:notes': Notes
-  'heroku-jobs:v1:failures': Failures
+  [NOTES]: Notes
+  [FAILURES]: Failures
   /** By the job's stall count when the run began. Apart from the notes, which a later run may be writing. */
   [lostLock: `heroku-jobs:v1:lost-lock:${number}`]: { dyno: string }
 }
@@ -42,18 +45,59 @@ export async function readField<Name extends keyof Fields>(
   return parseObject(await (await clientOf(queue))?.hget(queue.toKey(id), name))
 }
 
-export async function exists(queue: Connected, id: string): Promise<boolean> {
-  return Boolean(await (await clientOf(queue))?.hget(queue.toKey(id), 'timestamp'))
+// A write to a job that is gone would make its hash anew, and BullMQ then drops every later job with that id. So each
+// write is a script that looks first. A slot keeps its token from job to job, so the start time tells runs apart.
+const UNLESS_OURS = `
+if redis.call('GET', KEYS[2]) ~= ARGV[1] or redis.call('HGET', KEYS[1], 'processedOn') ~= ARGV[2] then return 0 end`
+
+const WRITE = `${UNLESS_OURS}
+redis.call('HSET', KEYS[1], ARGV[3], ARGV[4])
+return 1`
+
+const NOTE_FAILURE = `${UNLESS_OURS}
+local earlier = ARGV[4] ~= '0' and redis.call('HGET', KEYS[1], '${FAILURES}') or ''
+local firstAt = string.match(earlier, '"firstAt":(%d+)') or ARGV[3]
+redis.call('HSET', KEYS[1], '${FAILURES}', '{"firstAt":' .. firstAt .. ',"lastAt":' .. ARGV[3] .. '}')
+return 1`
+
+const WRITE_UNLOCKED = `
+if redis.call('HGET', KEYS[1], 'timestamp') ~= ARGV[1] then return 0 end
+redis.call('HSET', KEYS[1], ARGV[2], ARGV[3])
+return 1`
+
+async function whileOurs(
+  queue: Connected,
+  job: Job,
+  token: string,
+  lua: string,
+  ...values: string[]
+): Promise<boolean> {
+  const key = queue.toKey(job.id ?? '')
+  return (await runScript(queue, lua, [key, `${key}:lock`], token, String(job.processedOn), ...values)) === 1
 }
 
-/** Only for a job that `exists`, or whose lock we hold: on a removed job it would leave a stray key. */
-export async function writeField<Name extends keyof Fields>(
+/** False if this run no longer holds the job. */
+export function writeNotes(queue: Connected, job: Job, token: string, notes: Notes): Promise<boolean> {
+  return whileOurs(queue, job, token, WRITE, NOTES, JSON.stringify(notes))
+}
+
+export function noteFailure(queue: Connected, job: Job, token: string): Promise<boolean> {
+  return whileOurs(queue, job, token, NOTE_FAILURE, String(Date.now()), String(job.attemptsMade))
+}
+
+/** A job that was fetched and never ran has not used a start, which `maxStartedAttempts` and the app may count. */
+export function uncountStart(queue: Connected, job: Job, token: string): Promise<boolean> {
+  return whileOurs(queue, job, token, WRITE, 'ats', String(job.attemptsStarted - 1))
+}
+
+/** For a field that no running worker writes. It reaches neither a job that is gone, nor a later one with its id. */
+export async function writeUnlocked<Name extends keyof Fields>(
   queue: Connected,
-  id: string,
+  { id = '', timestamp }: Job,
   name: Name,
   value: Fields[Name],
 ): Promise<void> {
-  await (await clientOf(queue))?.hset(queue.toKey(id), { [name]: JSON.stringify(value) })
+  await runScript(queue, WRITE_UNLOCKED, [queue.toKey(id)], String(timestamp), name, JSON.stringify(value))
 }
 
 export async function addressOf(queue: Connected): Promise<QueueAddress> {

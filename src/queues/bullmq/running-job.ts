@@ -3,14 +3,13 @@ import type { GuardedJob, GuardForAdapters, Interruption } from '../adapter.js'
 import { errorTextOf } from '../traces.js'
 import { alreadyMoved, backsOffForGood, isControlFlow, isDiscarded, type Job, type Worker } from './internals.js'
 import type { Interruptions } from './interruptions.js'
-import { type Notes, readField, writeField } from './notes.js'
+import { type Notes, noteFailure } from './notes.js'
 import { handBackWithLog } from './on-postgres.js'
 import { retryDelayMs, usesPreset } from './retries.js'
 
 /** By a signal, or by Node's abort when it is out of memory. Any other exit is the processor's own choice. */
 const SANDBOX_CRASHED = /^Unexpected exit code: (134 |\S+ signal: SIG)/
 const NOTE_MS = 1000
-const FAILURES = 'heroku-jobs:v1:failures'
 
 interface Shared {
   worker: Worker
@@ -86,7 +85,7 @@ export class RunningJob implements GuardedJob {
   }
 
   async onProgress(): Promise<void> {
-    if (this.notes?.runs.length) await this.shared.interruptions.noteProgress(this.job, this.notes)
+    if (this.notes?.runs.length) await this.shared.interruptions.noteProgress(this.job, this.token, this.notes)
   }
 
   async interrupt(why: Interruption): Promise<boolean> {
@@ -114,7 +113,7 @@ export class RunningJob implements GuardedJob {
   }
 
   async beforeFailure(error: unknown): Promise<never> {
-    const { job, id } = this
+    const { job } = this
     const { worker, guard, interruptions, countsKills } = this.shared
     if (countsKills() && worker.childPool && !this.#isLastStart && SANDBOX_CRASHED.test((error as Error)?.message)) {
       const run = { ended: 'crashed', error: errorTextOf({ error }) } as const
@@ -129,10 +128,7 @@ export class RunningJob implements GuardedJob {
     if ((await this.#noteEnd(!isMoved && this.#hasOutlastedLock(Date.now()))) === false || isMoved) throw error
     // Only this copy of the options changes.
     if (usesPreset(job.opts.backoff)) job.opts.backoff = { type: 'fixed', delay: retryDelayMs(job.attemptsMade) }
-    await tryWithin(NOTE_MS, async () => {
-      const earlier = job.attemptsMade > 0 ? await readField(worker, id, FAILURES) : undefined
-      await writeField(worker, id, FAILURES, { firstAt: earlier?.firstAt ?? Date.now(), lastAt: Date.now() })
-    })
+    await tryWithin(NOTE_MS, () => noteFailure(worker, job, this.token))
     throw error
   }
 

@@ -5,7 +5,7 @@ import { ignore } from '../../base/time.js'
 import type { InterruptedJob } from '../../fleet/interrupted.js'
 import type { QueueAddress } from '../../fleet/queues.js'
 import type { Connected, Job } from './internals.js'
-import { readField, SET_ASIDE } from './notes.js'
+import { FAILURES, NOTES, readField, SET_ASIDE } from './notes.js'
 import { canMove } from './quarantine.js'
 
 export interface FailedJob {
@@ -55,7 +55,7 @@ export class QueueSets {
   }
 
   async describe(job: Job): Promise<FailedJob> {
-    const failures = await readField(this.queue as unknown as Connected, job.id ?? '', 'heroku-jobs:v1:failures')
+    const failures = await readField(this.queue as unknown as Connected, job.id ?? '', FAILURES)
     const stack = job.stacktrace?.at(-1) ?? ''
     const lastFailedAt = job.finishedOn ?? failures?.lastAt ?? job.processedOn
     return {
@@ -84,8 +84,7 @@ export class QueueSets {
     const job = await this.queue.getJob(id)
     if (!job || job.timestamp !== createdAt) return 'trimmed'
     if (job.finishedOn) return job.failedReason?.startsWith(SET_ASIDE) ? job : undefined
-    return (await job.isDelayed()) &&
-      (await readField(this.queue as unknown as Connected, id, 'heroku-jobs:v1:notes'))?.parkedUntil
+    return (await job.isDelayed()) && (await readField(this.queue as unknown as Connected, id, NOTES))?.parkedUntil
       ? job
       : undefined
   }
