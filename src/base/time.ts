@@ -22,6 +22,22 @@ const setInterval = real('setInterval', timers.setInterval)
 const setImmediate = real('setImmediate', timers.setImmediate)
 export const nextTick: (act: () => void) => void = real('nextTick', process.nextTick)
 
+const { timeOrigin } = performance
+
+/**
+ * For every duration and deadline. It starts at the date, and then ignores the steps of the wall clock. So a time that
+ * goes to another process, or comes from one, needs `Date.now()` or `wallClockStepMs()`.
+ */
+export function steadyNow(): number {
+  return Math.floor(timeOrigin + performance.now())
+}
+
+/** How far the wall clock has stepped since this process started. Less than a second counts as no step. */
+export function wallClockStepMs(): number {
+  const stepMs = Date.now() - steadyNow()
+  return Math.abs(stepMs) < 1000 ? 0 : stepMs
+}
+
 /** Ends a timer of `after` or `every`. */
 export const cancel: (timer: NodeJS.Timeout | undefined) => void = real('clearTimeout', timers.clearTimeout)
 
@@ -199,7 +215,6 @@ export function keptFor<T>(ms: number, read: () => T): () => T {
   }
 }
 
-/** Marks a failure that has no consequence, such as a beat that the next beat repeats. */
 /** Each errs on the long side: the clock also counts waiting for a core, and CPU time also counts other threads. */
 export function timed<T>(work: () => T): { result: T; clockMs: number; cpuMs: number } {
   const [startedAt, before] = [performance.now(), process.cpuUsage()]
@@ -208,6 +223,7 @@ export function timed<T>(work: () => T): { result: T; clockMs: number; cpuMs: nu
   return { result, clockMs: performance.now() - startedAt, cpuMs: (user + system) / 1000 }
 }
 
+/** Marks a failure that has no consequence, such as a beat that the next beat repeats. */
 export function ignore(): undefined {
   return undefined
 }

@@ -1,12 +1,12 @@
 import { clip, plain } from '../base/text.js'
-import { cancel, every } from '../base/time.js'
+import { cancel, every, steadyNow } from '../base/time.js'
 import type { Progress } from '../control/dynos/drain.js'
 
 /** One line on stderr that says what we wait for. It is redrawn on a terminal, and elsewhere printed when it changes. */
 export class ProgressLine {
   readonly #waiting = new Map<string, string>()
   readonly #timer = every(process.stderr.isTTY ? 200 : 1000, () => this.#draw())
-  readonly #startedAt = Date.now()
+  readonly #startedAt = steadyNow()
   #shown = ''
 
   constructor(private readonly inLocalWords: (message: string) => string) {}
@@ -38,7 +38,7 @@ export class ProgressLine {
     const line = plain(
       `Waiting for ${parts.join(', ')}${this.#waiting.size > 3 ? `, and ${this.#waiting.size - 3} more` : ''}`,
     )
-    const seconds = Math.round((Date.now() - this.#startedAt) / 1000)
+    const seconds = Math.round((steadyNow() - this.#startedAt) / 1000)
     if (process.stderr.isTTY)
       process.stderr.write(`\r\x1b[2K${clip(`${line} (${seconds} s)`, (process.stderr.columns || 80) - 1)}`)
     else if (line !== this.#shown) process.stderr.write(`${line}\n`)

@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto'
 import { looksOneOff, typeOf } from '../base/dyno-name.js'
 import type { Level } from '../base/log.js'
 import { formatBytes, messageOf } from '../base/text.js'
-import { ignore } from '../base/time.js'
+import { ignore, steadyNow } from '../base/time.js'
 import { restartUnguarded } from '../control/dynos/restart-unguarded.js'
 import { type Dyno, dynosOf, type Fleet, note, platformOfDyno } from '../control/fleet.js'
 import { callAgeMs, LINGERS_MS, noteCall, originOf, originsOf } from '../fleet/calls.js'
@@ -186,9 +186,9 @@ export class Rule {
   async #record({ dyno, code }: Alert, verdict: Verdict, message: string): Promise<Verdict> {
     const subject = `${dyno}/${code}/${verdict}`
     if (this.settings.dryRun) {
-      for (const [said, at] of this.#said) if (Date.now() - at > REMINDER_MS) this.#said.delete(said)
+      for (const [said, at] of this.#said) if (steadyNow() - at > REMINDER_MS) this.#said.delete(said)
       if (!this.#said.has(subject)) this.tell('info', message, { dyno, event: 'alert', code })
-      this.#said.set(subject, this.#said.get(subject) ?? Date.now())
+      this.#said.set(subject, this.#said.get(subject) ?? steadyNow())
     } else if (await lock(this.fleet.store, 'episode', subject, randomUUID()).take(REMINDER_MS))
       await this.#report('info', dyno, message, { code })
     return verdict

@@ -1,7 +1,7 @@
 // `jobs:watch`: the R14 rule, fed by a log session and by Sidekiq's heartbeats.
 import { createInterface } from 'node:readline'
 import { formatDuration, messageOf } from '../base/text.js'
-import { ignore, sleep } from '../base/time.js'
+import { ignore, sleep, steadyNow } from '../base/time.js'
 import { type Fleet, herokuOf } from '../control/fleet.js'
 import { listSidekiqs } from '../fleet/sidekiq.js'
 import { ApiError } from '../platform/api-error.js'
@@ -48,7 +48,7 @@ async function tail(fleet: Fleet, apply: (alert: Alert) => Promise<unknown>, sig
     try {
       const input = await app.tailLogs(signal)
       fleet.say(`Watching the logs of ${app.name}.`)
-      const openedAt = Date.now()
+      const openedAt = steadyNow()
       await new Promise((resolve, reject) => {
         const onLine = (line: string): void => {
           // A session may send its lines as server-sent events.
@@ -57,7 +57,7 @@ async function tail(fleet: Fleet, apply: (alert: Alert) => Promise<unknown>, sig
         }
         createInterface({ input }).on('line', onLine).on('close', resolve).on('error', reject)
       }).finally(() => {
-        if (Date.now() - openedAt > LONGEST_DELAY_MS) delayMs = FIRST_DELAY_MS
+        if (steadyNow() - openedAt > LONGEST_DELAY_MS) delayMs = FIRST_DELAY_MS
       })
     } catch (error) {
       if (signal.aborted || (error instanceof ApiError && !error.isTemporary)) throw error
@@ -77,10 +77,10 @@ async function watchSidekiqs(
   /** Each is acted on once a minute at most, since acting costs a call to the API. */
   const actedAt = new Map<string, number>()
   for (;;) {
-    for (const [identity, at] of actedAt) if (Date.now() - at > 60_000) actedAt.delete(identity)
+    for (const [identity, at] of actedAt) if (steadyNow() - at > 60_000) actedAt.delete(identity)
     for (const { identity, dyno, rssBytes, beatAt, quiet } of await listSidekiqs(store).catch(() => [])) {
       if (rssBytes <= limitBytes || quiet || actedAt.has(identity)) continue
-      actedAt.set(identity, Date.now())
+      actedAt.set(identity, steadyNow())
       await apply({ dyno, code: 'RSS', at: beatAt, bytes: rssBytes })
     }
     await sleep(HEARTBEATS_MS, signal)

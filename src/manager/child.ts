@@ -1,5 +1,5 @@
 import cluster, { type Worker } from 'node:cluster'
-import { ignore } from '../base/time.js'
+import { ignore, steadyNow } from '../base/time.js'
 import { variablesForChild } from '../settings/environment.js'
 import { type Briefing, Channel, type ChildCalls, type ManagerCalls, type Status } from './channel/channel.js'
 
@@ -33,7 +33,7 @@ export class Child {
   /** It has been replaced, and only waits for a long job. */
   isLingering = false
   readonly #worker: Worker
-  readonly #startedAt = Date.now()
+  readonly #startedAt = steadyNow()
   #readyAt = Number.POSITIVE_INFINITY
 
   constructor(
@@ -58,16 +58,16 @@ export class Child {
 
   /** It may have been started after a signal that we have only just heard. */
   get isNewborn(): boolean {
-    return Date.now() - this.#startedAt < NEWBORN_MS
+    return steadyNow() - this.#startedAt < NEWBORN_MS
   }
 
   get hasBooted(): boolean {
-    return Date.now() - this.#readyAt > READY_MS || Date.now() - this.#startedAt > ALIVE_MS
+    return steadyNow() - this.#readyAt > READY_MS || steadyNow() - this.#startedAt > ALIVE_MS
   }
 
   update(status: Status): void {
     this.status = status
-    if (status.ready) this.#readyAt = Math.min(this.#readyAt, Date.now())
+    if (status.ready) this.#readyAt = Math.min(this.#readyAt, steadyNow())
   }
 
   signal(signal: NodeJS.Signals): void {

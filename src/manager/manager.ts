@@ -31,7 +31,6 @@ export class Manager {
   /** The exit code. */
   readonly ended: Promise<number>
   readonly #boot = randomBytes(6).toString('hex')
-  readonly #startedAt = Math.round(Date.now() - uptimeMs())
   readonly #slots = new Set<Slot>()
   readonly #witness = new Witness()
   readonly #gauge = new Gauge(() => [...this.children, this.#witness].flatMap(({ pid }) => pid || []))
@@ -123,7 +122,7 @@ export class Manager {
     const quiet: Quieter[] = this.#held.quiet.filter((by) => by === 'operator')
     const child = new Child(slot, {
       boot: this.#boot,
-      startedAt: this.#startedAt,
+      startedAt: Math.round(Date.now() - uptimeMs()),
       index,
       processes: this.settings.processes,
       title: `heroku-jobs ${basename(this.script)} #${index}`,

@@ -1,5 +1,5 @@
 // When may a child that is over the limit make way, and does its replacement start first?
-import { ignore } from '../base/time.js'
+import { ignore, steadyNow } from '../base/time.js'
 import type { Gauge } from '../memory/gauge.js'
 import { addedBy, type Others } from '../memory/others.js'
 import { Uncounted } from '../memory/uncounted.js'
@@ -103,14 +103,14 @@ export class Recycling {
   }
 
   #readOwn(): void {
-    if (Date.now() - this.#own.readAt < 500) return
+    if (steadyNow() - this.#own.readAt < 500) return
     this.gauge.refresh().catch(ignore)
     const { bytes } = this.gauge.read()
     this.#own = {
       bytes,
       bootBytes: this.#own.bootBytes || bytes,
       sharedBytes: this.gauge.sharedBytes,
-      readAt: Date.now(),
+      readAt: steadyNow(),
     }
   }
 }

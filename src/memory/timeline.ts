@@ -1,5 +1,7 @@
 // Memory over a process's life, in bounded space.
+
 import { clip, MB } from '../base/text.js'
+import { wallClockStepMs } from '../base/time.js'
 import type { Reading } from './gauge.js'
 
 /** The last two are there only for a process that has children. */
@@ -99,8 +101,12 @@ export class TimelineRecorder {
     this.#gapMs = (at - (points[0]?.[0] ?? at)) / this.#points.length
   }
 
+  /** It is recorded by the steady clock, and read by the wall clock. */
   snapshot(limitBytes: number | undefined): Timeline {
-    return { points: this.#points, steps: this.#steps, limitBytes, cleanWatchMs: this.cleanWatchMs }
+    const stepMs = wallClockStepMs()
+    const points = this.#points.map(([at, ...sizes]): Point => [at + stepMs, ...sizes])
+    const steps = this.#steps.map((step) => ({ ...step, at: step.at + stepMs }))
+    return { points, steps, limitBytes, cleanWatchMs: this.cleanWatchMs }
   }
 }
 

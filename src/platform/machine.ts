@@ -60,7 +60,7 @@ function fileLock(name: string, lastsMs: number): FileLock {
   const isTaken = (): boolean => {
     try {
       const owner = Number(readFileSync(file, 'latin1'))
-      return Date.now() - statSync(file).mtimeMs < lastsMs && (!owner || isRunning(owner))
+      return Math.abs(Date.now() - statSync(file).mtimeMs) < lastsMs && (!owner || isRunning(owner))
     } catch {
       return false
     }

@@ -1,7 +1,7 @@
 // A Node HTTP server. Its requests are counted, and a shutdown lets them end.
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Duplex } from 'node:stream'
-import { until } from '../base/time.js'
+import { steadyNow, until } from '../base/time.js'
 import { hasMethods, type ServerAdapter } from './adapter.js'
 import { followFastify, RequestJob } from './routes.js'
 
@@ -42,7 +42,7 @@ export const httpServer: ServerAdapter = {
     // A listener for `upgrade` would change what Node does with one, so we watch the events go by.
     const emit = server.emit.bind(server) as (event: string, ...all: unknown[]) => boolean
     server.emit = ((event: string, ...all: unknown[]) => {
-      if (event === 'connection') connectedAt = Date.now()
+      if (event === 'connection') connectedAt = steadyNow()
       if (event === 'connection' && !('setSecureContext' in server)) {
         const [socket] = all as [Duplex]
         silent.add(socket.once('close', () => silent.delete(socket)))
@@ -71,8 +71,8 @@ export const httpServer: ServerAdapter = {
         isEnding = true
         responses.forEach(closeAfter)
         // The router stops sending when we are signalled, but closing would reset what it already has on its way.
-        connectedAt = Date.now()
-        const isCalm = (): boolean => Date.now() - connectedAt > CALM_MS && silent.size === 0
+        connectedAt = steadyNow()
+        const isCalm = (): boolean => steadyNow() - connectedAt > CALM_MS && silent.size === 0
         await until(isCalm, { timeoutMs: Math.min(timeoutMs, LONGEST_CALM_WAIT_MS) })
         if (server.listening) closeForApp(server)
         await until(isCalm, { timeoutMs: Math.min(timeoutMs, CALM_MS) })

@@ -1,7 +1,7 @@
 // Makes the parts of a guard, gives each what it needs, and starts and stops them. No part is connected anywhere else.
 import { isMainThread } from 'node:worker_threads'
 import type { State } from '../base/state.js'
-import { afterFreeTime, Changes, systemClock as clock, stayAlive, tryWithin } from '../base/time.js'
+import { afterFreeTime, Changes, systemClock as clock, stayAlive, steadyNow, tryWithin } from '../base/time.js'
 import { type Address, addressOf } from '../fleet/address.js'
 import { redisCoordinator } from '../fleet/redis-coordinator.js'
 import type { ProcessRecord } from '../fleet/registry.js'
@@ -107,7 +107,7 @@ export function wire(onClosed: () => void): Parts {
     manager,
     siblings,
     runningJobs: () => jobs.runs.map(({ job }) => job),
-    jobsSince: () => jobs.since,
+    oldestJobMs: () => jobs.oldestMs,
   })
   const killLine = new KillLine(config, meter)
   const orders = new Orders({
@@ -127,7 +127,7 @@ export function wire(onClosed: () => void): Parts {
       monitoring.note(job, history.recorder.note(job.name, job.queue), outcome, now, tookMs)
       return causes.afterJob(job, now, tookMs)
     },
-    onHandedBack: (job) => monitoring.note(job, job.name, 'handed_back', Date.now(), 0),
+    onHandedBack: (job) => monitoring.note(job, job.name, 'handed_back', steadyNow(), 0),
     onQuietActivity: () => workload.noteActivity(),
     onFailureHandedBack: (job, error) => logFailureHandedBack(log, job, error),
     onStopped: (job) => logStop(log, job),

@@ -1,6 +1,6 @@
 import { namesOfProcess } from '../../base/dyno-name.js'
 import { clip } from '../../base/text.js'
-import { sleep } from '../../base/time.js'
+import { sleep, steadyNow } from '../../base/time.js'
 import { readChunks, readTimeline } from '../../fleet/history.js'
 import { ask } from '../../fleet/questions.js'
 import { type ListedProcess, listProcesses } from '../../fleet/registry.js'
@@ -130,7 +130,7 @@ export async function watchForLeaks(
   durationMs: number,
   signal?: AbortSignal,
 ): Promise<void> {
-  const endsAt = Date.now() + durationMs
+  const endsAt = steadyNow() + durationMs
   const asked = new Set<string>()
   const askNew = async (processes: ListedProcess[], forMs: number): Promise<void> => {
     const ids = processes.map(({ id }) => id).filter((id) => !asked.has(id))
@@ -150,9 +150,9 @@ export async function watchForLeaks(
   )
   if (asked.size === 0) throw new Error('No guarded process is running, so there is nothing to watch.')
   try {
-    while (Date.now() < endsAt) {
-      await sleep(Math.min(2000, endsAt - Date.now()), signal)
-      await askNew(await running(), endsAt - Date.now())
+    while (steadyNow() < endsAt) {
+      await sleep(Math.min(2000, endsAt - steadyNow()), signal)
+      await askNew(await running(), endsAt - steadyNow())
     }
   } catch (error) {
     if (!signal?.aborted) throw error

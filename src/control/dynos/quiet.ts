@@ -1,6 +1,6 @@
 // `jobs:quiet` and `jobs:resume`
 import { clip, formatDuration } from '../../base/text.js'
-import { until } from '../../base/time.js'
+import { steadyNow, until } from '../../base/time.js'
 import { isQuietOrSignalled } from '../../fleet/sidekiq.js'
 import { adviceFor, type Dyno, type Fleet, hasGuard, note } from '../fleet.js'
 import { findDynos } from '../patterns.js'
@@ -26,8 +26,8 @@ export async function quiet(
   if (forMs && dynos.some((dyno) => dyno.processes.some(({ canHold }) => !canHold))) fleet.say(TOO_OLD)
   if (options.dryRun)
     return dynos.map((dyno) => done(dyno, hasGuard(dyno) && !whyNot(dyno) ? 'would quiet' : 'skipped'))
-  const endsAt = Date.now() + (forMs ?? Number.POSITIVE_INFINITY)
-  const ending = (): string => (forMs ? ` It works again in ${formatDuration(endsAt - Date.now())}.` : '')
+  const endsAt = steadyNow() + (forMs ?? Number.POSITIVE_INFINITY)
+  const ending = (): string => (forMs ? ` It works again in ${formatDuration(endsAt - steadyNow())}.` : '')
 
   await noteOrder(fleet, 'quiet', dynos)
   return Roster.with(fleet, (roster) =>
@@ -52,7 +52,7 @@ export async function quiet(
         if (end === 'unseen') return failed(dyno, 'no guard', `It cannot go quiet. ${whyUnseen(drain)}`)
         if (end === 'gone')
           return failed(dyno, 'gone', 'It ended meanwhile, and a replacement is not quiet. Run the command again.')
-        if (Date.now() >= endsAt) return failed(dyno, end, 'The quiet ended before its jobs did. It is back at work.')
+        if (steadyNow() >= endsAt) return failed(dyno, end, 'The quiet ended before its jobs did. It is back at work.')
         const after = end === 'timed out' ? `After ${formatDuration(options.timeoutMs)} it` : 'It'
         return failed(
           dyno,

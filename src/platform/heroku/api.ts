@@ -1,5 +1,5 @@
 import { clip, formatDuration, messageOf } from '../../base/text.js'
-import { sleep, TIMED_OUT, within } from '../../base/time.js'
+import { sleep, steadyNow, TIMED_OUT, within } from '../../base/time.js'
 import { ApiError } from '../api-error.js'
 import { proxyTo, refusalOf, type Tunnel } from '../proxy.js'
 
@@ -49,8 +49,8 @@ export class Api {
 
   async #pace(): Promise<void> {
     if (this.#remaining > RESERVE) return
-    const waitMs = Math.max(0, this.#nextSlotAt - Date.now())
-    this.#nextSlotAt = Date.now() + waitMs + REFILL_MS
+    const waitMs = Math.max(0, this.#nextSlotAt - steadyNow())
+    this.#nextSlotAt = steadyNow() + waitMs + REFILL_MS
     await sleep(waitMs)
   }
 

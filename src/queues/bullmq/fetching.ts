@@ -1,6 +1,6 @@
 // Holds a BullMQ worker's fetching. Its own pause is left to the app: from 5.40, for many releases, it can strand a
 // job that has just been fetched, and `resume` does nothing while another still runs.
-import { after, ignore } from '../../base/time.js'
+import { after, ignore, steadyNow } from '../../base/time.js'
 import { runScript, type Worker } from './internals.js'
 
 /** A fetch that takes longer is waiting for Redis to come back, and holds no job. */
@@ -51,13 +51,13 @@ export class Fetching {
   }
 
   get isInFlight(): boolean {
-    return this.#inFlight > 0 && Date.now() - this.#quietAt < FETCH_PATIENCE_MS
+    return this.#inFlight > 0 && steadyNow() - this.#quietAt < FETCH_PATIENCE_MS
   }
 
   quiet(): void {
     if (this.isQuiet) return
     this.isQuiet = true
-    this.#quietAt = Date.now()
+    this.#quietAt = steadyNow()
   }
 
   resume(): void {

@@ -1,6 +1,6 @@
 // Can this worker still take a job?
 import { count } from '../../base/text.js'
-import { ignore, TIMED_OUT, within } from '../../base/time.js'
+import { ignore, steadyNow, TIMED_OUT, within } from '../../base/time.js'
 import { baseClassOf, clientOf, unguarded, type Worker } from './internals.js'
 
 const PROBE_TIMEOUT_MS = 5000
@@ -60,12 +60,12 @@ export function stuckCheck(
 ): (patienceMs: number) => Promise<string | undefined> {
   let seen = { activity: -1, at: 0 }
   return async (patienceMs) => {
-    if (activity() !== seen.activity || isFull()) seen = { activity: activity(), at: Date.now() }
+    if (activity() !== seen.activity || isFull()) seen = { activity: activity(), at: steadyNow() }
     const isBlocked = !worker.paused && (worker.waiting !== null || worker.limitUntil > 0)
     const allowedMs = isBlocked
       ? Math.max(patienceMs, LONGEST_BLOCK_MS + (worker.opts.drainDelay ?? 0) * 1000)
       : patienceMs
-    if (Date.now() - seen.at < allowedMs) return undefined
+    if (steadyNow() - seen.at < allowedMs) return undefined
     const client = await clientOf(worker)
     if (!client) return undefined
     const waiting = (await client.llen(worker.toKey('wait'))) + (await client.zcard(worker.toKey('prioritized')))

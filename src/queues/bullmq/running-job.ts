@@ -1,4 +1,4 @@
-import { ignore, tryWithin } from '../../base/time.js'
+import { ignore, steadyNow, tryWithin } from '../../base/time.js'
 import type { GuardedJob, GuardForAdapters, Interruption } from '../adapter.js'
 import { errorTextOf } from '../traces.js'
 import { alreadyMoved, backsOffForGood, isControlFlow, isDiscarded, type Job, type Worker } from './internals.js'
@@ -22,6 +22,8 @@ interface Shared {
 
 /** A class, so that a job costs one small object and no closures. */
 export class RunningJob implements GuardedJob {
+  readonly #startedAt = steadyNow()
+
   constructor(
     private readonly shared: Shared,
     private readonly job: Job,
@@ -125,7 +127,7 @@ export class RunningJob implements GuardedJob {
     }
     // A job that has moved itself has given up its lock.
     const isMoved = isControlFlow(error)
-    if ((await this.#noteEnd(!isMoved && this.#hasOutlastedLock(Date.now()))) === false || isMoved) throw error
+    if ((await this.#noteEnd(!isMoved && this.#hasOutlastedLock(steadyNow()))) === false || isMoved) throw error
     // Only this copy of the options changes.
     if (usesPreset(job.opts.backoff)) job.opts.backoff = { type: 'fixed', delay: retryDelayMs(job.attemptsMade) }
     await tryWithin(NOTE_MS, () => noteFailure(worker, job, this.token))
@@ -133,8 +135,7 @@ export class RunningJob implements GuardedJob {
   }
 
   #hasOutlastedLock(now: number): boolean {
-    const { processedOn = now, finishedOn } = this.job
-    return now - processedOn >= this.shared.worker.opts.lockDuration && !finishedOn
+    return now - this.#startedAt >= this.shared.worker.opts.lockDuration && !this.job.finishedOn
   }
 
   /** A short first run has nothing to note, and pays nothing. */

@@ -1,6 +1,6 @@
 // pg-boss 10 to 12. Its workers are private, so we follow its jobs through its database handle and its handlers.
 import { setTimeout as pause } from 'node:timers/promises'
-import { ignore, sleep, until, uptimeMs } from '../../base/time.js'
+import { ignore, sleep, steadyNow, until, uptimeMs } from '../../base/time.js'
 import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
 import { InFlight } from '../gate.js'
 import { wasInterruptedForMemory } from '../traces.js'
@@ -193,7 +193,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
         if (batch.mayRunElsewhere) return
         const ids = [...batch.ids]
         await boss.fail(batch.place.name, ids, 'pg-boss shut down while active')
-        for (const id of ids) batches.givenUp.set(id, Date.now())
+        for (const id of ids) batches.givenUp.set(id, steadyNow())
         batch.endHandler?.()
       }),
     )

@@ -1,6 +1,8 @@
 // The jobs of one fetch are one run, from the query that fetches them to the one that records their end.
+
 import { setTimeout as pause } from 'node:timers/promises'
 import { messageOf } from '../../base/text.js'
+import { steadyNow } from '../../base/time.js'
 import type { GuardedJob, JobRunner } from '../adapter.js'
 import { traceOf } from '../traces.js'
 import { type Execute, handBack, hasPlace, type Place, type Row } from './sql.js'
@@ -59,7 +61,7 @@ export class Batches {
       canGoBack: () => hasPlace(this.execute, place, [...ids][0] ?? ''),
       interrupt: async (why) => {
         if (batch.mayRunElsewhere) return false
-        if (why.isLost) for (const id of ids) this.givenUp.set(id, Date.now())
+        if (why.isLost) for (const id of ids) this.givenUp.set(id, steadyNow())
         else await this.giveBack(place, [...ids], traceOf({ ...why, isForMemory: why.isForMemory || wasInterrupted }))
         for (const id of ids) if (this.givenUp.has(id)) ids.delete(id)
         if (ids.size === 0) batch.endHandler?.()
@@ -92,13 +94,13 @@ export class Batches {
 
   async giveBack(place: Place, ids: string[], trace?: string): Promise<void> {
     await Promise.all(
-      ids.map(async (id) => (await handBack(this.execute, place, id, trace)) && this.givenUp.set(id, Date.now())),
+      ids.map(async (id) => (await handBack(this.execute, place, id, trace)) && this.givenUp.set(id, steadyNow())),
     )
   }
 
   /** Jobs that went back are ours again, once the result of their last run has been dropped. */
   async takeAgain(ids: string[]): Promise<void> {
-    const leftMs = Math.max(...ids.map((id) => this.givenUp.get(id) ?? 0)) + DROPPED_MS - Date.now()
+    const leftMs = Math.max(...ids.map((id) => this.givenUp.get(id) ?? 0)) + DROPPED_MS - steadyNow()
     if (leftMs > 0) await pause(leftMs)
     for (const id of ids) this.givenUp.delete(id)
   }

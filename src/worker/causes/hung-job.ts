@@ -1,6 +1,6 @@
 // A job has run past JOBS_JOB_TIMEOUT. It is failed, and if its code does not end, only a restart can end it.
 import { formatExactly } from '../../base/text.js'
-import { cancel, every, nextTurn } from '../../base/time.js'
+import { cancel, every, nextTurn, steadyNow } from '../../base/time.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import { describe, type Run } from '../jobs/run.js'
 import type { ForCauses, Monitor } from './cause.js'
@@ -42,7 +42,7 @@ export function monitor({
       const { job, startedAt } = run
       if (job.isRequest || job.canTimeOut === false || run.hasEnded || run.onLateEnd || run.handingBack) continue
       const limitMs = limits.get(job.name) ?? limits.get('*')
-      if (limitMs && Date.now() - startedAt >= limitMs && !spared.has(run)) timeOut(run, limitMs)
+      if (limitMs && steadyNow() - startedAt >= limitMs && !spared.has(run)) timeOut(run, limitMs)
     }
     const job = overdue()
     if (!job || !restarts.isOpenFor('hung')) return

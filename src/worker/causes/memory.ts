@@ -1,7 +1,7 @@
 // Memory is over MAX_RSS, or the heap is near V8's limit, even after a garbage collection if one is affordable.
 
 import { formatBytes, MB } from '../../base/text.js'
-import { cancel, every, ignore, sleep, tryWithin, within } from '../../base/time.js'
+import { cancel, every, ignore, sleep, steadyNow, tryWithin, within } from '../../base/time.js'
 import type { Cause } from '../../fleet/orders.js'
 import { gate } from '../../intrusion/gate.js'
 import { CollectionPace } from '../../memory/collection-pace.js'
@@ -50,7 +50,7 @@ class MemoryCheck implements Monitor {
 
   afterJob(job: JobRef, now: number, tookMs: number): Promise<unknown> | undefined {
     const shareMs = tookMs < INSTANT_MS ? SHARE_MS.instant : SHARE_MS.usual
-    if (this.#held || (now >= this.#readAt && now - this.#readAt < shareMs)) return this.#held
+    if (this.#held || now - this.#readAt < shareMs) return this.#held
     const { meter } = this.needs
     this.#readAt = now
     meter.read()
@@ -66,9 +66,9 @@ class MemoryCheck implements Monitor {
 
   async #refresh(isTick: boolean, ended?: JobRef): Promise<void> {
     const { meter } = this.needs
-    this.#refreshAt = Date.now()
+    this.#refreshAt = steadyNow()
     await meter.refresh()
-    meter.noteRise(Date.now(), ended)
+    meter.noteRise(steadyNow(), ended)
     if (isTick) meter.notePoint()
     await meter.readOthers()
     await this.#check()
@@ -88,7 +88,7 @@ class MemoryCheck implements Monitor {
     const excess = this.#excess()
     if (!excess && this.#hasSaidOverFromBoot) meter.takeReadingAsBoot()
     this.#hasSaidOverFromBoot &&= excess !== undefined
-    const now = Date.now()
+    const now = steadyNow()
     const turn = this.#pace.turnAt(now, excess !== undefined && meter.isUrgent)
     const mayRestart = excess && !(excess.bootBytes && this.#hasSaidOverFromBoot) && restarts.isOpenFor(excess.kind)
     // The heap is followed during a restart too, which waits for nothing once that is urgent.
@@ -114,14 +114,14 @@ class MemoryCheck implements Monitor {
     this.#isCollecting = true
     try {
       tookMs = isWanted ? await gate.collectThoroughly('the memory check') : 0
-      if (tookMs > 0) meter.heap.noteCollection(heapPageBytes(), Date.now())
-      else meter.heap.noteSkipped(oldPageBytes(), lastFullCollection().heapBytes, Date.now())
+      if (tookMs > 0) meter.heap.noteCollection(heapPageBytes(), steadyNow())
+      else meter.heap.noteSkipped(oldPageBytes(), lastFullCollection().heapBytes, steadyNow())
       await within(LONGEST_MEASURE_MS, meter.measure())
       // V8 gives pages back on another thread.
       if (this.#excess() && outsideJavaScript(meter.reading) > outsideJavaScript(meter.boot)) await sleep(10)
     } finally {
       this.#isCollecting = false
-      this.#pace.note(Date.now(), tookMs)
+      this.#pace.note(steadyNow(), tookMs)
     }
     meter.read()
     meter.notePoint()

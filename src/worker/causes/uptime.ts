@@ -1,6 +1,6 @@
 // The dyno is near JOBS_MAX_UPTIME. A restart of our own lets its jobs finish, and resets the clock of Heroku's cycle.
 import { formatDuration, formatExactly } from '../../base/text.js'
-import { cancel, every } from '../../base/time.js'
+import { cancel, every, uptimeMs } from '../../base/time.js'
 import type { ForCauses, Monitor } from './cause.js'
 
 /** From this share of the time on, an idle moment will do. */
@@ -15,7 +15,8 @@ export function monitor({ config, jobs, meter, restarts, siblings, briefing }: N
   const { me, platform } = config
   if (platform.looksOneOff(me.dyno) === 'surely') return {}
   // A recycled process is younger than its dyno.
-  const ageMs = (): number => Date.now() - (briefing?.startedAt ?? me.startedAt)
+  const olderByMs = me.startedAt - (briefing?.startedAt ?? me.startedAt)
+  const ageMs = (): number => uptimeMs() + olderByMs
   const isIdle = (): boolean => jobs.busy === 0 && siblings().every(({ busy }) => busy === 0)
   const isDue = (): boolean => {
     const { maxUptimeMs } = config.settings

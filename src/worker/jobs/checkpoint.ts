@@ -1,5 +1,5 @@
 // One run's checkpoint: `save` keeps the cursor, and ends the run when its process takes no more jobs.
-import { ignore, nextTurn, tryWithin } from '../../base/time.js'
+import { ignore, nextTurn, steadyNow, tryWithin } from '../../base/time.js'
 import type { RunCheckpoint, Stop } from '../../queues/adapter.js'
 import type { CursorStore } from '../../queues/cursors/store.js'
 import { jsonOf } from './cursor.js'
@@ -149,7 +149,7 @@ export class Checkpoint implements RunCheckpoint {
   }
 
   #noteStart(): void {
-    const startMs = Date.now() - (this.run?.startedAt ?? Date.now())
+    const startMs = steadyNow() - (this.run?.startedAt ?? steadyNow())
     if (startMs > SLOW_START.leastMs) this.#earlyUntil = performance.now() + startMs * SLOW_START.timesAsLong
   }
 

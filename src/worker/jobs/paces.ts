@@ -1,4 +1,5 @@
 // How long each job name usually takes here, and which workers are full of jobs that take far longer.
+import { steadyNow } from '../../base/time.js'
 import type { FullWorker } from '../../fleet/registry.js'
 import type { Attachment } from '../../queues/adapter.js'
 import { describe, movedAt, type Run } from './run.js'
@@ -28,7 +29,7 @@ export class Paces {
       const [oldest] = own
       if (!oldest || slots === 0 || own.filter((run) => this.#isOverdue(run)).length < slots) return []
       const usualMs = this.#usual.get(oldest.job.name)?.ms
-      const heldMs = Date.now() - Math.max(...own.map(movedAt))
+      const heldMs = steadyNow() - Math.max(...own.map(movedAt))
       return { queue, slots, heldMs, name: describe(oldest).name, usualMs: usualMs && Math.round(usualMs) }
     })
   }
@@ -36,6 +37,6 @@ export class Paces {
   #isOverdue(run: Run): boolean {
     const usualMs = this.#usual.get(run.job.name)?.ms
     const { times, leastMs, unknownMs } = FAR_LONGER
-    return Date.now() - movedAt(run) >= (usualMs === undefined ? unknownMs : Math.max(leastMs, times * usualMs))
+    return steadyNow() - movedAt(run) >= (usualMs === undefined ? unknownMs : Math.max(leastMs, times * usualMs))
   }
 }

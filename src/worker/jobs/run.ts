@@ -1,5 +1,7 @@
 // One run of a job, and what can be told from it.
+
 import { clip } from '../../base/text.js'
+import { steadyNow } from '../../base/time.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import type { GuardedJob } from '../../queues/adapter.js'
 import type { Link } from './chain.js'
@@ -33,7 +35,7 @@ export function canHandBack(job: GuardedJob): boolean {
 /** When it last saved a cursor, or else started. */
 export function movedAt({ job, startedAt }: Run): number {
   const savedAt = Math.max(...(job.checkpoints ?? []).map((one) => one.savedAt ?? -1), -1)
-  return savedAt < 0 ? startedAt : Math.round(Date.now() - (performance.now() - savedAt))
+  return savedAt < 0 ? startedAt : Math.round(steadyNow() - (performance.now() - savedAt))
 }
 
 /** A drain ends such a run at its next save, and costs it nothing. */
@@ -43,7 +45,7 @@ export function stopsByItself({ job }: Run): boolean {
 
 export function mustFinish(run: Run): boolean {
   // A worker may always have a job that runs once, and would then never drain. So a drain waits for the young ones.
-  const isLongAndRunsOnce = run.job.runsOnce === true && Date.now() - run.startedAt >= RUN_ONCE_DRAIN_MS - 1000
+  const isLongAndRunsOnce = run.job.runsOnce === true && steadyNow() - run.startedAt >= RUN_ONCE_DRAIN_MS - 1000
   return (run.job.mustFinish === true || isLongAndRunsOnce) && !stopsByItself(run)
 }
 
@@ -54,7 +56,7 @@ export function describe(run: Run): RunningJob {
     name: clip(String(job.name), SHOWN_CHARACTERS),
     id: job.id && clip(job.id, SHOWN_CHARACTERS),
     queue: job.queue,
-    ageMs: Date.now() - startedAt,
+    ageMs: steadyNow() - startedAt,
     isRequest: job.isRequest,
     mustFinish: mustFinish(run) || undefined,
     runsOnce: job.runsOnce || undefined,

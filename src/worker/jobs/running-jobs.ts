@@ -1,6 +1,6 @@
 // The jobs that run in this process. `run` is on every job's path, so it does little.
 import { AsyncLocalStorage } from 'node:async_hooks'
-import { stayAlive } from '../../base/time.js'
+import { stayAlive, steadyNow } from '../../base/time.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import type { GuardedJob, JobRunner, RunCheckpoint } from '../../queues/adapter.js'
 import { Chain } from './chain.js'
@@ -71,7 +71,7 @@ export class RunningJobs implements JobRunner {
       }
       const run: Run = {
         job,
-        startedAt: Date.now(),
+        startedAt: steadyNow(),
         reject,
         isAborted: false,
         outcome: 'completed',
@@ -97,15 +97,20 @@ export class RunningJobs implements JobRunner {
     })
   }
 
-  /** When the oldest job started, or now. Requests do not count, and a job with a checkpoint counts from its last save. */
+  /** The date at which the oldest job started, for the record that siblings read. */
   get since(): number {
-    let since = Date.now()
+    return Date.now() - this.oldestMs
+  }
+
+  /** The oldest job's age, or 0. Requests do not count, and a job with a checkpoint counts from its last save. */
+  get oldestMs(): number {
+    let since = steadyNow()
     for (const run of this.#runs) {
       if (run.job.isRequest) continue
-      if (!stopsByItself(run)) return Math.min(since, run.startedAt)
-      since = Math.min(since, movedAt(run))
+      since = Math.min(since, stopsByItself(run) ? movedAt(run) : run.startedAt)
+      if (!stopsByItself(run)) break
     }
-    return since
+    return steadyNow() - since
   }
 
   get hasOneThatMustFinish(): boolean {
@@ -196,7 +201,7 @@ export class RunningJobs implements JobRunner {
     if (!this.#runs.has(run)) return
     this.#drop(run)
     this.finished++
-    const now = Date.now()
+    const now = steadyNow()
     if (run.job.isRequest) this.#requests--
     else this.lastFinishedAt = now
     if (hasSucceeded && !run.job.isRequest) this.paces.note(run.job.name, now - run.startedAt)

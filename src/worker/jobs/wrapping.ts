@@ -1,4 +1,5 @@
 // Jobs that the app runs itself, through `wrap`. We see them, but only the app can hold the next one back.
+import { steadyNow } from '../../base/time.js'
 
 /** An app that never asks is taken for quiet only after this long with no job. */
 const CALM_MS = 1000
@@ -13,7 +14,7 @@ export class Wrapping {
 
   /** For a quiet that lasts. A drain ends in a SIGTERM, whatever starts meanwhile. */
   setQuiet(isQuiet: boolean): void {
-    this.#quietAt = isQuiet ? (this.#quietAt ?? Date.now()) : undefined
+    this.#quietAt = isQuiet ? (this.#quietAt ?? steadyNow()) : undefined
     this.ignoresQuiet &&= isQuiet
   }
 
@@ -23,6 +24,6 @@ export class Wrapping {
 
   mayStartAnother(lastFinishedAt: number): boolean {
     if (!this.isUsed || this.asks || this.#quietAt === undefined) return false
-    return Date.now() - Math.max(this.#quietAt, lastFinishedAt) < CALM_MS
+    return steadyNow() - Math.max(this.#quietAt, lastFinishedAt) < CALM_MS
   }
 }

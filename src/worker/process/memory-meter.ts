@@ -1,5 +1,5 @@
 // How much memory this process uses, what it used at boot, and what the rest of its dyno uses.
-import { ignore } from '../../base/time.js'
+import { ignore, steadyNow } from '../../base/time.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
 import type { Relative } from '../../memory/family.js'
 import { Gauge, type Reading } from '../../memory/gauge.js'
@@ -18,7 +18,7 @@ interface Needs {
   manager: ManagerLink | undefined
   siblings(): (Sibling & { jobs: { ageMs: number; isRequest?: boolean }[] })[]
   /** When the oldest running job started, or else now. */
-  jobsSince(): number
+  oldestJobMs(): number
   runningJobs(): JobRef[]
   sandboxPids(): number[]
 }
@@ -119,9 +119,9 @@ export class MemoryMeter {
   }
 
   readonly #sample = (): GrowthSample => {
-    const { config, siblings, jobsSince } = this.needs
+    const { config, siblings, oldestJobMs } = this.needs
     const others = siblings().flatMap(({ jobs }) => jobs.flatMap((job) => (job.isRequest ? [] : job.ageMs)))
-    const oldestMs = Math.max(Date.now() - jobsSince(), ...others)
+    const oldestMs = Math.max(oldestJobMs(), ...others)
     const graceMs = graceMsOf(config.settings)
     const drainMs = oldestMs < graceMs ? oldestMs : graceMs + config.shutdownTime('own').jobsMs
     // A manager's child that is leaving comes and goes, and is no growth.
@@ -167,7 +167,7 @@ export class MemoryMeter {
     this.#gauge.refresh().catch(ignore)
     this.#boot = this.read()
     this.heap.noteBoot(heapPageBytes())
-    this.timeline.notice(Date.now(), this.#boot.bytes, () => [])
+    this.timeline.notice(steadyNow(), this.#boot.bytes, () => [])
   }
 
   /** For a boot reading that turns out to have held garbage. */
@@ -187,6 +187,6 @@ export class MemoryMeter {
 
   /** Adds the last reading to the timeline. */
   notePoint(): void {
-    this.timeline.sample(Date.now(), this.#reading)
+    this.timeline.sample(steadyNow(), this.#reading)
   }
 }

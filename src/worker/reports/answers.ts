@@ -1,6 +1,6 @@
 // How this process answers the questions that commands ask it.
 
-import { ignore, tryWithin } from '../../base/time.js'
+import { ignore, steadyNow, tryWithin } from '../../base/time.js'
 import type { Answerers } from '../../fleet/questions.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
@@ -34,7 +34,7 @@ export function answerersOf({ jobs, workload, monitoring, meter, leakFinder, rec
       return true
     },
     queues(_, detailed) {
-      const [{ runs }, now] = [jobs, Date.now()]
+      const [{ runs }, now] = [jobs, steadyNow()]
       return slotsOf(workload.guarded, runs).map((slots) => ({
         ...slots,
         rates: stats.rates(slots.name, runs, now),

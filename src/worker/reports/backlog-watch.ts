@@ -1,7 +1,7 @@
 // JOBS_MAX_LATENCY: reports a queue whose oldest job has waited too long, and again when it has recovered.
 import { createHash } from 'node:crypto'
 import { clip, count, formatDuration, formatExactly } from '../../base/text.js'
-import { after, cancel, ignore } from '../../base/time.js'
+import { after, cancel, ignore, steadyNow } from '../../base/time.js'
 import {
   type Backlog,
   type BacklogChange,
@@ -98,7 +98,7 @@ export class BacklogWatch {
   }
 
   #updateOwn(reading: BacklogReading): BacklogChange[] {
-    const { backlog, change } = nextBacklog(this.#own.get(reading.key), reading, Date.now())
+    const { backlog, change } = nextBacklog(this.#own.get(reading.key), reading, steadyNow())
     if (backlog) this.#own.set(reading.key, backlog)
     else this.#own.delete(reading.key)
     return change ? [change] : []

@@ -1,6 +1,6 @@
 // This process's place in the fleet: its heartbeat, its siblings on the dyno, and the orders for their boot.
 import { MB, parseObject } from '../../base/text.js'
-import { after, cancel, coalesce, every, ignore, tryWithin } from '../../base/time.js'
+import { after, cancel, coalesce, every, ignore, steadyNow, tryWithin } from '../../base/time.js'
 import { originOf } from '../../fleet/calls.js'
 import type { Coordinator } from '../../fleet/coordinator.js'
 import { ALLOW_PUB_SUB } from '../../fleet/faults.js'
@@ -80,7 +80,7 @@ export class Heartbeat {
     })
     this.#stopHearingReady = store.onReady(this.#announce)
     this.#timer = every(SHARED_BEAT_MS, () => {
-      if (this.#hasGrown(needs.rssBytes()) || this.#isFailing || Date.now() - this.#beatAt >= BEAT_MS - 100)
+      if (this.#hasGrown(needs.rssBytes()) || this.#isFailing || steadyNow() - this.#beatAt >= BEAT_MS - 100)
         void this.beat()
     })
     void store.connected().then(this.beat).then(needs.onFirstOrders)
@@ -119,7 +119,7 @@ export class Heartbeat {
 
   readonly beat = coalesce(async () => {
     if (this.#hasLeft) return
-    this.#beatAt = Date.now()
+    this.#beatAt = steadyNow()
     const record = this.needs.record()
     const isNews = summaryOf(record) !== this.#announced || (this.#hasGrown(record.rssBytes) && this.#siblings.size > 0)
     this.#announced = summaryOf(record)
@@ -180,8 +180,8 @@ export class Heartbeat {
     if (!this.#hasArrived && mayArrive(this.needs.record(), this.#wasCalled(record)))
       this.#hasArrived = (await coordinator.arrive(record)) === 'yes'
     const names = [...record.guards, ...(record.slots ?? []).map(({ name }) => name)].join()
-    if (names !== this.#registered.names || Date.now() - this.#registered.at > REGISTER_MS) {
-      this.#registered = { names, at: Date.now() }
+    if (names !== this.#registered.names || steadyNow() - this.#registered.at > REGISTER_MS) {
+      this.#registered = { names, at: steadyNow() }
       // A queue's own Redis may be down, and the beat must not wait for it.
       Promise.all(workload.queues.map(addressesOf))
         .then((queues) => registerQueues(store, queues.flat()))

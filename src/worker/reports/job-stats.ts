@@ -1,6 +1,8 @@
 // Counts of the jobs that have ended in this process, in memory that stays bounded however many names there are.
+
 import { boundOf } from '../../base/histogram.js'
 import { clip } from '../../base/text.js'
+import { wallClockStepMs } from '../../base/time.js'
 import { type NameCounts, type QueueWork, type Rates, WINDOWS_MS } from '../../fleet/queue-reports.js'
 import { OTHER_JOBS } from '../../leaks/names.js'
 import type { GuardedJob } from '../../queues/adapter.js'
@@ -67,7 +69,7 @@ export class JobStats {
     add(queue, second, FINISHED, jobs)
     if (failed) add(queue, second, FAILED, failed)
     if (failed && job.hasAttemptsLeft) add(queue, second, RETRIED, failed)
-    const addedSecond = Math.min(second, Math.floor((job.addedAt ?? 0) / 1000))
+    const addedSecond = Math.min(second, Math.floor(addedAtOf(job) / 1000))
     if (second - addedSecond < SECONDS) add(queue, addedSecond, ADDED, jobs)
 
     const bound = boundOf(tookMs)
@@ -89,7 +91,7 @@ export class JobStats {
       const sum = (field: number): number => newestFirst(field).reduce((all, jobs) => all + jobs)
       const spanMs = windowMs + (now % 1000)
       const ownSpanMs = Math.min(spanMs, now - this.startedAt)
-      const running = runs.filter(({ job }) => job.queue === name && (job.addedAt ?? 0) >= now - spanMs)
+      const running = runs.filter(({ job }) => job.queue === name && addedAtOf(job) >= now - spanMs)
       return {
         added: running.reduce((jobs, { job }) => jobs + (job.size ?? 1), sum(ADDED)),
         finished: sum(FINISHED),
@@ -152,6 +154,11 @@ export class JobStats {
     this.#earlierPeriodAt = this.#periodAt
     this.#periodAt = now
   }
+}
+
+/** By the steady clock. Its library gives a date. */
+function addedAtOf({ addedAt }: GuardedJob): number {
+  return addedAt === undefined ? 0 : addedAt - wallClockStepMs()
 }
 
 export function noTotals(): QueueTotals {

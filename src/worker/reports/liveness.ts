@@ -1,6 +1,6 @@
 // Alive means that this very process can still take a job and finish it.
 import { formatDuration, messageOf } from '../../base/text.js'
-import { cancel, coalesce, every, ignore, tryWithin } from '../../base/time.js'
+import { cancel, coalesce, every, ignore, steadyNow, tryWithin } from '../../base/time.js'
 import type { Store } from '../../fleet/store.js'
 import type { Health } from '../../platform/liveness-server.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
@@ -22,7 +22,7 @@ interface Needs {
 }
 
 export class Liveness {
-  #provenAt = Date.now()
+  #provenAt = steadyNow()
   #probeFault: string | undefined
   #probe: Promise<void> | undefined
   readonly #reviewers = new Set<() => Promise<void>>()
@@ -76,7 +76,7 @@ export class Liveness {
 
   #lackOfProof(): string | undefined {
     const { config, jobs } = this.needs
-    const ageMs = Date.now() - Math.max(this.#provenAt, jobs.lastFinishedAt)
+    const ageMs = steadyNow() - Math.max(this.#provenAt, jobs.lastFinishedAt)
     if (this.#isExcused || ageMs <= config.settings.proofMs) return undefined
     return `no job or probe has finished for ${formatDuration(ageMs)}${this.#probeFault ? ` (${this.#probeFault})` : ''}`
   }
@@ -106,12 +106,12 @@ export class Liveness {
     const prober = workload.queues.find((queue) => queue.probe)
     if (jobs.lastFinishedAt > this.#provenAt) return this.#proven('job', jobs.lastFinishedAt)
     // With no queue to probe, an event loop that gets here is all the proof there can be.
-    if (this.#isExcused || !prober) return this.#proven(undefined, Date.now())
-    if (Date.now() - this.#provenAt < settings.proofMs / 3) return
+    if (this.#isExcused || !prober) return this.#proven(undefined, steadyNow())
+    if (steadyNow() - this.#provenAt < settings.proofMs / 3) return
     try {
       this.#probe = prober.probe?.(settings.probePrefix, `${me.dyno}-${me.pid}`)
       await this.#probe
-      this.#proven('probe', Date.now())
+      this.#proven('probe', steadyNow())
     } catch (error) {
       this.#probeFault = messageOf(error)
     }

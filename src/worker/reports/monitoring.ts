@@ -1,5 +1,5 @@
 // What leaves the process for a monitoring system. Each part is loaded only when it is asked for.
-import { cancel, every } from '../../base/time.js'
+import { cancel, every, steadyNow } from '../../base/time.js'
 import type { Metric } from '../../platform/liveness-server.js'
 import type { GuardedJob } from '../../queues/adapter.js'
 import type { Outcome } from '../jobs/run.js'
@@ -19,7 +19,7 @@ interface Needs extends Omit<MetricSources, 'stats' | 'depths'> {
 }
 
 export class Monitoring {
-  readonly stats = new JobStats(Date.now())
+  readonly stats = new JobStats(steadyNow())
   readonly depths: Depths
   readonly #sources: MetricSources & Needs
   readonly #openTelemetry: OpenTelemetry

@@ -26,7 +26,7 @@ export class Drain {
 
   /** It is no use to begin a drain for a job that has outlasted the grace time already. */
   whyNotBegin(): JobWait | undefined {
-    return this.#jobsToWaitFor(this.siblings, this.parts.clock.dateNow() - this.#graceMs)
+    return this.#jobsToWaitFor(this.siblings, this.parts.clock.now() - this.#graceMs)
   }
 
   /**
@@ -58,7 +58,7 @@ export class Drain {
   /** After a drain that ran out. With no reason to wait, it says that the restart goes on. */
   async whyNotInterrupt(): Promise<JobWait | undefined> {
     const { killLine, clock } = this.parts
-    const overAt = clock.dateNow()
+    const overAt = clock.now()
     const isLastChance = killLine.isLastChanceTo('restart')
     const dependsOnMemory = whyWaitForJobs({ ...this.#facts([], 0), hasLongJob: true, hasFreeMemory: true })
     if (dependsOnMemory && !isLastChance) await this.attempt.recheck?.()
@@ -88,7 +88,7 @@ export class Drain {
     const why = whyWaitForJobs(facts)
     if (!why) return undefined
     const isWaitedFor = (job: RunningJob): boolean | undefined =>
-      facts.mustFinish ? job.mustFinish : !job.isRequest && job.ageMs >= clock.dateNow() - startedBy - BEAT_MS
+      facts.mustFinish ? job.mustFinish : !job.isRequest && job.ageMs >= clock.now() - startedBy - BEAT_MS
     return {
       why,
       jobs: now.flatMap((one) => one.jobs.filter(isWaitedFor)),
@@ -98,13 +98,14 @@ export class Drain {
 
   /** A sibling whose event loop is blocked has an old record, and so counts as having a long job. */
   #facts(all: Working[], startedBy: number): JobFacts {
-    const { config, killLine } = this.parts
+    const { config, killLine, clock } = this.parts
     const { cause, hasFreeMemory } = this.attempt
+    const dateOfStart = Math.ceil(startedBy + clock.dateNow() - clock.now())
     const runsOnce = all.some(({ jobs }) => jobs.some((job) => job.mustFinish && job.runsOnce))
     return {
       cause,
       mustFinish: all.some((one) => one.hasJobThatMustFinish) ? (runsOnce ? 'runsOnce' : 'cutBefore') : undefined,
-      hasLongJob: all.some(({ jobsSince }) => jobsSince !== undefined && jobsSince <= startedBy),
+      hasLongJob: all.some(({ jobsSince }) => jobsSince !== undefined && jobsSince <= dateOfStart),
       mayOutlastGrace: config.settings.graceMs === 'auto',
       knowsQuota: config.limits.quotaBytes !== undefined,
       hasFreeMemory: hasFreeMemory?.() && !killLine.isLastChanceTo('restart'),
