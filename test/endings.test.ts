@@ -1,6 +1,8 @@
 // Endings that the generated twins do not play.
+import { readFileSync } from 'node:fs'
+import Bee from 'bee-queue'
 import { describe, expect } from 'vitest'
-import { test, until } from './support/world.js'
+import { ROOT, test, until } from './support/world.js'
 
 async function started(world, env) {
   await world.start()
@@ -53,4 +55,62 @@ describe.concurrent('a job that is gone', () => {
       expect(await world.redis.keys('bull:work:invoice*')).toEqual([])
     })
   }
+})
+
+test("docs/upgrading.md's script finds and removes only leftover hashes", async ({ world }) => {
+  const { redis, queue } = await world.start()
+  const [, script] = /LEFTOVERS='([^']+)'/.exec(readFileSync(`${ROOT}/docs/upgrading.md`, 'utf8'))
+  await queue.add('job', {}, { jobId: 'live' })
+  for (const id of ['live', 'gone']) await redis.hset(queue.toKey(id), 'heroku-jobs:v1:failures', '{}', 'ats', 1)
+  const keys = await redis.keys('bull:*')
+  for (const word of ['list', 'delete']) expect(await redis.eval(script, 0, word, ...keys)).toEqual(['bull:work:gone'])
+  expect((await redis.keys('bull:*')).sort()).toEqual(keys.filter((key) => key !== 'bull:work:gone').sort())
+})
+
+describe.concurrent('a job that ignores the abort stays locked, and goes back just before the exit,', () => {
+  for (const [FORM, exit] of [
+    ['a hook', 0],
+    ['a hook that closes the connection', 0],
+    ['a handler that exits', 3],
+    ['a handler that crashes', 1],
+    ['close() and an exit', 3],
+    ['close() and the signal again', 'SIGTERM'],
+  ]) {
+    test(`in an app with ${FORM}`, async ({ world }) => {
+      await world.start()
+      const app = world.local({ FORM, JOBS_SHUTDOWN_TIMEOUT: '0' }, ['test/fixtures/last-act.mjs'])
+      const job = await world.running({ gate: 'never' })
+      app.kill('SIGTERM')
+      await world.saw({ app: 'started', name: 'clean-up' })
+      const lock = world.queue.toKey(`${job.id}:lock`)
+      await world.redis.persist(lock)
+      await until(async () => (await world.redis.pttl(lock)) > 0, 'the lock is renewed')
+      expect(await job.getState()).toBe('active')
+      world.open('clean')
+      const { code, signal } = await app.ended
+      expect([code ?? signal, await job.getState(), await world.events('hand-back')]).toMatchObject([
+        exit,
+        'waiting',
+        [{ handedBack: 1 }],
+      ])
+    })
+  }
+})
+
+test('a Bee-Queue job that a hasty stall check has given to another guarded worker stays there', async ({ world }) => {
+  await world.start()
+  const env = { LIBRARY: 'Bee-Queue', QUEUE_URL: world.server.url, CONCURRENCY: '1', JOBS_SHUTDOWN_TIMEOUT: '0' }
+  const start = () => world.local(env, ['test/fixtures/conformance.mjs'])
+  const queue = new Bee('work', { redis: { url: world.server.url }, isWorker: false, getEvents: false })
+  world.cleanUps.push(() => queue.close())
+  const { id } = await queue.createJob({ gate: 'never' }).save()
+  const owner = () => world.redis.get(queue.toKey(`heroku-jobs:v1:owner:${id}`))
+  const first = start()
+  const firstOwner = await until(owner)
+  start()
+  await world.redis.rpoplpush(queue.toKey('active'), queue.toKey('waiting'))
+  await until(async () => (await owner()) !== firstOwner)
+  first.kill('SIGTERM')
+  await first.ended
+  expect(await queue.checkHealth()).toMatchObject({ active: 1, waiting: 0 })
 })

@@ -1,4 +1,4 @@
-import { FlowProducer } from 'bullmq'
+import { FlowProducer, Worker } from 'bullmq'
 import { describe, expect } from 'vitest'
 import { addInterrupted, listInterrupted } from '../src/fleet/interrupted.js'
 import { test, until, WORKER } from './support/world.js'
@@ -73,22 +73,77 @@ describe.concurrent('an interrupted job', () => {
     expect([await queue.getJob('deleted'), (await world.cli('interrupted --json')).json]).toEqual([undefined, []])
   })
 
-  test('in a flow leaves its parent waiting, and the flow ends after a retry', async ({ world }) => {
+  async function flowWith(world, opts) {
     const boot = await crashProne(world, { JOBS_MAX_INTERRUPTIONS: '1' })
-    const child = { name: 'child', queueName: 'work', data: { kill: true }, opts: { failParentOnFailure: true } }
     const { job: parent, children } = await new FlowProducer({ connection: world.redis }).add({
       name: 'parent',
       queueName: 'work',
       data: {},
-      children: [child],
+      children: [{ name: 'child', queueName: 'work', data: { kill: true }, opts }],
     })
+    return { boot, parent, child: children[0].job }
+  }
+
+  for (const [option, state] of [
+    ['failParentOnFailure', 'failed'],
+    ['continueParentOnFailure', 'completed'],
+    ['ignoreDependencyOnFailure', 'completed'],
+    ['removeDependencyOnFailure', 'completed'],
+    ['removeOnFail', 'completed'],
+  ]) {
+    test(`in a flow with ${option} leaves its parent ${state}, also once it is deleted`, async ({ world }) => {
+      const { boot, parent, child } = await flowWith(world, { [option]: true })
+      await boot()
+      await until(async () => (await parent.getState()) === state)
+      await world.ok(['interrupted:delete', child.id])
+      expect([await parent.getState(), await child.getState()]).toEqual([state, 'unknown'])
+    })
+  }
+
+  test('in a flow with no such option leaves its parent waiting, and the flow ends after a retry', async ({
+    world,
+  }) => {
+    const { boot, parent, child } = await flowWith(world, {})
     await boot()
-    await world.saw({ app: 'interrupted' })
-    await until(() => children[0].job.isDelayed())
+    await until(() => child.isFailed())
     expect(await parent.getState()).toBe('waiting-children')
     world.open('cured')
-    await world.ok(['interrupted:retry', children[0].job.id])
+    await world.ok(['interrupted:retry', child.id])
     await until(() => parent.isCompleted())
+  })
+
+  for (const [act, state] of [
+    ['retry', 'completed'],
+    ['delete', 'failed'],
+  ]) {
+    test(`that is stored as a delayed child is listed, and a ${act} leaves its parent ${state}`, async ({ world }) => {
+      const { boot, parent, child } = await flowWith(world, { failParentOnFailure: true })
+      const worker = new Worker('work', null, { connection: { url: world.server.url } })
+      const parkedUntil = Date.now() + 90 * 86_400_000
+      await (await worker.getNextJob('token')).moveToDelayed(parkedUntil, 'token')
+      await worker.close()
+      const notes = JSON.stringify({ runs: [], stalls: 0, wasSetAside: true, parkedUntil })
+      await world.redis.hset(world.queue.toKey(child.id), 'heroku-jobs:v1:notes', notes)
+      const queue = { library: 'bullmq', name: 'work', prefix: 'bull' }
+      await addInterrupted(world.store, { queue, id: child.id, name: 'child', createdAt: child.timestamp, runs: [] })
+      world.open('cured')
+      await boot()
+      await world.registered(1)
+      await world.ok([`interrupted:${act}`, child.id])
+      await until(async () => (await parent.getState()) === state)
+    })
+  }
+
+  test('with an id of its own and removeOnFail does not block that id', async ({ world }) => {
+    const boot = await crashProne(world, { JOBS_MAX_INTERRUPTIONS: '1' })
+    const options = { jobId: 'sync', removeOnFail: true }
+    await world.queue.add('poison', { kill: true }, options)
+    await boot()
+    await world.saw({ app: 'interrupted' })
+    await until(async () => !(await world.queue.getJob('sync')))
+    await world.queue.add('healthy', {}, options)
+    await world.saw({ app: 'finished', name: 'healthy' })
+    expect((await world.cli('interrupted --json')).json).toMatchObject([{ id: 'sync', data: { kill: true } }])
   })
 
   test("of a job scheduler is set aside, and the scheduler's next job stays", async ({ world }) => {

@@ -39,6 +39,42 @@ describe.concurrent('retries and the dead set', () => {
     expect([await job.getState(), (await queue.getJob(job.id)).attemptsMade]).toEqual(['waiting', 0])
   })
 
+  const { backoff } = retries()
+  const STORED = { attempts: 1, backoff, removeOnFail: { age: 183 * 86_400, count: 10_000 } }
+
+  for (const [which, options] of [
+    ['retries()', retries(false)],
+    ['the options that retries() once stored', STORED],
+  ]) {
+    test(`a job with ${which} removes only such dead jobs, past their age or count`, async ({ world }) => {
+      await world.withWorkers(1)
+      const { queue, redis } = world
+      const [failed, index] = ['failed', 'heroku-jobs:v1:dead'].map((name) => queue.toKey(name))
+      async function die(jobId, opts) {
+        const job = await queue.add('job', { fail: 'no' }, { ...opts, jobId })
+        await until(async () => (await job.isFailed()) && (!opts || redis.zscore(index, jobId)))
+      }
+      await die('plain')
+      for (const id of ['old', 'young']) await die(id, options)
+      for (const key of [failed, index]) await redis.zadd(key, 'XX', 1, 'plain', 2, 'old')
+      await die('next', options)
+      expect([await redis.zrange(failed, 0, -1), await queue.getJob('old')]).toEqual([
+        ['plain', 'young', 'next'],
+        undefined,
+      ])
+
+      const at = await redis.zscore(failed, 'next')
+      const more = Array.from({ length: 9998 }, (_, n) => [at, `more-${n}`]).flat()
+      for (const key of [failed, index]) await redis.zadd(key, ...more)
+      await die('last', options)
+      expect([await redis.zcard(failed), await redis.zrange(failed, 0, 0), await queue.getJob('young')]).toEqual([
+        10_001,
+        ['plain'],
+        undefined,
+      ])
+    })
+  }
+
   test('many dead jobs are paged, filtered, and deleted only once confirmed', async ({ world }) => {
     await world.withWorkers(1)
     await until(() => world.redis.exists(world.store.keys.queues))

@@ -44,10 +44,21 @@ export function plain(text: string): string {
   )
 }
 
+/** What was thrown, as text. That can be anything, even a value that throws when it is read. */
+export function textOf(thrown: unknown): string {
+  try {
+    if (!(thrown instanceof Error)) return String(thrown)
+    return String(thrown.message || (thrown as { code?: unknown }).code || thrown.name)
+  } catch {
+    return 'a value that has no text'
+  }
+}
+
 /** An error's message, without the passwords and tokens that other people's errors may quote. */
 export function messageOf(error: unknown): string {
-  const text = error instanceof Error ? error.message || (error as { code?: string }).code || error.name : String(error)
-  return text.replace(/(\w+:\/\/)\S*@/g, '$1***@').replace(/HRKU-[\w-]+/g, 'HRKU-***')
+  return textOf(error)
+    .replace(/(\w+:\/\/)\S*@/g, '$1***@')
+    .replace(/HRKU-[\w-]+/g, 'HRKU-***')
 }
 
 /** For data that another release, or another program, may have written. */

@@ -1,5 +1,5 @@
-import type { Adapter } from './adapter.js'
-import { beeQueue } from './bee-queue.js'
+import type { Adapter } from './attached.js'
+import { beeQueue } from './bee-queue/adapter.js'
 import { bull } from './bull/adapter.js'
 import { bullmq } from './bullmq/adapter.js'
 import { graphileWorker } from './graphile/adapter.js'

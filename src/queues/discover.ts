@@ -3,15 +3,16 @@
 import { EventEmitter } from 'node:events'
 import { Server } from 'node:http'
 import { patch } from '../intrusion/patch.js'
-import { type Adapter, hasMethods, ownerOf, type QueueAdapter, type ServerAdapter } from './adapter.js'
+import type { Adapter } from './attached.js'
 import { type Payload, poolOf } from './graphile/internals.js'
 import { httpServer } from './http-server.js'
+import { hasMethods, ownerOf } from './shapes.js'
 import { leftToLibrary } from './unseen.js'
 
 type Found = (target: object, adapter?: Adapter) => void
 
 /** It has no adapter, but we can say so where another worker or a server would hide it. */
-const sqsConsumer: QueueAdapter = {
+const sqsConsumer: Adapter = {
   name: 'sqs-consumer',
   matches: () => true,
   attach: () =>
@@ -20,7 +21,7 @@ const sqsConsumer: QueueAdapter = {
     }),
 }
 
-const foundServer: ServerAdapter = {
+const foundServer: Adapter = {
   ...httpServer,
   attach: (server, jobs) => ({ ...httpServer.attach(server, jobs), wasFound: true }),
 }
@@ -35,7 +36,7 @@ const isPgBoss = (prototype: object): boolean =>
   hasMethods(prototype, 'work', 'offWork', 'getDb') || hasMethods(prototype.constructor, 'getConstructionPlans')
 
 /** How to know a library's class, and the method that starts its work. */
-const CLASSES: { is(prototype: object): boolean; starts: string; adapter?: QueueAdapter }[] = [
+const CLASSES: { is(prototype: object): boolean; starts: string; adapter?: Adapter }[] = [
   { is: has('getNextJob', 'isRunning', 'waitUntilReady', 'pause'), starts: 'run' }, // BullMQ
   { is: has('add', 'getJob', 'isReady', 'clean'), starts: 'process' }, // Bull
   { is: has('createJob', 'checkStalledJobs'), starts: 'process' }, // Bee-Queue

@@ -2,8 +2,9 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Duplex } from 'node:stream'
 import { steadyNow, until } from '../base/time.js'
-import { hasMethods, type ServerAdapter } from './adapter.js'
+import type { Adapter, AttachedServer } from './attached.js'
 import { followFastify, RequestJob } from './routes.js'
+import { hasMethods } from './shapes.js'
 
 const CALM_MS = 250
 const LONGEST_CALM_WAIT_MS = 2000
@@ -14,8 +15,9 @@ const isServer = (target: unknown): boolean =>
 const serverOf = (target: unknown): Server =>
   (isServer(target) ? target : (target as { server: unknown }).server) as Server
 
-export const httpServer: ServerAdapter = {
+export const httpServer: Adapter<unknown, AttachedServer> = {
   name: 'http',
+  isBuiltIn: true,
   // Fastify keeps its server in a property.
   matches: (target) => isServer(target) || isServer((target as { server?: unknown } | undefined)?.server),
   subjectOf: serverOf,

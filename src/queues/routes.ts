@@ -1,8 +1,8 @@
 // The name of a request. One route is one name, and it holds no query or id, which may be secret.
 import { subscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage } from 'node:http'
-import type { GuardedJob } from './adapter.js'
 import { type ExpressApp, mountOf } from './express-mounts.js'
+import type { Job } from './job.js'
 
 const MOST_SEGMENTS = 8
 /** `v2`, `s3` and `oauth2` are none. */
@@ -50,7 +50,7 @@ function beforeRoute({ app, route, baseUrl = '' }: Routed, url: string): string 
   }
 }
 
-export class RequestJob implements GuardedJob {
+export class RequestJob implements Job {
   readonly isRequest = true
 
   constructor(private readonly request: Routed) {}

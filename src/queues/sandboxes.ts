@@ -6,7 +6,7 @@ import { existsSync } from 'node:fs'
 import type { Worker as Thread } from 'node:worker_threads'
 import { OWN_FOLDER } from '../base/own-code.js'
 import { ignore } from '../base/time.js'
-import type { GuardForAdapters } from './adapter.js'
+import type { GuardForAdapters } from './attached.js'
 
 const PROBE = `${OWN_FOLDER}leaks/sandbox/probe.js`
 const LIBRARY = /[\\/](classes[\\/]main|process[\\/]master)\.js$/
@@ -67,7 +67,7 @@ function follow(sandbox: ChildProcess | Thread, guard: GuardForAdapters, nameOf:
   const method = isThread ? 'postMessage' : 'send'
   const sender = sandbox as unknown as Record<typeof method, (...all: unknown[]) => unknown>
   const send = sender[method].bind(sandbox)
-  const beforeJob = guard.onSandbox?.({
+  const beforeJob = guard.onSandbox({
     pid: isThread ? undefined : sandbox.pid,
     send: (message) => void (isThread ? send(message) : send(message, ignore)),
     onMessage: (listener) => void sandbox.on('message', listener),
@@ -75,7 +75,7 @@ function follow(sandbox: ChildProcess | Thread, guard: GuardForAdapters, nameOf:
   })
   sender[method] = (message, ...rest) => {
     const job = (message as { job?: Parameters<NameOf>[0] } | undefined)?.job
-    if (job) beforeJob?.(nameOf(job))
+    if (job) beforeJob(nameOf(job))
     return send(message, ...rest)
   }
 }

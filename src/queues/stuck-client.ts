@@ -1,7 +1,8 @@
 // Tells a queue's connection that is stuck from a Redis that is out: only in the first case can a new one write.
 import { messageOf } from '../base/text.js'
-import { ignore, keptFor, tryWithin } from '../base/time.js'
+import { keptFor, tryWithin } from '../base/time.js'
 import { IS_REPLICA } from '../fleet/faults.js'
+import { type Closable, disconnect, duplicateOf } from './spare.js'
 
 /** Deleting a key that is never there is a write that changes nothing, and that a full Redis allows. */
 export const NO_KEY = 'heroku-jobs:v1:nothing'
@@ -10,14 +11,8 @@ const ANSWER_MS = { own: 400, fresh: 1000 }
 /** BullMQ waits up to 20 s between two tries. */
 const RECONNECT_MS = 45_000
 
-/** ioredis, BullMQ's wrappers of other clients, and node-redis 3. */
-interface Duplicable {
-  status?: string
+interface Duplicable extends Closable {
   ready?: boolean
-  duplicate?(options: object): Duplicable
-  on?(event: 'error', listener: () => void): unknown
-  disconnect?(): unknown
-  end?(flush: boolean): unknown
 }
 
 export function stuckClientCheck<Client extends object>(
@@ -40,11 +35,10 @@ export function stuckClientCheck<Client extends object>(
   }
 
   async function canWriteAfresh(client: Duplicable): Promise<boolean> {
-    const fresh = client.duplicate?.({ lazyConnect: false, enableOfflineQueue: true })
+    const fresh = duplicateOf(client)
     if (!fresh) return false
-    fresh.on?.('error', ignore)
     const hasWritten = await tryWithin(ANSWER_MS.fresh, () => write(fresh as Client).then(() => true))
-    void tryWithin(0, () => (fresh.disconnect ? fresh.disconnect() : fresh.end?.(true)))
+    disconnect(fresh)
     return hasWritten === true
   }
 

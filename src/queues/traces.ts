@@ -1,6 +1,6 @@
 // For libraries with no field for our notes: an interruption is kept where the library keeps a job's errors.
 import { clip, messageOf } from '../base/text.js'
-import type { Interruption } from './adapter.js'
+import type { Interruption } from './job.js'
 
 const HANDED_BACK = 'heroku-jobs handed this job back'
 const FOR_MEMORY = `${HANDED_BACK} in a restart for memory`

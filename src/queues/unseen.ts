@@ -1,16 +1,16 @@
 // Work that we know of and cannot follow. Nothing in its library is changed, and its process is never called idle.
 import { ignore } from '../base/time.js'
 import { patch } from '../intrusion/patch.js'
-import { type Attachment, hasMethods, ownerOf } from './adapter.js'
+import type { Attached } from './attached.js'
+import { hasMethods, ownerOf } from './shapes.js'
 
 /** `why` names the cause and the fix. */
 export function leftToLibrary(
   why: string,
-  more: Pick<Attachment, 'isClosed' | 'needsWrap' | 'lockSlackMs'> = {},
-): Attachment {
+  { needsWrap, ...more }: Pick<Attached, 'isClosed' | 'locks'> & { needsWrap?: boolean } = {},
+): Attached {
   return {
-    isLeftToLibrary: true,
-    unseen: () => why,
+    tracking: { isLeftToLibrary: true, needsWrap, unseen: () => why },
     concurrency: () => 0,
     quiet: ignore,
     resume: ignore,

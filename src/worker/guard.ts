@@ -2,9 +2,10 @@
 import { isMainThread } from 'node:worker_threads'
 import { messageOf } from '../base/text.js'
 import { ignore } from '../base/time.js'
-import { type Adapter, hasMethods, type ServerAdapter } from '../queues/adapter.js'
 import { ADAPTERS } from '../queues/adapters.js'
+import type { Adapter } from '../queues/attached.js'
 import { httpServer } from '../queues/http-server.js'
+import { hasMethods } from '../queues/shapes.js'
 import { isTestRun } from '../settings/environment.js'
 import { readSettings } from '../settings/read.js'
 import type { SettingOptions } from '../settings/table.js'
@@ -59,7 +60,7 @@ export function guard(first?: object, second?: GuardOptions): Guard {
     !findAdapter(first, [])
   const [target, options] = isOptions ? [undefined, first as GuardOptions] : [first, second ?? {}]
   const settings = checked(options)
-  const adapter = target === undefined ? undefined : findAdapter(target, options.adapters ?? [])
+  const adapter = target === undefined ? undefined : findAdapter(target, (options.adapters ?? []) as Adapter[])
   if (target !== undefined && !adapter) {
     throw new TypeError(
       `heroku-jobs: cannot guard ${target?.constructor?.name ?? String(target)}. Pass a BullMQ Worker (not its Queue), a Bull or Bee-Queue queue, ` +
@@ -89,7 +90,7 @@ function forEarlierGuard(adapter: Adapter): Adapter {
   return {
     ...httpServer,
     attach: (...all) => ({ ...httpServer.attach(...all), quiet: ignore, resume: ignore }),
-  } as ServerAdapter
+  } as Adapter
 }
 
 /** The options that are settings. Throws if any of the others is wrong. */

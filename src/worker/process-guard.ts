@@ -3,11 +3,11 @@ import type { Logger } from '../base/log.js'
 import type { State } from '../base/state.js'
 import { messageOf } from '../base/text.js'
 import { nextTick, untilStayingAlive } from '../base/time.js'
-import type { Adapter, Attachment, RunCheckpoint, ServerAttachment } from '../queues/adapter.js'
-import { ADAPTERS } from '../queues/adapters.js'
+import type { Adapter, Attached, AttachedServer, GuardForAdapters } from '../queues/attached.js'
 import { leftToLibrary } from '../queues/unseen.js'
 import type { SettingOptions } from '../settings/table.js'
 import type { FollowedRun } from './jobs/checkpoint.js'
+import type { RunCheckpoint } from './jobs/run.js'
 import type { Guard, GuardEvents, Hooks, Listener } from './process/guard-types.js'
 import type { GuardedThreads } from './process/threads.js'
 import { type Parts, wire } from './wiring.js'
@@ -38,7 +38,7 @@ export class ProcessGuard implements SharedGuard {
   readonly host: SharedGuard['host']
   readonly knowsServers = true
   readonly #parts: Parts
-  readonly #targets = new WeakMap<object, Attachment | ServerAttachment>()
+  readonly #targets = new WeakMap<object, Attached | AttachedServer>()
   #isStartDue = false
 
   constructor(onClosed: () => void) {
@@ -67,20 +67,19 @@ export class ProcessGuard implements SharedGuard {
   }
 
   attach(target: object, adapter: Adapter): void {
-    const { workload, forAdapters } = this.#parts
+    const { workload, forAdapters, forOwnAdapters } = this.#parts
     const subject = adapter.subjectOf?.(target) ?? target
     const earlier = this.#targets.get(subject)
     if (earlier && 'isListening' in earlier) {
       earlier.wasFound = false
       return
     }
-    if (earlier && !(earlier.isLeftToLibrary && !ADAPTERS.includes(adapter))) return
+    if (earlier && !(earlier.tracking?.isLeftToLibrary && !adapter.isBuiltIn)) return
     if (earlier) workload.remove(earlier)
-    // By name, since it may be that of another copy of the package.
-    const isOwn = !ADAPTERS.some(({ name }) => name === adapter.name)
-    let attachment: Attachment | ServerAttachment
+    const isOwn = !adapter.isBuiltIn
+    let attachment: Attached | AttachedServer
     try {
-      attachment = adapter.attach(target, forAdapters)
+      attachment = adapter.attach(target, isOwn ? (forOwnAdapters as GuardForAdapters) : forAdapters)
     } catch (error) {
       if (isOwn) throw error
       attachment = leftToLibrary(

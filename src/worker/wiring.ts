@@ -1,7 +1,7 @@
 // Makes the parts of a guard, gives each what it needs, and starts and stops them. No part is connected anywhere else.
 import { isMainThread } from 'node:worker_threads'
 import type { State } from '../base/state.js'
-import { afterFreeTime, Changes, systemClock as clock, stayAlive, steadyNow, tryWithin } from '../base/time.js'
+import { afterFreeTime, Changes, systemClock as clock, stayAlive, tryWithin } from '../base/time.js'
 import { type Address, addressOf } from '../fleet/address.js'
 import { redisCoordinator } from '../fleet/redis-coordinator.js'
 import type { ProcessRecord } from '../fleet/registry.js'
@@ -14,12 +14,14 @@ import type { Subject } from '../platform/liveness-server.js'
 import { thisMachine as machine } from '../platform/machine.js'
 import type { Platform } from '../platform/platform.js'
 import { AFTER_TIMEOUT_MS } from '../platform/shutdown-time.js'
-import type { GuardForAdapters } from '../queues/adapter.js'
+import type { JobRunner } from '../queues/adapter.js'
+import type { GuardForAdapters } from '../queues/attached.js'
 import { briefingFromManager } from '../settings/environment.js'
 import type { SettingOptions } from '../settings/table.js'
 import { Causes } from './causes/list.js'
 import { Deaths } from './deaths/deaths.js'
 import { guardForAdapters } from './jobs/guard-for-adapters.js'
+import { runnerForOwnAdapters } from './jobs/own-adapter.js'
 import { RunningJobs } from './jobs/running-jobs.js'
 import { Workload } from './jobs/workload.js'
 import { History } from './leaks/history.js'
@@ -47,9 +49,11 @@ import { oldestJobMsOf } from './reports/oldest-job.js'
 import { recordOf } from './reports/record.js'
 import { RestartRequests } from './restart/requests.js'
 import { Exit } from './shutdown/exit.js'
+import { LastAct } from './shutdown/last-act.js'
 import { onPrimaryGone } from './shutdown/primary.js'
-import { logFailureHandedBack, logStop, shutDown } from './shutdown/shutdown.js'
+import { shutDown } from './shutdown/shutdown.js'
 import { Signals } from './shutdown/signals.js'
+import { logHandBack } from './shutdown/unfinished.js'
 
 /** How long the first job waits for a Redis that does not answer, without and with time in which the event loop is blocked. */
 const FIRST_ORDERS_MS = { free: 2000, inAll: 60_000 }
@@ -63,6 +67,7 @@ export interface Parts {
   workload: Workload
   signals: Signals
   forAdapters: GuardForAdapters
+  forOwnAdapters: JobRunner
   /** A wrong option throws, and changes nothing. */
   configure(options: SettingOptions): void
   /** Starts what the settings ask for and is not yet running. Called again when options or workers are added. */
@@ -123,21 +128,35 @@ export function wire(onClosed: () => void): Parts {
   // Jobs run.
   const jobs = new RunningJobs({
     beforeFirst: () => meter.endBoot(),
-    afterEach(job, now, tookMs, outcome) {
-      monitoring.note(job, history.recorder.note(job.name, job.queue), outcome, now, tookMs)
-      return causes.afterJob(job, now, tookMs)
-    },
-    onHandedBack: (job) => monitoring.note(job, job.name, 'handed_back', steadyNow(), 0),
+    observers: [
+      ({ job, outcome, startedAt, endedAt }) => {
+        const name = outcome === 'handed_back' ? job.name : history.recorder.note(job.name, job.queue)
+        monitoring.note(job, name, outcome, endedAt, endedAt - startedAt)
+      },
+      (run) => logHandBack(log, run),
+    ],
+    checkMemory: ({ job, startedAt, endedAt }) => causes.afterJob(job, endedAt, endedAt - startedAt),
     onQuietActivity: () => workload.noteActivity(),
-    onFailureHandedBack: (job, error) => logFailureHandedBack(log, job, error),
-    onStopped: (job) => logStop(log, job),
     onError: log.onError,
   })
   const workload: Workload = new Workload(jobs, config, log.onError, () => {
     heartbeat?.refresh()
     changes.notify()
   })
-  const forAdapters = guardForAdapters({ config, log, hooks, state, jobs, workload, store, onSandbox: sandboxes.add })
+  const lastAct = new LastAct()
+  const forAdapters = guardForAdapters({
+    config,
+    log,
+    hooks,
+    state,
+    jobs,
+    workload,
+    store,
+    onSandbox: sandboxes.add,
+    isUpToApp: () => exit.isUpToApp,
+    afterLastAct: (cleanUp) => lastAct.afterwards(cleanUp),
+  })
+  const forOwnAdapters = runnerForOwnAdapters(jobs, store)
 
   gate.app = {
     // The watchdog would blame the app for a pause of ours.
@@ -169,13 +188,14 @@ export function wire(onClosed: () => void): Parts {
   const causes: Causes = new Causes({ config, log, restarts, jobs, meter, orders, store, siblings, liveness, briefing })
 
   // The process shuts down.
-  const exit = new Exit({
+  const exit: Exit = new Exit({
     config,
     log,
     manager,
     mainThread,
+    lastAct,
     close,
-    closeTheRest: () => void workload.close({ force: true, leavesOpen: false }, 1000),
+    closeTheRest: () => void workload.close({ force: true }, 1000),
     appListensFor: (signal) => signals.appListensFor(signal),
   })
   const signals: Signals = new Signals({
@@ -210,7 +230,21 @@ export function wire(onClosed: () => void): Parts {
     manager.onGone(() => exit.withNoSignal(0))
   }
 
-  return { config, log, hooks, state, jobs, workload, signals, forAdapters, configure, update, adoptThreads, close }
+  return {
+    config,
+    log,
+    hooks,
+    state,
+    jobs,
+    workload,
+    signals,
+    forAdapters,
+    forOwnAdapters,
+    configure,
+    update,
+    adoptThreads,
+    close,
+  }
 
   function onChange(now: State, previous: State): void {
     jobs.quiet = now === 'working' ? undefined : isOnlyForMemory(state.life) ? 'for memory' : 'for another reason'
@@ -248,14 +282,14 @@ export function wire(onClosed: () => void): Parts {
   function update(): void {
     const { settings, problems, doubts } = config
     const hasPort = settings.livenessPort !== undefined
-    for (const queue of workload.queues) queue.onSettings?.()
+    for (const queue of workload.queues) queue.locks?.stallLimit?.update()
     once('fleet', addressOf(settings, config.platform), joinFleet)
     once('notifier', settings.notifyUrl, startNotifier)
     once('boot line', true, () =>
       logBoot(log, {
         config,
         names: workload.names,
-        wouldChange: [...new Set(workload.queues.flatMap(({ dryRun }) => dryRun ?? []))],
+        wouldChange: [...new Set(workload.queues.flatMap(({ locks }) => locks?.stallLimit?.dryRun ?? []))],
         hasRedis: store() !== undefined,
         isManaged: manager !== undefined,
         smallHeap: meter.smallHeap,
@@ -347,7 +381,7 @@ export function wire(onClosed: () => void): Parts {
       deaths: new Deaths(shared.store, { config, log, workload, manager }),
       answerers: answerersOf({ jobs, workload, monitoring, meter, leakFinder, record }),
     })
-    cleanUps.push(shared.release)
+    cleanUps.push(() => lastAct.afterwards(shared.release))
   }
 
   function liveness(): Liveness {
@@ -365,12 +399,16 @@ export function wire(onClosed: () => void): Parts {
     const letGo = stayAlive()
     // What is closed from here on is not missing.
     limitations?.stop()
-    const drained = shutDown({ config, log, hooks, state, jobs, workload, killLine, exit })
+    const drained = shutDown({ config, log, hooks, state, jobs, workload, killLine, exit, lastAct })
     const threadsEnded = threads?.shutDown(AFTER_TIMEOUT_MS)
     void restarts.stop()
     await drained.catch((error) => log.onError('shut down cleanly', error))
     await Promise.all([stopParts().catch((error) => log.onError('leave the fleet', error)), threadsEnded])
+    const hasGivenUp = jobs.hasGivenUp
+    if (!exit.isComing) await lastAct.run()
     mainThread?.leave()
+    // This ends only the thread, and with it the code of the jobs that have just gone back.
+    if (mainThread && hasGivenUp && exit.isUnderWay) process.exit()
     if (!exit.isUnderWay) {
       threads?.forgetStop()
       signals.stopListening()

@@ -1,5 +1,6 @@
-// Checkpoints and timeouts, on each library's newest release, and on older ones that take another way: one, or all with --all.
+// Checkpoints, timeouts and other endings, on each library's newest release, and on older ones that take another way: one, or all with --all.
 import { checkpoints, oneCheckpoint } from '../support/checkpoints.js'
+import { endings } from '../support/endings.js'
 import { forEachLibrary } from '../support/libraries.js'
 import { timeouts } from '../support/timeouts.js'
 import { RELEASES, RUNS_ALL } from './releases.mjs'
@@ -29,4 +30,5 @@ forEachLibrary(titled([...NEWEST, ...OLDER.slice(RUNS_ALL ? 0 : -1)]), (guarded,
   if (NEWEST.includes(release.title)) checkpoints(guarded, release)
   else oneCheckpoint(guarded, release)
   timeouts(guarded, release)
+  endings(guarded, release)
 })

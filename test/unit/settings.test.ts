@@ -220,7 +220,6 @@ test('the retry preset gives 25 retries over about three weeks', () => {
   const days =
     Array.from({ length: 25 }, (_, failures) => retryDelayMs(failures, 0.5)).reduce((a, b) => a + b) / 86_400_000
   expect([retries().attempts, retries(3).attempts, retries(false).attempts, Math.round(days)]).toEqual([26, 4, 1, 20])
-  expect(retries().removeOnFail).toEqual({ age: 183 * 86_400, count: 10_000 })
 })
 
 test.each([

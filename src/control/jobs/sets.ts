@@ -154,7 +154,7 @@ function interruptedEntry({ store }: Fleet, sets: QueueSets, job: InterruptedJob
       await removeInterrupted(store, job)
     },
     async delete() {
-      if (original !== 'trimmed') await original.remove()
+      if (original !== 'trimmed') await sets.deleteSetAside(original)
       await removeInterrupted(store, job)
     },
   }

@@ -1,5 +1,5 @@
 // What this release of BullMQ, on this back end, lets us do. All is read from the worker, and none from a version number.
-import { hasMethods } from '../adapter.js'
+import { hasMethods } from '../shapes.js'
 import type { Worker } from './internals.js'
 
 export interface Abilities {

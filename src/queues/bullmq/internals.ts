@@ -3,14 +3,16 @@
 import { createHash } from 'node:crypto'
 import type { EventEmitter } from 'node:events'
 import type { Job } from 'bullmq'
-import { isErrorOf, ownerOf } from '../adapter.js'
+import { textOf } from '../../base/text.js'
 import type { RoutedClient } from '../route.js'
 import type { Pool } from '../sandboxes.js'
+import { isErrorOf, ownerOf } from '../shapes.js'
+import type { Closable } from '../spare.js'
 import { slackOf, UnguardedWorkers } from '../unseen.js'
 
 export type { Job }
 
-export interface Client extends RoutedClient {
+export interface Client extends RoutedClient, Closable {
   get(key: string): Promise<string | null>
   hget(key: string, field: string): Promise<string | null>
   del(...keys: string[]): Promise<unknown>
@@ -21,12 +23,21 @@ export interface Client extends RoutedClient {
   defineCommand?(name: string, script: { numberOfKeys: number; lua: string }): void
   runCommand?(name: string, all: string[]): Promise<unknown>
   // Only ioredis has these.
-  stream?: object
   client?(...words: string[]): Promise<unknown>
   eval?(script: string, keys: number, ...all: string[]): Promise<unknown>
   zadd?(key: string, score: number, member: string): Promise<unknown>
   zrem?(key: string, member: string): Promise<unknown>
   zrangebyscore?(key: string, least: number, most: number): Promise<string[]>
+}
+
+export interface PostgresBackend {
+  query(sql: string, values: unknown[]): Promise<{ rows: unknown[] }>
+  getJobLogs(id: string, first: number, last: number, isAscending: boolean): Promise<{ logs: string[] }>
+  addLog(id: string, line: string, keepLogs?: number): Promise<unknown>
+  /** 0 if the lock is not ours. */
+  extendLock(id: string, token: string, ms: number): Promise<number>
+  moveJobFromActiveToWait(id: string, token: string): Promise<unknown>
+  close(): Promise<unknown>
 }
 
 export interface Connected {
@@ -35,11 +46,7 @@ export interface Connected {
   /** Version 5. */
   client?: Promise<Client>
   /** Version 6. On Postgres it has no client. */
-  backend?: {
-    client?: Promise<Client>
-    query?(sql: string, values: unknown[]): Promise<{ rows: unknown[] }>
-    getJobLogs?(id: string, first: number, last: number, isAscending: boolean): Promise<{ logs: string[] }>
-  }
+  backend?: { client?: Promise<Client> } & Partial<PostgresBackend>
   toKey(type: string): string
 }
 
@@ -47,6 +54,7 @@ export interface Worker extends Connected, EventEmitter {
   opts: Connected['opts'] & {
     maxStalledCount?: number
     maxStartedAttempts?: number
+    skipStalledCheck?: boolean
     lockDuration: number
     lockRenewTime?: number
     drainDelay?: number
@@ -72,6 +80,7 @@ export interface Worker extends Connected, EventEmitter {
   }
   lockManager?: { getTrackedJobIds?(): string[] }
   childPool?: Pool & { retained: Record<string, { childProcess?: { kill(signal: string): void } }> }
+  backendFactory(name: string, options: object, more: object): PostgresBackend
   run(): Promise<void>
   isRunning(): boolean
   close(force?: boolean): Promise<void>
@@ -98,6 +107,12 @@ export function concurrencyOf(worker: Worker): number {
 
 export async function clientOf(queue: Connected): Promise<Client | undefined> {
   return queue.backend ? queue.backend.client : queue.client
+}
+
+/** On Postgres. Its connections have its schema as their search path. The table has had two names. */
+export async function jobTableOf(backend: Pick<PostgresBackend, 'query'>): Promise<string> {
+  const { rows } = await backend.query("SELECT COALESCE(to_regclass('bullmq_job')::text, 'job') AS jobs", [])
+  return (rows[0] as { jobs: string }).jobs
 }
 
 const scriptsOf = new WeakMap<Client, Map<string, string>>()
@@ -129,8 +144,7 @@ export function alreadyMoved(): Error {
 }
 
 export function isControlFlow(error: unknown): boolean {
-  const isRateLimit = (error as Error | undefined)?.message === 'bullmq:rateLimitExceeded'
-  return isRateLimit || isErrorOf(error, /^(Delayed|Waiting|WaitingChildren)Error$/)
+  return textOf(error) === 'bullmq:rateLimitExceeded' || isErrorOf(error, /^(Delayed|Waiting|WaitingChildren)Error$/)
 }
 
 /** The app has called `discard()`, which version 5 has. */

@@ -1,10 +1,13 @@
 // A run that a kill or a hand-back interrupted uses no attempt. Too many of them in a row set the job aside.
 import { count } from '../../base/text.js'
-import { type InterruptedRun, KEPT_INTERRUPTED_MS } from '../../fleet/interrupted.js'
-import type { GuardForAdapters } from '../adapter.js'
+import type { InterruptedRun } from '../../fleet/interrupted.js'
+import type { GuardForAdapters } from '../attached.js'
+import { endingOf, type Guard } from '../ending.js'
+import type { Interruption } from '../job.js'
+import { errorTextOf } from '../traces.js'
 import { alreadyMoved, clientOf, type Job, unrecoverable, type Worker } from './internals.js'
-import { moveToHead } from './move-to-head.js'
 import { addressOf, NOTES, type Notes, readField, SET_ASIDE, uncountStart, writeNotes, writeUnlocked } from './notes.js'
+import type { WayBack } from './way-back.js'
 
 const MOST_RUNS_KEPT = 100
 /** A job that cannot have its last try now comes back after this long. */
@@ -22,6 +25,7 @@ export class Interruptions {
   constructor(
     private readonly worker: Worker,
     private readonly guard: GuardForAdapters,
+    private readonly wayBack: WayBack,
     private readonly isQuiet: () => boolean,
     private readonly stallsAllowed: number,
   ) {}
@@ -33,7 +37,7 @@ export class Interruptions {
     if (wasSetAside) this.guard.onRetried({ queue: await addressOf(this.worker), id: job.id ?? '' })
     if (parkedUntil && Date.now() >= parkedUntil) {
       await this.#write(job, token, { runs: [], stalls: notes.stalls })
-      throw unrecoverable('Interrupted too often, and not retried within 90 days')
+      throw unrecoverable('Interrupted too often, and not retried')
     }
     const most = this.#mostRuns(job, runs)
     // Another job may have caused the kill, so a job is never set aside for one before it has had its last try.
@@ -41,11 +45,11 @@ export class Interruptions {
     const hasRunOut = runs.length >= most && (most === 1 || last?.alone || last?.isLastTry || last?.ended !== 'killed')
     const isSetAside = hasRunOut || this.#losesItsLock(job, runs, stillRuns)
     let isLastTry = runs.length >= most - 1 && runs.some((earlier) => earlier.ended === 'killed')
-    if ((isSetAside || isLastTry) && this.guard.isDryRun?.()) {
+    if ((isSetAside || isLastTry) && this.guard.isDryRun()) {
       const what = `${isSetAside ? 'be set aside' : 'run alone'} after ${count(runs.length, 'interrupted run')}`
-      this.guard.onDryRun?.({ queue: this.worker.name, id: job.id ?? '', name: job.name }, what)
+      this.guard.onDryRun({ queue: this.worker.name, id: job.id ?? '', name: job.name }, what)
       isLastTry = false
-    } else if (isSetAside) return this.#setAside(job, token, notes)
+    } else if (isSetAside) return this.#refuse(job, token, notes, 'counted too many interruptions')
 
     if (isLastTry) await this.#write(job, token, { ...notes, waiting: true, waitsSince })
     const waitedMs = Date.now() - waitsSince
@@ -53,41 +57,28 @@ export class Interruptions {
       ? await this.guard.beginLastTry({ name: job.name, id: job.id ?? '' }, waitedMs)
       : undefined
     try {
-      if (isLastTry && !lastTry) {
-        await Promise.all([this.#write(job, token, { ...notes, waitsSince }), uncountStart(this.worker, job, token)])
-        await job.moveToDelayed(Date.now() + TRY_LATER_MS, token)
-        throw alreadyMoved()
-      }
+      if (isLastTry && !lastTry)
+        return await this.#refuse(job, token, { ...notes, waitsSince }, 'cannot run it alone yet')
       const started = { dyno: this.guard.dyno(), alone: lastTry?.isAlone ?? false, process: this.guard.processId() }
       await this.#write(job, token, { ...notes, started: isLastTry ? { ...started, isLastTry } : started })
-      if (isLastTry || !this.isQuiet()) return await run(notes)
-      await Promise.all([this.#write(job, token, notes), uncountStart(this.worker, job, token)])
-      await moveToHead(this.worker, job, token)
-      throw alreadyMoved()
+      return await (isLastTry || !this.isQuiet()
+        ? run({ ...notes, started })
+        : this.#refuse(job, token, notes, 'is quiet'))
     } finally {
       lastTry?.end()
     }
   }
 
-  /** Notes the interrupted run, and puts the job back at the head of its queue. */
-  async handBack(
-    job: Job,
-    token: string,
-    run: Pick<InterruptedRun, 'ended' | 'error'>,
-    isForMemory = false,
-  ): Promise<void> {
-    const [{ runs, stalls, wasCut }, hasLock] = await Promise.all([this.#read(job), this.#hasLock(job, token)])
-    if (!hasLock) throw new Error('it has lost its lock')
-    const interrupted = { ...run, at: Date.now(), dyno: this.guard.dyno() }
-    await this.#write(job, token, { runs: [...runs, interrupted], stalls, wasCut: wasCut || isForMemory || undefined })
-    await moveToHead(this.worker, job, token)
-  }
-
-  /** A stop at a checkpoint is no interruption, and uses no start. */
-  async putBack(job: Job, token: string): Promise<void> {
-    if (!(await this.#hasLock(job, token))) throw new Error('it has lost its lock')
-    await uncountStart(this.worker, job, token)
-    await moveToHead(this.worker, job, token)
+  /** Just before the job goes back. */
+  async noteHandBack(job: Job, token: string, why: Interruption): Promise<void> {
+    const { runs, stalls, wasCut } = await this.#read(job)
+    const run: InterruptedRun = {
+      ended: why.hasCrashed ? 'crashed' : 'handed back',
+      error: why.hasCrashed || why.hasFailed ? errorTextOf(why) : undefined,
+      at: Date.now(),
+      dyno: this.guard.dyno(),
+    }
+    await this.#write(job, token, { runs: [...runs, run], stalls, wasCut: wasCut || why.isForMemory || undefined })
   }
 
   /** A job that has got further is not one that cannot. `notes` are its run's own copy. */
@@ -97,22 +88,20 @@ export class Interruptions {
     if (stored) await this.#write(job, token, { ...stored, runs: [] })
   }
 
-  /** A run has ended by itself, which clears the interruptions before it. False if it has lost its lock. */
-  async noteEnd(job: Job, token: string, notes: Notes | undefined, mayHaveLostLock: boolean): Promise<boolean> {
-    const { id = '', name, stalledCounter: stall = 0 } = job
-    if (!mayHaveLostLock || (await this.#hasLock(job, token))) {
-      if (notes?.runs.length) await this.#write(job, token, { ...notes, runs: [] })
-      return true
-    }
-    await writeUnlocked(this.worker, job, lostLockField(stall), { dyno: this.guard.dyno() })
-    const queue = await addressOf(this.worker)
-    this.guard.onLostLock({ queue, id, name }, { stall, lockMs: this.worker.opts.lockDuration })
-    return false
+  /** A run has ended by itself, and may have moved the job. */
+  noteEnd(job: Job, notes: Notes): Promise<void> {
+    return writeUnlocked(this.worker, job, 'processedOn', NOTES, { ...notes, hasEnded: true })
   }
 
-  async #hasLock({ id }: Job, token: string): Promise<boolean> {
+  /** If so, that is noted and reported. */
+  async hasLostLock(job: Job, token: string): Promise<boolean> {
+    const { id = '', name, stalledCounter: stall = 0 } = job
     const client = await clientOf(this.worker)
-    return !client || (await client.get(this.worker.toKey(`${id}:lock`))) === token
+    if (!client || (await client.get(this.worker.toKey(`${id}:lock`))) === token) return false
+    await writeUnlocked(this.worker, job, 'timestamp', lostLockField(stall), { dyno: this.guard.dyno() })
+    const queue = await addressOf(this.worker)
+    this.guard.onLostLock({ queue, id, name }, { stall, lockMs: this.worker.opts.lockDuration })
+    return true
   }
 
   /** With no guard, a job gets a run for each stall that is allowed, and for each attempt where it fails. */
@@ -133,8 +122,10 @@ export class Interruptions {
   async #read(job: Job): Promise<Notes & { stillRuns?: boolean }> {
     const id = job.id ?? ''
     const stored = await readField(this.worker, id, NOTES).catch(() => undefined)
-    const { runs = [], started, waiting, waitsSince, wasCut, wasSetAside, parkedUntil } = stored ?? {}
+    const { started, waiting, waitsSince, wasCut, wasSetAside, parkedUntil } = stored ?? {}
     const stalls = job.stalledCounter ?? 0
+    // BullMQ cannot record every end, such as `throw undefined`. That job stalls, and must not do so for ever.
+    const runs = stored?.hasEnded && stored.stalls === stalls ? [] : (stored?.runs ?? [])
     const known = runs.length
     const { dyno, alone, isLastTry } = started ?? {}
     for (let stall = (stored?.stalls ?? 0) + (waiting ? 1 : 0); stall < stalls; stall++)
@@ -159,21 +150,36 @@ export class Interruptions {
     )
   }
 
+  /** Ends a job that has been fetched, before its code starts. */
+  async #refuse(job: Job, token: string, notes: Notes, why: Guard): Promise<never> {
+    const ending = endingOf('never started', why, 'may run again')
+    if (ending === 'set aside') return this.#setAside(job, token, notes)
+    await this.#write(job, token, notes)
+    if (ending === 'postpone' && !this.wayBack.staysActive(job)) {
+      await uncountStart(this.worker, job, token)
+      await job.moveToDelayed(Date.now() + TRY_LATER_MS, token)
+    } else await this.wayBack.putBack(job, token)
+    throw alreadyMoved()
+  }
+
+  /** To BullMQ this is a failure, so a parent in a flow gets what the job's options ask for. */
   async #setAside(job: Job, token: string, { runs, stalls, wasCut }: Notes): Promise<never> {
-    const setAsideAt = Date.now()
-    // A child in a flow waits as a delayed job. Failing it could fail or release its parent.
-    const parkedUntil = job.parentKey ? setAsideAt + KEPT_INTERRUPTED_MS : undefined
     const { id = '', name, data, timestamp: createdAt } = job
-    const queue = await addressOf(this.worker)
-    await this.guard.onSetAside({ queue, id, name, data, options: { ...job.opts }, createdAt, setAsideAt, runs })
+    const [queue, options] = [await addressOf(this.worker), { ...job.opts }]
+    const hasCopy = await this.guard.onSetAside({
+      queue,
+      id,
+      name,
+      data,
+      options,
+      createdAt,
+      setAsideAt: Date.now(),
+      runs,
+    })
     // The count starts again, so a retry by any tool gets its full number of runs.
-    await this.#write(job, token, { runs: [], stalls, wasCut, wasSetAside: true, parkedUntil })
-    if (parkedUntil) {
-      await job.moveToDelayed(parkedUntil, token)
-      throw alreadyMoved()
-    }
-    // Only this copy of the options changes.
-    job.opts.removeOnFail = false
+    await this.#write(job, token, { runs: [], stalls, wasCut, wasSetAside: true })
+    // With no copy it is kept whatever its options say, unless that would block its id or leave its parent waiting.
+    if (!hasCopy && job.opts.jobId === undefined && !job.parentKey) job.opts.removeOnFail = false
     const error = runs.findLast((run) => run.error)?.error
     const lost = runs.some(({ ended }) => ended === 'lost lock') ? '. It stalled, having lost its lock' : ''
     const reason = `${SET_ASIDE} after ${count(runs.length, 'interrupted run')}${lost}${error ? `. The last error: ${error}` : ''}`

@@ -1,7 +1,7 @@
 // A dead worker's jobs go back through BullMQ's own stall check, so that its counts and events are as after any stall.
 import { ignore, tryWithin } from '../../base/time.js'
 import { BEAT_MS } from '../../fleet/registry.js'
-import type { Locks } from '../adapter.js'
+import type { Recovery } from '../attached.js'
 import { clientOf, runScript, type Worker } from './internals.js'
 
 const CLIENT_ID_MS = 200
@@ -40,7 +40,7 @@ return { leftMs, jobs }`
 /** The next ordinary check stays when it was due, however many workers die. */
 const KEEP_SCHEDULE = `return redis.call('PEXPIRE', KEYS[1], math.max(1, tonumber(ARGV[1])))`
 
-export function locksOf(worker: Worker): Locks {
+export function recoveryOf(worker: Worker): Recovery {
   const base = worker.toKey('')
   const keys = ['active', 'stalled', 'stalled-check'].map((name) => worker.toKey(name))
   let asked: { stream: unknown; id: Promise<unknown> } | undefined

@@ -14,6 +14,8 @@ export interface Notes {
   stalls: number
   /** Where the last run started, and whether it ran alone. */
   started?: { dyno: string; alone: boolean; process?: string; isLastTry?: boolean }
+  /** The last run ended by itself. That clears `runs`, unless the job has stalled since. */
+  hasEnded?: boolean
   /** A restart for memory has interrupted it, and none may do so again. */
   wasCut?: boolean
   /** It was waiting for the process to empty, so a kill at that time interrupted no run. */
@@ -21,7 +23,7 @@ export interface Notes {
   /** When it first had to come back later for its last try. */
   waitsSince?: number
   wasSetAside?: boolean
-  /** Set for a child in a flow, which is set aside as a delayed job. */
+  /** A stored child in a flow may have been set aside as a delayed job. It fails at this time. */
   parkedUntil?: number
 }
 
@@ -47,7 +49,7 @@ export async function readField<Name extends keyof Fields>(
 
 // A write to a job that is gone would make its hash anew, and BullMQ then drops every later job with that id. So each
 // write is a script that looks first. A slot keeps its token from job to job, so the start time tells runs apart.
-const UNLESS_OURS = `
+export const UNLESS_OURS = `
 if redis.call('GET', KEYS[2]) ~= ARGV[1] or redis.call('HGET', KEYS[1], 'processedOn') ~= ARGV[2] then return 0 end`
 
 const WRITE = `${UNLESS_OURS}
@@ -61,43 +63,50 @@ redis.call('HSET', KEYS[1], '${FAILURES}', '{"firstAt":' .. firstAt .. ',"lastAt
 return 1`
 
 const WRITE_UNLOCKED = `
-if redis.call('HGET', KEYS[1], 'timestamp') ~= ARGV[1] then return 0 end
-redis.call('HSET', KEYS[1], ARGV[2], ARGV[3])
+if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return 0 end
+redis.call('HSET', KEYS[1], ARGV[3], ARGV[4])
 return 1`
 
-async function whileOurs(
+/** For a script that starts with `UNLESS_OURS`. Its own keys and values are the third and later ones. */
+export async function whileOurs(
   queue: Connected,
-  job: Job,
+  { id = '', processedOn }: Job,
   token: string,
   lua: string,
+  names: string[],
   ...values: string[]
 ): Promise<boolean> {
-  const key = queue.toKey(job.id ?? '')
-  return (await runScript(queue, lua, [key, `${key}:lock`], token, String(job.processedOn), ...values)) === 1
+  const keys = [id, `${id}:lock`, ...names].map((name) => queue.toKey(name))
+  return (await runScript(queue, lua, keys, token, String(processedOn), ...values)) === 1
 }
 
 /** False if this run no longer holds the job. */
 export function writeNotes(queue: Connected, job: Job, token: string, notes: Notes): Promise<boolean> {
-  return whileOurs(queue, job, token, WRITE, NOTES, JSON.stringify(notes))
+  return whileOurs(queue, job, token, WRITE, [], NOTES, JSON.stringify(notes))
 }
 
 export function noteFailure(queue: Connected, job: Job, token: string): Promise<boolean> {
-  return whileOurs(queue, job, token, NOTE_FAILURE, String(Date.now()), String(job.attemptsMade))
+  return whileOurs(queue, job, token, NOTE_FAILURE, [], String(Date.now()), String(job.attemptsMade))
 }
 
 /** A job that was fetched and never ran has not used a start, which `maxStartedAttempts` and the app may count. */
 export function uncountStart(queue: Connected, job: Job, token: string): Promise<boolean> {
-  return whileOurs(queue, job, token, WRITE, 'ats', String(job.attemptsStarted - 1))
+  return whileOurs(queue, job, token, WRITE, [], 'ats', String(job.attemptsStarted - 1))
 }
 
-/** For a field that no running worker writes. It reaches neither a job that is gone, nor a later one with its id. */
+/**
+ * For when we have no lock. With the same `timestamp` it is still this job, and not a later one with its id. With the same
+ * `processedOn`, no other run of it has begun either.
+ */
 export async function writeUnlocked<Name extends keyof Fields>(
   queue: Connected,
-  { id = '', timestamp }: Job,
+  job: Job,
+  same: 'timestamp' | 'processedOn',
   name: Name,
   value: Fields[Name],
 ): Promise<void> {
-  await runScript(queue, WRITE_UNLOCKED, [queue.toKey(id)], String(timestamp), name, JSON.stringify(value))
+  const keys = [queue.toKey(job.id ?? '')]
+  await runScript(queue, WRITE_UNLOCKED, keys, same, String(job[same]), name, JSON.stringify(value))
 }
 
 export async function addressOf(queue: Connected): Promise<QueueAddress> {

@@ -1,17 +1,47 @@
 // On Postgres a job has no field for our notes, so a hand-back is kept in its log.
 import { tryWithin } from '../../base/time.js'
-import type { Interruption } from '../adapter.js'
+import type { Interruption } from '../job.js'
+import { Spare, type Using } from '../spare.js'
 import { traceOf, wasInterruptedForMemory } from '../traces.js'
-import type { Job, Worker } from './internals.js'
-import { moveToHead } from './move-to-head.js'
+import { type Job, jobTableOf, type PostgresBackend, type Worker } from './internals.js'
 import type { Notes } from './notes.js'
 
 const LOG_MS = 1000
 
-export async function handBackWithLog(worker: Worker, job: Job, token: string, why: Interruption): Promise<void> {
-  const trace = traceOf(why)
-  if (trace) await tryWithin(LOG_MS, () => job.log(trace))
-  await moveToHead(worker, job, token)
+export class OnPostgres {
+  readonly #spare: Spare<PostgresBackend>
+
+  constructor(private readonly worker: Worker) {
+    this.#spare = new Spare(
+      async () => worker.backendFactory(worker.name, worker.opts, {}),
+      (backend) => backend.close(),
+    )
+  }
+
+  /** False if the job is no longer ours. */
+  handBack(job: Job, token: string, why: Interruption, staysActive: boolean): Promise<boolean> {
+    const { id = '' } = job
+    const trace = why.isUncounted ? undefined : traceOf(why)
+    return this.#using(async (backend) => {
+      // A lock that has just been renewed is ours for the next two steps.
+      if (!(await backend.extendLock(id, token, this.worker.opts.lockDuration))) return false
+      if (trace) await tryWithin(LOG_MS, () => backend.addLog(id, trace, job.opts.keepLogs))
+      if (!staysActive) return backend.moveJobFromActiveToWait(id, token).then(() => true)
+      const sql = `
+        UPDATE ${await jobTableOf(backend)}
+        SET lock_token = NULL, locked_until_ms = 0, stalled_marked = true, stalled_count = stalled_count - 1
+        WHERE queue = $1 AND id = $2 AND lock_token = $3 RETURNING id`
+      return (await backend.query(sql, [this.worker.name, id, token])).rows.length > 0
+    })
+  }
+
+  renew({ id = '' }: Job, token: string): Promise<unknown> {
+    return this.#using((backend) => backend.extendLock(id, token, this.worker.opts.lockDuration))
+  }
+
+  /** A query of a worker that is closing may never be answered. */
+  readonly #using: Using<PostgresBackend> = (act) =>
+    this.worker.closing ? this.#spare.use(act) : act(this.worker.backend as PostgresBackend)
 }
 
 export async function notesFromLog(worker: Worker, { id = '' }: Job): Promise<Notes> {

@@ -1,37 +1,56 @@
 import { ignore, steadyNow, tryWithin } from '../../base/time.js'
-import type { GuardedJob, GuardForAdapters, Interruption } from '../adapter.js'
-import { errorTextOf } from '../traces.js'
+import type { GuardForAdapters } from '../attached.js'
+import {
+  type Checkpoints,
+  type Endings,
+  type Job as GuardedJob,
+  type Interruption,
+  LET_GO,
+  type Signal,
+} from '../job.js'
 import { alreadyMoved, backsOffForGood, isControlFlow, isDiscarded, type Job, type Worker } from './internals.js'
 import type { Interruptions } from './interruptions.js'
 import { type Notes, noteFailure } from './notes.js'
-import { handBackWithLog } from './on-postgres.js'
-import { retryDelayMs, usesPreset } from './retries.js'
+import { applyBackoff } from './retries.js'
+import type { WayBack } from './way-back.js'
 
 /** By a signal, or by Node's abort when it is out of memory. Any other exit is the processor's own choice. */
 const SANDBOX_CRASHED = /^Unexpected exit code: (134 |\S+ signal: SIG)/
 const NOTE_MS = 1000
 
-interface Shared {
+export interface Shared {
   worker: Worker
   guard: GuardForAdapters
   interruptions: Interruptions
+  wayBack: WayBack
   countsKills(): boolean
   runsOnce: boolean
   isOnRedis: boolean
 }
 
-/** A class, so that a job costs one small object and no closures. */
-export class RunningJob implements GuardedJob {
+/** It is each of its own capabilities, so that a job costs one small object. */
+export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
+  wasHeard = false
   readonly #startedAt = steadyNow()
+  #isBack = false
 
   constructor(
     private readonly shared: Shared,
     private readonly job: Job,
     private readonly token: string,
-    readonly hasSignal: boolean,
+    /** BullMQ gives one to a processor that has a third parameter, and to every sandbox. */
+    private readonly hasSignal: boolean,
     /** Set for a job that has run before. */
     private readonly notes: Notes | undefined,
   ) {}
+
+  /** Settles with what BullMQ is to record. */
+  run(work: () => Promise<unknown>): Promise<unknown> {
+    return this.shared.guard.run(this, work).then(
+      (value) => this.#noteEnd()?.then(() => value) ?? value,
+      (error) => this.#beforeFailure(error),
+    )
+  }
 
   get name(): string {
     return this.job.name
@@ -45,36 +64,59 @@ export class RunningJob implements GuardedJob {
     return this.shared.worker.name
   }
 
-  abort(reason?: Error): void {
-    this.shared.worker.cancelJob?.(this.id, reason?.message ?? 'the process is shutting down')
-  }
-
-  get mustFinish(): boolean {
-    return this.notes?.wasCut === true || this.#isLastStart
-  }
-
-  get runsOnce(): boolean {
-    return this.shared.runsOnce
-  }
-
-  get #isLastStart(): boolean {
-    return this.job.attemptsStarted >= (this.shared.worker.opts.maxStartedAttempts || Number.POSITIVE_INFINITY)
-  }
-
-  isFinal(error: unknown): boolean {
-    return isControlFlow(error) || isDiscarded(this.job)
-  }
-
-  isPostponedBy(error: unknown): boolean {
-    return isControlFlow(error)
-  }
-
   get addedAt(): number | undefined {
     return this.job.attemptsStarted > 1 ? undefined : this.job.timestamp + (this.job.opts?.delay ?? 0)
   }
 
   get hasAttemptsLeft(): boolean {
     return this.job.attemptsMade + 1 < (this.job.opts.attempts ?? 0)
+  }
+
+  get runsOnce(): boolean {
+    return this.shared.runsOnce
+  }
+
+  get mustFinish(): boolean {
+    return this.notes?.wasCut === true || this.#isLastStart
+  }
+
+  meaningOf(error: unknown): ReturnType<NonNullable<GuardedJob['meaningOf']>> {
+    const { worker, countsKills } = this.shared
+    if (isControlFlow(error)) return 'postponed itself'
+    if (isDiscarded(this.job)) return 'refused a retry'
+    return countsKills() && worker.childPool && SANDBOX_CRASHED.test((error as Error).message) ? 'crashed' : undefined
+  }
+
+  get signal(): Signal {
+    return this
+  }
+
+  abort(reason?: Error): void {
+    this.wasHeard = this.hasSignal
+    this.shared.worker.cancelJob?.(this.id, reason?.message ?? 'the process is shutting down')
+  }
+
+  get endings(): Endings {
+    return this
+  }
+
+  async handBack(why: Interruption): Promise<boolean> {
+    const { job, token } = this
+    const { interruptions, wayBack, isOnRedis } = this.shared
+    if ((why.hasFailed || why.hasCrashed) && this.#isLastStart) return false
+    if (why.hasFailed && (await backsOffForGood(job, why.error))) return false
+    const note = (): Promise<unknown> => interruptions.noteHandBack(job, token, why)
+    await wayBack.handBack(job, token, why, isOnRedis ? note : undefined)
+    this.#isBack = true
+    return true
+  }
+
+  renew(): Promise<unknown> {
+    return this.shared.wayBack.renew(this.job, this.token)
+  }
+
+  get checkpoints(): Checkpoints {
+    return this
   }
 
   isFor(given: object): boolean {
@@ -90,59 +132,38 @@ export class RunningJob implements GuardedJob {
     if (this.notes?.runs.length) await this.shared.interruptions.noteProgress(this.job, this.token, this.notes)
   }
 
-  async interrupt(why: Interruption): Promise<boolean> {
-    // BullMQ itself records nothing without the lock.
-    if (why.isLost) return false
-    if (why.hasFailed && (this.#isLastStart || (await backsOffForGood(this.job, why.error)))) return false
-    if (why.isAtCheckpoint || why.isUncounted)
-      return this.shared.interruptions.putBack(this.job, this.token).then(() => true)
-    const run = { ended: 'handed back', error: why.hasFailed ? errorTextOf(why) : undefined } as const
-    const { worker, interruptions, isOnRedis } = this.shared
-    if (isOnRedis) await interruptions.handBack(this.job, this.token, run, why.isForMemory)
-    else await handBackWithLog(worker, this.job, this.token, why)
-    return true
+  get #isLastStart(): boolean {
+    return this.job.attemptsStarted >= (this.shared.worker.opts.maxStartedAttempts || Number.POSITIVE_INFINITY)
   }
 
-  /** BullMQ records nothing after `handedBackError`, and fails the job once its lock has run out. */
-  async abandon(): Promise<void> {}
-
-  handedBackError(): Error {
-    return alreadyMoved()
-  }
-
-  beforeSuccess(now: number): Promise<void> | undefined {
-    return this.#noteEnd(this.#hasOutlastedLock(now))?.then(ignore)
-  }
-
-  async beforeFailure(error: unknown): Promise<never> {
-    const { job } = this
-    const { worker, guard, interruptions, countsKills } = this.shared
-    if (countsKills() && worker.childPool && !this.#isLastStart && SANDBOX_CRASHED.test((error as Error)?.message)) {
-      const run = { ended: 'crashed', error: errorTextOf({ error }) } as const
-      await interruptions.handBack(job, this.token, run).catch((cause) => {
-        guard.onError('hand back a job', cause)
-        throw error
-      })
-      throw this.handedBackError()
+  async #beforeFailure(error: unknown): Promise<never> {
+    const { job, token, shared } = this
+    if (error === LET_GO) {
+      if (!this.#isBack && this.#hasOutlastedLock) shared.interruptions.hasLostLock(job, token).catch(ignore)
+      throw alreadyMoved()
     }
     // A job that has moved itself has given up its lock.
     const isMoved = isControlFlow(error)
-    if ((await this.#noteEnd(!isMoved && this.#hasOutlastedLock(steadyNow()))) === false || isMoved) throw error
-    // Only this copy of the options changes.
-    if (usesPreset(job.opts.backoff)) job.opts.backoff = { type: 'fixed', delay: retryDelayMs(job.attemptsMade) }
-    await tryWithin(NOTE_MS, () => noteFailure(worker, job, this.token))
+    if ((await this.#noteEnd(isMoved)) === 'lost' || isMoved) throw error
+    applyBackoff(job)
+    await tryWithin(NOTE_MS, () => noteFailure(shared.worker, job, token))
     throw error
   }
 
-  #hasOutlastedLock(now: number): boolean {
-    return now - this.#startedAt >= this.shared.worker.opts.lockDuration && !this.job.finishedOn
+  get #hasOutlastedLock(): boolean {
+    return steadyNow() - this.#startedAt >= this.shared.worker.opts.lockDuration && !this.job.finishedOn
   }
 
-  /** A short first run has nothing to note, and pays nothing. */
-  #noteEnd(mayHaveLostLock: boolean): Promise<boolean | undefined> | undefined {
-    if (!mayHaveLostLock && !this.notes?.runs.length) return undefined
-    return tryWithin(NOTE_MS, () =>
-      this.shared.interruptions.noteEnd(this.job, this.token, this.notes, mayHaveLostLock),
-    )
+  /** A run that ends by itself clears the interruptions before it. A short first run has none, and pays nothing. */
+  #noteEnd(isMoved = false): Promise<'lost' | undefined> | undefined {
+    const { job, token, notes } = this
+    const mayHaveLostLock = !isMoved && this.#hasOutlastedLock
+    if (!mayHaveLostLock && !notes?.runs.length) return undefined
+    return tryWithin(NOTE_MS, async () => {
+      const { interruptions } = this.shared
+      if (mayHaveLostLock && (await interruptions.hasLostLock(job, token))) return 'lost' as const
+      if (notes?.runs.length) await interruptions.noteEnd(job, notes)
+      return undefined
+    })
   }
 }

@@ -5,7 +5,7 @@ import { ignore } from '../../base/time.js'
 import type { InterruptedJob } from '../../fleet/interrupted.js'
 import type { QueueAddress } from '../../fleet/queues.js'
 import type { Connected, Job } from './internals.js'
-import { FAILURES, NOTES, readField, SET_ASIDE } from './notes.js'
+import { FAILURES, NOTES, readField, SET_ASIDE, writeUnlocked } from './notes.js'
 import { canMove } from './quarantine.js'
 
 export interface FailedJob {
@@ -77,6 +77,14 @@ export class QueueSets {
 
   retry(job: Job): Promise<void> {
     return job.finishedOn ? job.retry('failed', FRESH_START) : job.promote()
+  }
+
+  /** Removing a child that was set aside as a delayed job would release its parent as after a success. So it is failed. */
+  async deleteSetAside(job: Job): Promise<void> {
+    if (job.finishedOn) return job.remove()
+    const notes = { runs: [], stalls: job.stalledCounter, parkedUntil: 1 }
+    await writeUnlocked(this.queue as unknown as Connected, job, 'processedOn', NOTES, notes)
+    await job.promote()
   }
 
   /** The job in the queue. `trimmed` if BullMQ has removed it, undefined if it is no longer set aside. */

@@ -1,8 +1,9 @@
 // Knows each library's job by its shape, and gives it a place for its cursor.
-import { hasMethods } from '../adapter.js'
-import type { Keyed } from '../bull/move-to-head.js'
-import { type Connected, runScript } from '../bullmq/internals.js'
+
+import type { Keyed } from '../bull/internals.js'
+import { type Connected, jobTableOf, runScript } from '../bullmq/internals.js'
 import { queryThrough, type WithClient } from '../graphile/internals.js'
+import { hasMethods } from '../shapes.js'
 import { type Database, databasesOf } from './databases.js'
 import { inHash } from './in-hash.js'
 import { type BeeJob, inOptions } from './in-options.js'
@@ -58,10 +59,7 @@ async function ofBullMQ(job: AnyJob, token: string): Promise<CursorStore> {
   const { queue, id } = job
   const query = queue.backend?.query?.bind(queue.backend)
   if (!query) return inHash(job, { key: queue.toKey(id), token, run: (...all) => runScript(queue, ...all) })
-  // Its connections have its schema as their search path. The table has had two names.
-  const [{ jobs }] = (await query("SELECT COALESCE(to_regclass('bullmq_job')::text, 'job') AS jobs", [])).rows as [
-    { jobs: string },
-  ]
+  const jobs = await jobTableOf({ query })
   const store = inTable({
     query: async (sql, values) => (await query(sql, values)).rows as never,
     table: 'heroku_jobs_bullmq_cursors',

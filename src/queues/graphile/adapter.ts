@@ -1,7 +1,8 @@
 // Graphile Worker 0.16.2 to 0.18. Its runner shows only events, and those lead to its pool of workers.
 import { ignore, uptimeMs } from '../../base/time.js'
-import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
+import type { Adapter, Attached } from '../attached.js'
 import { addDatabase } from '../cursors/databases.js'
+import { hasMethods } from '../shapes.js'
 import { notUnderstood } from '../unseen.js'
 import {
   isUnderstood,
@@ -25,8 +26,9 @@ function introducePool(payload: Payload): void {
   if (pool?._withPgClient) addDatabase(pool, 'graphile', queryThrough(pool._withPgClient))
 }
 
-export const graphileWorker: QueueAdapter<Runner> = {
+export const graphileWorker: Adapter<Runner> = {
   name: 'graphile-worker',
+  isBuiltIn: true,
   matches: (target) =>
     hasMethods((target as Runner | undefined)?.events, 'on', 'emit') &&
     (hasMethods(target, 'stop', 'addJob') || 'created' in (target as Runner)),
@@ -50,7 +52,7 @@ export const graphileWorker: QueueAdapter<Runner> = {
         introducePool(payload)
         const schema = payload.ctx?.escapedWorkerSchema
         pools.set(pool, isUnderstood(pool) ? new GuardedPool(pool, schema, jobs, () => isQuiet) : undefined)
-        if (hasHadPool) (jobs as GuardForAdapters).onReopened?.(graphileWorker.name, attachment)
+        if (hasHadPool) jobs.onReopened(graphileWorker.name, attachment)
         hasHadPool = true
         const forget = (): boolean => pools.delete(pool)
         pool.promise?.then(forget, forget)
@@ -76,17 +78,14 @@ export const graphileWorker: QueueAdapter<Runner> = {
     on('worker:getJob:start')
     on('worker:getJob:empty', (pool, { worker }) => pool.noteFetched(worker))
     on('job:start', start)
-    on('job:success', (pool, { job }) => pool.runs.end(job))
-    on('job:error', (pool, { job, error }) => pool.runs.end(job, error))
+    on('job:success', (pool, { job }) => pool.runs.end(job, undefined))
+    on('job:error', (pool, { job, error }) => pool.runs.end(job, { error }))
+    on('worker:fatalError', (pool, { worker, error }) => pool.runs.noteBroken(worker.getActiveJob(), error))
     on('localQueue:getJobs:complete', (pool, { localQueue }) => pool.noteLocalQueue(localQueue))
     on('localQueue:returnJobs', (pool, { jobs }) => pool.runs.expectUnlocked(jobs))
 
     const isOverdue = (): boolean => !hasHadPool && uptimeMs() > dueAt
-    const attachment: Attachment = {
-      unseen() {
-        if (isOverdue()) return NO_EVENT
-        return [...pools.values()].some((pool) => !pool || pool.hasMissedFetch) ? NOT_UNDERSTOOD : undefined
-      },
+    const attachment: Attached = {
       concurrency: () => guarded().reduce((sum, { pool }) => sum + pool._workers.length, 0),
       quiet() {
         isQuiet = true
@@ -98,15 +97,23 @@ export const graphileWorker: QueueAdapter<Runner> = {
       },
       isSettling: () => (!hasHadPool && !isOverdue()) || guarded().some((pool) => pool.isSettling),
       async close() {
-        const active = guarded().filter(({ pool }) => pool._active)
+        const all = guarded().map(({ pool }) => pool)
         // The runner stops with its pool, and would then tell the app's own call that it has stopped already.
-        if (active.length > 0 && runner.stop) runner.stop = async () => runner.promise
-        await Promise.all(active.map(({ pool }) => pool.gracefulShutdown()))
+        if (all.length > 0 && runner.stop) runner.stop = async () => runner.promise
+        await Promise.all(all.map((pool) => (pool._active ? pool.gracefulShutdown() : pool.promise)))
       },
-      leaveOpen: ignore,
-      address: async () => ({ library: 'Graphile Worker', name: 'jobs' }),
-      queues: () => [...new Set(guarded().flatMap(({ tasks }) => tasks))].map((name) => ({ name })),
-      depths: async () => (await Promise.all(guarded().map((pool) => pool.depths()))).flat(),
+      tracking: {
+        unseen() {
+          if (isOverdue()) return NO_EVENT
+          return [...pools.values()].some((pool) => !pool || pool.hasMissedFetch) ? NOT_UNDERSTOOD : undefined
+        },
+      },
+      closing: { staysOpenForApp: true },
+      depth: {
+        address: async () => ({ library: 'Graphile Worker', name: 'jobs' }),
+        queues: () => [...new Set(guarded().flatMap(({ tasks }) => tasks))].map((name) => ({ name })),
+        read: async () => (await Promise.all(guarded().map((pool) => pool.depths()))).flat(),
+      },
       isClosed: () => hasHadPool && pools.size === 0,
       limits: ['Graphile Worker has no interrupted, retry or dead set, and keeps a killed job locked for 4 hours.'],
     }

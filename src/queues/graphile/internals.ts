@@ -1,6 +1,6 @@
 // The parts of Graphile Worker 0.16 to 0.18 that we rely on, some of them private.
 import type { EventEmitter } from 'node:events'
-import { hasMethods } from '../adapter.js'
+import { hasMethods } from '../shapes.js'
 
 export interface Job {
   id: string
@@ -37,7 +37,10 @@ export interface Pool {
   _active: boolean
   _workers: Worker[]
   _withPgClient: WithClient & { withRetries: WithClient }
-  gracefulShutdown(): unknown
+  gracefulShutdown(...all: unknown[]): unknown
+  abortSignal?: AbortSignal
+  /** From 0.17. */
+  abortPromise?: Promise<never>
   /** From 0.17. */
   nudge?(jobs: number): void
   forcefulShutdown(message: string): unknown

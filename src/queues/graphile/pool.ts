@@ -1,8 +1,10 @@
 // One pool of workers. Graphile has no pause, so a quiet answers its fetches with no rows.
 import { ignore, nextTurn, untilStayingAlive } from '../../base/time.js'
 import type { QueueDepth } from '../../fleet/queue-reports.js'
-import type { JobRunner } from '../adapter.js'
+import type { GuardForAdapters } from '../attached.js'
 import { InFlight } from '../gate.js'
+import { PoolAbort } from './abort.js'
+import { outlastingPool } from './clients.js'
 import type { Client, Job, LocalQueue, Pool, Query, Worker } from './internals.js'
 import { Runs } from './runs.js'
 import { Table } from './table.js'
@@ -26,15 +28,20 @@ export class GuardedPool {
   constructor(
     readonly pool: Pool,
     schema: string | undefined,
-    jobs: JobRunner,
+    guard: GuardForAdapters,
     private readonly isQuiet: () => boolean,
   ) {
-    this.#table = new Table(pool._withPgClient, schema)
-    this.runs = new Runs(this.#table, jobs, {
+    const outlasting = outlastingPool()
+    this.#table = new Table(outlasting(pool._withPgClient), schema)
+    this.runs = new Runs({
+      table: this.#table,
+      jobs: guard,
+      abort: new PoolAbort(pool, guard),
+      isShuttingDown: () => guard.shutdown() !== undefined,
       afterEnd: () => this.#afterEnd(),
       abandon: (worker) => this.#abandon(worker),
     })
-    const { withRetries } = pool._withPgClient
+    const withRetries = outlasting(pool._withPgClient.withRetries)
     pool._withPgClient.withRetries = (act) => withRetries((client) => act(this.#watched(client)))
 
     // Its handlers take a second signal after 5 s for "fail what runs". Heroku may send SIGTERM twice.
@@ -45,7 +52,7 @@ export class GuardedPool {
     for (const worker of pool._workers) {
       this.adopt(worker)
       const job = worker.getActiveJob()
-      if (job) this.runs.start(worker, job)
+      if (job) this.runs.start(worker, job, true)
     }
     // A first fetch shows whether we know it.
     this.nudge()
@@ -136,7 +143,6 @@ export class GuardedPool {
     void nextTurn().then(() => this.nudge())
   }
 
-  /** Its job is back in the queue, and Graphile's shutdown must not wait for the task. */
   #abandon(worker: Worker): void {
     this.#abandoned.add(worker)
     if (!this.pool._active) worker.release(true).catch(ignore)

@@ -1,12 +1,13 @@
 // A run lasts from `job:start` to the event that tells its result. From 0.17 nothing waits for that to be recorded.
 import { ignore, until } from '../../base/time.js'
-import { type GuardedJob, type JobRunner, stopBehind } from '../adapter.js'
 import { InFlight } from '../gate.js'
+import { HeldResult } from '../held-result.js'
+import type { Job as GuardedJob, Jobs } from '../job.js'
 import { traceOf, wasInterruptedForMemory } from '../traces.js'
+import type { PoolAbort } from './abort.js'
 import type { Job, Worker } from './internals.js'
 import type { Table } from './table.js'
 
-const SHUT_DOWN = 'The process shut down while this job ran, and its maxAttempts of 1 allows no second run'
 const LOOK_MS = 20
 const FAILURE_RECORDED_MS = 1500
 const LONGEST_RECORDING_MS = 20_000
@@ -16,87 +17,112 @@ const KEPT = 1000
 interface Run {
   /** As it was fetched. */
   job: Job
-  guarded: GuardedJob
-  isBack: boolean
-  /** What Graphile would record is dropped, and the guard says what becomes of the job. */
-  isOverruled?: boolean
-  end(error?: unknown): Promise<void>
+  held: HeldResult
+  /** Graphile is recording its result. */
+  isRecorded: boolean
+  /** Its library no longer waits for it. */
+  isLetGo: boolean
+}
+
+interface Needs {
+  table: Table
+  jobs: Jobs
+  abort: PoolAbort
+  isShuttingDown(): boolean
+  afterEnd(): void
+  /** Graphile's shutdown must not wait for this worker's task. */
+  abandon(worker: Worker): void
 }
 
 export class Runs {
   readonly #runs = new Map<Job, Run>()
-  readonly #ending = new InFlight(() => this.pool.afterEnd())
+  readonly #ending = new InFlight(() => this.needs.afterEnd())
   /** Not running, and not yet seen unlocked. */
   #unconfirmed: Job[] = []
   readonly #confirming = new InFlight()
 
-  constructor(
-    private readonly table: Table,
-    private readonly jobs: JobRunner,
-    private readonly pool: { afterEnd(): void; abandon(worker: Worker): void },
-  ) {}
+  constructor(private readonly needs: Needs) {}
 
   /** The guard has not yet done with a job that has ended. */
   get isEnding(): boolean {
     return this.#ending.count > 0
   }
 
-  start(worker: Worker, live: Job): void {
+  /** `isEarlier` is for a job that began before we came, and may have taken the signal unseen. */
+  start(worker: Worker, live: Job, isEarlier = false): void {
     if (this.#runs.has(live)) return
     const job = { ...live }
+    const held = new HeldResult(
+      this.needs.jobs,
+      this.#describe(job, live, isEarlier, () => run),
+    )
+    const run: Run = { job, held, isRecorded: false, isLetGo: false }
+    this.#runs.set(live, run)
+    void held.stands.then((stands) => {
+      run.isLetGo = !stands
+      if (!stands && this.#runs.has(live)) this.needs.abandon(worker)
+    })
+  }
+
+  #describe(job: Job, live: Job, isEarlier: boolean, run: () => Run): GuardedJob {
+    const { table, abort, isShuttingDown } = this.needs
     const wasInterrupted = wasInterruptedForMemory([job.last_error])
-    let hasEnded = false
-    const guarded: GuardedJob = {
+    const usesBefore = isEarlier ? -1 : abort.uses
+    // Left as it is, the job and its named queue would stay locked for hours.
+    const fail = ({ message }: Error): Promise<void> => table.fail(job, message)
+    return {
       name: job.task_identifier,
       id: job.id,
       queue: job.task_identifier,
       addedAt: job.attempts > 1 ? undefined : Number(job.run_at),
       hasAttemptsLeft: job.attempts < job.max_attempts,
+      runsOnce: runsOnce(job),
       mustFinish: wasInterrupted,
-      runsOnce: job.max_attempts === 1,
-      // Left as it is, the job and its named queue would stay locked for hours.
-      abandon: async () => guarded.fail?.(new Error(SHUT_DOWN)),
-      handedBackError: () => new Error('handed back'),
-      isFor: (given) => given === live,
-      canGoBack: async () => !(await this.table.isUsedUp(job)),
-      onTimeOut: () => Object.assign(run, { isOverruled: true }),
-      fail: async (error) => {
-        run.isBack = true
-        // In this order, since a pool that is shutting down closes its database once its workers are free.
-        await this.table.fail(job, error.message).finally(() => hasEnded || this.pool.abandon(worker))
+      signal: {
+        // It would reach every job of the pool.
+        abort: (reason) => {
+          if (!reason && ![...this.#runs.keys()].some(runsOnce)) abort.fire()
+        },
+        get wasHeard() {
+          return abort.uses > usesBefore && isShuttingDown() && abort.hasFired
+        },
       },
-      interrupt: async (why) => {
-        if (why.isLost) return Object.assign(run, { isBack: true }).isBack
-        // The record of a batch's failure drops the entries that succeeded, so it goes first.
-        if (hasEnded && !run.isOverruled) await this.#unlocked([job], FAILURE_RECORDED_MS)
-        const trace = traceOf({ ...why, isForMemory: why.isForMemory || wasInterrupted })
-        run.isBack = await this.table.handBack(job, trace, why.error !== undefined)
-        if (run.isBack && !hasEnded) this.pool.abandon(worker)
-        return run.isBack
+      checkpoints: { isFor: (given) => given === live, canGoBack: async () => !(await table.isUsedUp(job)) },
+      endings: {
+        handBack: async (why) => {
+          const { isRecorded } = run()
+          // The record of a batch's failure drops the entries that succeeded, so it goes first.
+          if (isRecorded) await this.#unlocked([job], FAILURE_RECORDED_MS)
+          return table.handBack(job, traceOf({ ...why, isForMemory: why.isForMemory || wasInterrupted }), isRecorded)
+        },
+        fail,
+        abandon: fail,
       },
     }
-    const run: Run = { job, guarded, isBack: false, end: async () => {} }
-    const work = (): Promise<void> =>
-      new Promise((resolve, reject) => {
-        run.end = (error) => {
-          hasEnded = true
-          error ? reject(error) : resolve()
-          return released
-        }
-      })
-    const released: Promise<void> = this.jobs.run(guarded, work).catch(ignore)
-    this.#runs.set(live, run)
   }
 
-  end(live: Job, error?: unknown): void {
+  /** Graphile records the result straight after this. */
+  end(live: Job, result: { error: unknown } | undefined): void {
     const run = this.#runs.get(live)
     if (!run) return
     this.#runs.delete(live)
-    run.isOverruled ||= run.isBack || stopBehind(run.guarded, error) !== undefined
+    const { held } = run
     // A success deletes the job whoever has it locked, and it may be running elsewhere by now.
-    if (run.isOverruled) Object.assign(live, { id: '-1', job_queue_id: null })
-    else this.expectUnlocked([run.job])
-    void this.#ending.add(run.end(error))
+    if (run.isLetGo || held.isOverruled(result ? 'threw' : 'returned', result?.error))
+      Object.assign(live, { id: '-1', job_queue_id: null })
+    else run.isRecorded = true
+    if (run.isRecorded) this.expectUnlocked([run.job])
+    if (result) held.threw(result.error)
+    else held.returned()
+    void this.#ending.add(held.stands)
+  }
+
+  /** Graphile could not even read what the job threw, and ends its worker. The job stays locked, as with no guard. */
+  noteBroken(live: Job | null, error: unknown): void {
+    if (!live) return
+    const { id } = this.#runs.get(live)?.job ?? live
+    this.end(live, { error })
+    this.#unconfirmed = this.#unconfirmed.filter((job) => job.id !== id)
   }
 
   expectUnlocked(jobs: Job[]): void {
@@ -115,10 +141,13 @@ export class Runs {
     const isRunning = ({ id }: Job): boolean => [...this.#runs.values()].some((run) => run.job.id === id)
     let left = jobs
     const areUnlocked = async (): Promise<boolean> => {
-      left = (await this.table.locked(left)).filter((job) => !isRunning(job))
+      left = (await this.needs.table.locked(left)).filter((job) => !isRunning(job))
       return left.length === 0
     }
-    // It throws once the app has closed its pool, and then nothing more can be recorded.
     await until(areUnlocked, { timeoutMs, everyMs: LOOK_MS }).catch(ignore)
   }
+}
+
+function runsOnce(job: Job): boolean {
+  return job.max_attempts === 1
 }

@@ -1,8 +1,10 @@
 // pg-boss 10 to 12. Its workers are private, so we follow its jobs through its database handle and its handlers.
 import { setTimeout as pause } from 'node:timers/promises'
-import { ignore, sleep, steadyNow, until, uptimeMs } from '../../base/time.js'
-import { type Attachment, type GuardForAdapters, hasMethods, type QueueAdapter } from '../adapter.js'
+import { inspect } from 'node:util'
+import { ignore, sleep, until, uptimeMs } from '../../base/time.js'
+import type { Adapter, Attached, GuardForAdapters } from '../attached.js'
 import { InFlight } from '../gate.js'
+import { hasMethods } from '../shapes.js'
 import { wasInterruptedForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood } from '../unseen.js'
 import { Batches } from './batches.js'
@@ -23,6 +25,7 @@ import {
   type Result,
   type Row,
   retryable,
+  STARTED_ON,
   waitingJobs,
   withOurColumns,
 } from './sql.js'
@@ -42,7 +45,7 @@ interface Database {
 interface Boss extends Fetcher {
   start(...all: unknown[]): Promise<unknown>
   work(...all: unknown[]): Promise<string>
-  fail(name: string, ids: string[], reason: string): Promise<unknown>
+  fail(name: string, ids: string[], output: object, options: object): Promise<unknown>
   offWork(name: string, options: object): Promise<void>
   getDb(): Database
   stop(options: object): Promise<void>
@@ -62,22 +65,27 @@ const LOOK_MS = 250
 const HEARTBEAT_SLACK_MS = 5000
 const NOT_UNDERSTOOD = notUnderstood('pg-boss', '10', '12.40')
 
-export const pgBoss: QueueAdapter<Boss> = {
+export const pgBoss: Adapter<Boss> = {
   name: 'pg-boss',
+  isBuiltIn: true,
   matches: (target) => hasMethods(target, 'work', 'offWork', 'send', 'stop'),
   introduce,
   attach(boss, jobs) {
     if (hasMethods(boss, 'getDb', 'start', 'fetch', 'fail') && hasMethods(boss.getDb(), 'executeSql'))
-      return attach(boss, jobs as GuardForAdapters)
+      return attach(boss, jobs)
     return leftToLibrary(NOT_UNDERSTOOD)
   },
 }
 
-function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
+function attach(boss: Boss, jobs: GuardForAdapters): Attached {
   const database = boss.getDb()
   const execute = database.executeSql.bind(database)
   const work = boss.work.bind(boss)
-  const batches = new Batches(execute, jobs)
+  const batches = new Batches({
+    execute,
+    jobs,
+    fail: (name, ids, message) => boss.fail(name, ids, { message }, { db: { executeSql: execute } }),
+  })
   const inFlight = new InFlight()
   /** Those that it fetches from. */
   const queues = new Map<string, Place>()
@@ -98,16 +106,17 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
     const isLate = isHeld()
     // One that cannot go back is run.
     for (const row of result.rows)
-      if (!isLate || !(await handBack(execute, place, row.id).catch(ignore))) rows.push(row)
+      if (!isLate || !(await handBack(execute, place, { id: row.id, startedOn: row[STARTED_ON] }).catch(ignore)))
+        rows.push(row)
     const wasInterrupted = wasInterruptedForMemory(rows.map((row) => row[OUTPUT]?.message))
     const runsOnce = rows.some((row) => row[RETRY_LIMIT] === 0)
     const { [READY_AT]: readyAt = 0, [RETRY_COUNT]: retries = 0, [RETRY_LIMIT]: limit = 0 } = rows[0] ?? {}
     const history = { addedAt: retries > 0 ? undefined : new Date(readyAt).getTime(), hasAttemptsLeft: retries < limit }
+    const ids = new Map(rows.map((row) => [row.id, row[STARTED_ON] ?? '']))
     for (const row of rows)
-      for (const column of [OUTPUT, RETRY_LIMIT, RETRY_COUNT, READY_AT] as const) delete row[column]
-    const ids = rows.map(({ id }) => id)
-    if (batches.givenUp.size > 0) await batches.takeAgain(ids)
-    if (ids.length > 0) batches.follow(place, new Set(ids), { wasInterrupted, runsOnce, ...history })
+      for (const column of [OUTPUT, RETRY_LIMIT, RETRY_COUNT, READY_AT, STARTED_ON] as const) delete row[column]
+    await batches.takeAgain(place.name, [...ids.keys()])
+    if (ids.size > 0) batches.follow(place, ids, { wasInterrupted, runsOnce, ...history })
     return { ...result, rows }
   }
 
@@ -119,7 +128,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
   /** `work` was called before `guard`. Any job that began between our boot and then may be running here. */
   async function earlierJobsEnd(place: Place): Promise<void> {
     fetches.mayBeLate = false
-    const isUnknown = (id: string): boolean => !batches.of([{ id }])
+    const isUnknown = (row: Row): boolean => !batches.of([row])
     const ages = (): [number, number] => [uptimeMs(), uptimeMs() - guardedAt - LOOK_MS]
     do await sleep(LOOK_MS)
     while ((await activeSince(execute, place, ages())).some(isUnknown))
@@ -128,12 +137,17 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
   async function record(sql: string, values: unknown[], more: unknown[]): Promise<Result> {
     const [name, ids, output] = values as [string, string[], object | null]
     const failedIn = placeOfFailure(sql, name)
-    const stillOurs = (): string[] => ids.filter((id) => !batches.givenUp.has(id))
-    await batches.end(ids, failedIn && Object.assign(new Error(JSON.stringify(output)), output))
+    const stillOurs = (): string[] => batches.stillOurs(name, ids)
+    await batches.end(name, ids, failedIn && Object.assign(new Error(inspect(output)), output))
     // On stopping, pg-boss fails what still runs, such as jobs that it fetched before the guard was there.
     if (failedIn && state.isClosing)
       await retryable(execute, failedIn, stillOurs())
-        .then((ids) => batches.giveBack(failedIn, ids))
+        .then((ids) =>
+          batches.giveBack(
+            failedIn,
+            ids.map((id) => [id]),
+          ),
+        )
         .catch(ignore)
     return execute(sql, values.with(1, stillOurs()), ...more)
   }
@@ -145,7 +159,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
         fetches.hasMissedOne = true
         return handler(rows, ...more)
       }
-      state.hasSignal = rows[0]?.signal !== undefined
+      state.hasSignal = rows[0] !== undefined && 'signal' in rows[0]
       return batches.handle(batch, rows, () => handler(rows, ...more))
     }
   }
@@ -167,13 +181,13 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
     execute,
     watched.bind(undefined, () => false),
   )
-  awaitRecording(database, inFlight)
+  awaitRecording(database, inFlight, jobs)
   const start = boss.start.bind(boss)
   boss.start = (...all) => {
     if (state.isStopped) {
       Object.assign(state, { isStopped: false, isClosing: false, workers: 0 })
       for (const name of worked.keys()) worked.set(name, 0)
-      jobs.onReopened?.(pgBoss.name, attachment)
+      jobs.onReopened(pgBoss.name, attachment)
     }
     return start(...all)
   }
@@ -186,26 +200,13 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
   }
   boss.on('stopped', () => Object.assign(state, { isStopped: true }))
 
-  /** As `stop` would, which does nothing while the app's own call of it waits. */
-  const failWhatRuns = (): Promise<unknown> =>
-    Promise.allSettled(
-      [...batches.running].map(async (batch) => {
-        if (batch.mayRunElsewhere) return
-        const ids = [...batch.ids]
-        await boss.fail(batch.place.name, ids, 'pg-boss shut down while active')
-        for (const id of ids) batches.givenUp.set(id, steadyNow())
-        batch.endHandler?.()
-      }),
-    )
   const awaitsFirstFetch = (): boolean => state.workers > 0 && queues.size === 0 && !state.isStopped
   const isBlind = (): boolean =>
     fetches.hasMissedOne || (awaitsFirstFetch() && uptimeMs() - fetches.firstWorkAt > FIRST_FETCH_MS)
   const names = (): string[] =>
     [...new Set([...worked.keys(), ...queues.keys()])].filter((name) => !OWN_QUEUE.test(name))
 
-  const attachment: Attachment = {
-    hasWorker: () => state.workers + queues.size > 0,
-    unseen: () => (isBlind() ? `pg-boss works, but no fetch of its own was recognised. ${NOT_UNDERSTOOD}` : undefined),
+  const attachment: Attached = {
     concurrency: () =>
       Math.max(
         state.workers,
@@ -222,21 +223,27 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
     async close() {
       // Stopping it would fail the jobs that we cannot see.
       if (isBlind()) return
-      await failWhatRuns()
       state.isClosing = true
       // Early releases of 12 would first wait a whole second for their scheduler.
       await boss.offWork(SCHEDULER, { wait: false }).catch(ignore)
       await boss.stop({ graceful: false })
     },
-    leaveOpen: failWhatRuns,
-    lockSlackMs: () => HEARTBEAT_SLACK_MS,
-    address: async () => ({ library: 'pg-boss', name: [...queues.keys()].join(', ') }),
-    queues: () => names().map((name) => ({ name, slots: worked.get(name) ?? 1 })),
-    async depths() {
-      const [place] = queues.values()
-      if (!place) return []
-      const { depthsOnPostgres } = await import('../depth/on-postgres.js')
-      return depthsOnPostgres(async (sql) => (await execute(sql)).rows, pgBoss.name, waitingJobs(place), names())
+    tracking: {
+      hasWorker: () => state.workers + queues.size > 0,
+      unseen: () =>
+        isBlind() ? `pg-boss works, but no fetch of its own was recognised. ${NOT_UNDERSTOOD}` : undefined,
+    },
+    closing: { staysOpenForApp: true },
+    locks: { slackMs: () => HEARTBEAT_SLACK_MS },
+    depth: {
+      address: async () => ({ library: 'pg-boss', name: [...queues.keys()].join(', ') }),
+      queues: () => names().map((name) => ({ name, slots: worked.get(name) ?? 1 })),
+      async read() {
+        const [place] = queues.values()
+        if (!place) return []
+        const { depthsOnPostgres } = await import('../depth/on-postgres.js')
+        return depthsOnPostgres(async (sql) => (await execute(sql)).rows, pgBoss.name, waitingJobs(place), names())
+      },
     },
     get limits() {
       const signal = state.hasSignal ? [] : ['pg-boss jobs get no abort signal before pg-boss 12.4.']
@@ -247,10 +254,14 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attachment {
 }
 
 /** Version 10 does not wait for a result to be recorded, and a transactional worker of version 12 records it in a commit. */
-function awaitRecording(database: Database, inFlight: InFlight): void {
+function awaitRecording(database: Database, inFlight: InFlight, guard: GuardForAdapters): void {
   const close = database.close?.bind(database)
   const begin = database.beginTransaction?.bind(database)
-  if (close) database.close = () => until(() => inFlight.count === 0, { timeoutMs: LONGEST_RECORDING_MS }).then(close)
+  if (close)
+    database.close = async () => {
+      await until(() => inFlight.count === 0, { timeoutMs: LONGEST_RECORDING_MS })
+      await guard.afterLastAct(close)
+    }
   if (!begin) return
   database.beginTransaction = async (...all) => {
     const transaction = await begin(...all)

@@ -1,86 +1,121 @@
 // The jobs of one fetch are one run, from the query that fetches them to the one that records their end.
-
 import { setTimeout as pause } from 'node:timers/promises'
-import { messageOf } from '../../base/text.js'
+import { textOf } from '../../base/text.js'
 import { steadyNow } from '../../base/time.js'
-import type { GuardedJob, JobRunner } from '../adapter.js'
+import { HeldResult } from '../held-result.js'
+import { type Job, type JobFacts, type Jobs, LET_GO, type Signal } from '../job.js'
 import { traceOf } from '../traces.js'
-import { type Execute, handBack, hasPlace, type Place, type Row } from './sql.js'
+import { type Execute, handBack, hasPlace, type Place, type Row, stillStarted } from './sql.js'
 
 const EXPIRED = /^handler execution exceeded \d+m?s/
 const DROPPED_MS = 500
 
-export interface Batch {
-  place: Place
-  /** Those that have no result yet. */
-  ids: Set<string>
-  /** Such jobs are waited for, and neither handed back nor failed. */
-  mayRunElsewhere?: boolean
-  /** Resolves when the guard lets the result be recorded. */
-  end(error?: Error): Promise<void>
-  /** The app's own `stop` waits for the handler, which may never end for jobs that are no longer ours. */
-  endHandler?(): void
-}
-
 /** A batch goes by its first job. */
-interface Fetched extends Pick<GuardedJob, 'addedAt' | 'hasAttemptsLeft'> {
+interface Fetched extends Pick<JobFacts, 'addedAt' | 'hasAttemptsLeft'> {
   wasInterrupted: boolean
   runsOnce: boolean
 }
 
-export class Batches {
-  readonly running = new Set<Batch>()
-  /** These may be running elsewhere by now, so no result of ours may reach them. Each has the time since when. */
-  readonly givenUp = new Map<string, number>()
-  /** The memory check after the last job may end in quiet, so a fetch waits for this. */
-  lastEnd: Promise<void> | undefined
-  readonly #guarded = new WeakMap<Batch, GuardedJob>()
+interface Needs {
+  execute: Execute
+  jobs: Jobs
+  /** Through pg-boss, and past our watch on its queries. */
+  fail(name: string, ids: string[], message: string): Promise<unknown>
+}
+
+export class Batch {
+  /** Such jobs are waited for, and neither handed back nor failed. */
+  mayRunElsewhere = false
+  /** Set while a handler of `work` has it. The app's own `stop` waits for that, which may never end. */
+  endHandler: ((error: unknown) => void) | undefined
+  signal: Signal | undefined
+  /** Its library records an error of ours, in place of the handler's result. */
+  isFailed = false
+  readonly held: HeldResult
 
   constructor(
-    private readonly execute: Execute,
-    private readonly jobs: JobRunner,
-  ) {}
+    readonly place: Place,
+    /** Those that have no result yet. pg-boss names no job's holder, so each has the start time that tells it is ours. */
+    readonly ids: Map<string, string>,
+    hold: (batch: Batch) => HeldResult,
+  ) {
+    this.held = hold(this)
+  }
 
-  follow(place: Place, ids: Set<string>, { wasInterrupted, runsOnce, ...history }: Fetched): void {
-    const guarded: GuardedJob = {
+  /** Two queues may use the same id. */
+  has({ name, id }: Pick<Row, 'name' | 'id'>): boolean {
+    return name === this.place.name && this.ids.has(id)
+  }
+}
+
+export class Batches {
+  /** Those whose result pg-boss may still record. */
+  readonly running = new Set<Batch>()
+  /** These may be running elsewhere by now, so no result of ours may reach them. Each has the time since when. */
+  readonly #givenUp = new Map<string, number>()
+  /** The memory check after the last job may end in quiet, so a fetch waits for this. */
+  lastEnd: Promise<unknown> | undefined
+
+  constructor(private readonly needs: Needs) {}
+
+  follow(place: Place, ids: Map<string, string>, fetched: Fetched): void {
+    const batch = new Batch(place, ids, (one) => new HeldResult(this.needs.jobs, this.#describe(one, fetched)))
+    this.running.add(batch)
+    void batch.held.stands.then((stands) => {
+      this.running.delete(batch)
+      if (stands || batch.isFailed) return
+      for (const id of ids.keys()) this.#givenUp.set(keyOf(place.name, id), steadyNow())
+      // A rejection rolls a transactional worker back.
+      batch.endHandler?.(LET_GO)
+    })
+  }
+
+  #describe(batch: Batch, { wasInterrupted, runsOnce, ...history }: Fetched): Job {
+    const { place, ids } = batch
+    const { execute, fail } = this.needs
+    const [id = ''] = ids.keys()
+    return {
       name: place.name,
-      id: [...ids][0],
+      id,
       queue: place.name,
       size: ids.size,
       ...history,
-      mustFinish: wasInterrupted,
       runsOnce,
-      isFinal: (error) => EXPIRED.test(messageOf(error)),
-      handedBackError: () => new Error('handed back'),
-      canTimeOut: false,
-      isFor: (given) => ids.has((given as Row).id),
-      // The rest of a batch would go back too, finished or not.
-      get canStop() {
-        return ids.size === 1 && batch.endHandler !== undefined
+      mustFinish: wasInterrupted,
+      get canTimeOut() {
+        return batch.endHandler !== undefined
       },
-      canGoBack: () => hasPlace(this.execute, place, [...ids][0] ?? ''),
-      interrupt: async (why) => {
-        if (batch.mayRunElsewhere) return false
-        if (why.isLost) for (const id of ids) this.givenUp.set(id, steadyNow())
-        else await this.giveBack(place, [...ids], traceOf({ ...why, isForMemory: why.isForMemory || wasInterrupted }))
-        for (const id of ids) if (this.givenUp.has(id)) ids.delete(id)
-        if (ids.size === 0) batch.endHandler?.()
-        return ids.size === 0
+      get signal() {
+        return batch.signal
+      },
+      meaningOf: (error) => (EXPIRED.test(textOf(error)) ? 'refused a retry' : undefined),
+      checkpoints: {
+        isFor: (given) => batch.has(given as Row),
+        // The rest of a batch would go back too, finished or not.
+        get canStop() {
+          return ids.size === 1 && batch.endHandler !== undefined
+        },
+        canGoBack: () => hasPlace(execute, place, [...ids.keys()][0] ?? ''),
+      },
+      endings: {
+        handBack: async (why) => {
+          if (batch.mayRunElsewhere) return false
+          const trace = traceOf({ ...why, isForMemory: why.isForMemory || wasInterrupted })
+          for (const one of await this.giveBack(place, [...ids], trace)) ids.delete(one)
+          return ids.size === 0
+        },
+        fail: async (error) => {
+          // Its query must not pass for the end of the code.
+          this.running.delete(batch)
+          batch.isFailed = true
+          batch.endHandler?.(error)
+        },
+        async abandon({ message }) {
+          const ours = batch.mayRunElsewhere ? [] : await stillStarted(execute, place, ids)
+          if (ours.length > 0) await fail(place.name, ours, message)
+        },
       },
     }
-    const batch: Batch = { place, ids, end: async () => {} }
-    const run = (): Promise<void> =>
-      new Promise((resolve, reject) => {
-        batch.end = (error) => {
-          error ? reject(error) : resolve()
-          this.lastEnd = ended
-          return ended
-        }
-      })
-    const forget = (): void => void this.running.delete(batch)
-    const ended: Promise<void> = this.jobs.run(guarded, run).then(forget, forget)
-    this.running.add(batch)
-    this.#guarded.set(batch, guarded)
   }
 
   /** A handler of `work` is running. */
@@ -88,65 +123,102 @@ export class Batches {
     return [...this.running].some((batch) => batch.endHandler)
   }
 
-  of(rows: Row[]): Batch | undefined {
-    return [...this.running].find(({ ids }) => rows.some(({ id }) => ids.has(id)))
+  of(rows: Pick<Row, 'name' | 'id'>[]): Batch | undefined {
+    return [...this.running].find((batch) => rows.some((row) => batch.has(row)))
   }
 
-  async giveBack(place: Place, ids: string[], trace?: string): Promise<void> {
-    await Promise.all(
-      ids.map(async (id) => (await handBack(this.execute, place, id, trace)) && this.givenUp.set(id, steadyNow())),
-    )
+  stillOurs(name: string, ids: string[]): string[] {
+    return ids.filter((id) => !this.#givenUp.has(keyOf(name, id)))
+  }
+
+  /** Resolves with those that have gone back. A job from before the guard was there has no start time. */
+  async giveBack(place: Place, jobs: [id: string, startedOn?: string][], trace?: string): Promise<string[]> {
+    const back = jobs.map(async ([id, startedOn]) => {
+      if (!(await handBack(this.needs.execute, place, { id, startedOn }, trace))) return []
+      this.#givenUp.set(keyOf(place.name, id), steadyNow())
+      return [id]
+    })
+    return (await Promise.all(back)).flat()
   }
 
   /** Jobs that went back are ours again, once the result of their last run has been dropped. */
-  async takeAgain(ids: string[]): Promise<void> {
-    const leftMs = Math.max(...ids.map((id) => this.givenUp.get(id) ?? 0)) + DROPPED_MS - steadyNow()
+  async takeAgain(name: string, ids: string[]): Promise<void> {
+    const keys = ids.map((id) => keyOf(name, id))
+    const leftMs = Math.max(...keys.map((key) => this.#givenUp.get(key) ?? 0)) + DROPPED_MS - steadyNow()
     if (leftMs > 0) await pause(leftMs)
-    for (const id of ids) this.givenUp.delete(id)
+    for (const key of keys) this.#givenUp.delete(key)
   }
 
   /** Before a query records the end of these jobs. `failure` is its output, if it fails them. */
-  async end(ids: string[], failure: Error | undefined): Promise<void> {
+  async end(name: string, ids: string[], failure: Error | undefined): Promise<void> {
     for (const batch of this.running) {
-      const ending = ids.filter((id) => batch.ids.has(id))
+      const ending = ids.filter((id) => batch.has({ name, id }))
       if (ending.length === 0) continue
-      if (failure && ending.length === batch.ids.size) await batch.end(failure)
-      else {
-        for (const id of ending) batch.ids.delete(id)
-        if (batch.ids.size === 0) void batch.end()
+      if (failure && ending.length === batch.ids.size) {
+        batch.held.threw(failure)
+        await this.#noteEnd(batch)
+        continue
       }
+      for (const id of ending) batch.ids.delete(id)
+      if (batch.ids.size > 0) continue
+      // The app has recorded this end itself.
+      batch.signal = undefined
+      batch.held.returned()
+      void this.#noteEnd(batch)
     }
   }
 
-  /** A success is taken from the handler, since it may be recorded in a transaction that we do not see. */
+  /** The end is taken from the handler, since it may be recorded in a transaction that we do not see, or not at all. */
   handle(batch: Batch, rows: Row[], handler: () => unknown): Promise<unknown> {
-    const guarded = this.#guarded.get(batch)
-    if (guarded && rows[0]?.signal) {
-      const ours = new AbortController()
-      guarded.hasSignal = false
-      for (const row of rows) {
-        const signal = AbortSignal.any([row.signal ?? ours.signal, ours.signal])
-        Object.defineProperty(row, 'signal', { get: () => Object.assign(guarded, { hasSignal: true }) && signal })
-      }
-      guarded.abort = (reason) => ours.abort(reason)
-    }
+    if (rows[0]?.signal) batch.signal = signalFor(rows)
+    const { held } = batch
     return new Promise((resolve, reject) => {
-      // A rejection rolls such a transaction back.
-      batch.endHandler = () => reject(new Error('heroku-jobs handed this job back'))
-      let isTimedOut = false
-      Object.assign(guarded ?? {}, {
-        canTimeOut: true,
-        onTimeOut() {
-          isTimedOut = true
+      batch.endHandler = reject
+      new Promise((end) => end(handler())).then(
+        async (result) => {
+          held.returned()
+          if (await this.#noteEnd(batch)) resolve(result)
         },
-        fail: async (error) => {
-          this.running.delete(batch)
-          reject(error)
+        (error) => {
+          // The query that records it waits for the guard. A transaction is rolled back meanwhile.
+          if (!held.isOverruled('threw', error)) reject(error)
+          held.threw(error)
+          void this.#noteEnd(batch)
         },
-      } satisfies Partial<GuardedJob>)
-      Promise.resolve(handler())
-        .then((result) => batch.end().then(() => resolve(result)))
-        .catch((error) => (isTimedOut ? batch.end(error) : reject(error)))
+      )
     })
+  }
+
+  #noteEnd({ held }: Batch): Promise<boolean> {
+    this.lastEnd = held.stands
+    return held.stands
+  }
+}
+
+function keyOf(name: string, id: string): string {
+  return `${id} ${name}`
+}
+
+/** Every row has a signal, so a job has asked for it only if it reads that property. */
+function signalFor(rows: Row[]): Signal {
+  const ours = new AbortController()
+  let isAskedFor = false
+  for (const row of rows) {
+    let signal = AbortSignal.any([row.signal ?? ours.signal, ours.signal])
+    Object.defineProperty(row, 'signal', {
+      get() {
+        isAskedFor = true
+        return signal
+      },
+      set(other) {
+        signal = other
+      },
+    })
+  }
+  return {
+    abort: (reason) => ours.abort(reason),
+    get wasHeard() {
+      return isAskedFor && ours.signal.aborted
+    },
   }
 }

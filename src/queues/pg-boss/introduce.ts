@@ -1,6 +1,7 @@
 // What `checkpoint` must know of a pg-boss instance, guarded or not.
-import { hasMethods } from '../adapter.js'
+
 import { addDatabase, IN_TRANSACTION } from '../cursors/databases.js'
+import { hasMethods } from '../shapes.js'
 import type { Execute } from './sql.js'
 
 interface Boss {

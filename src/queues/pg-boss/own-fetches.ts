@@ -16,11 +16,11 @@ export function followOwnFetches(boss: Fetcher, batches: Batches, execute: Execu
   const passedOn = new Set<string>()
 
   async function look(batch: Batch): Promise<void> {
-    const { place, ids } = batch
-    const states = await statesOf(execute, place, [...ids])
-    const ended = [...ids].filter((id) => states.get(id) !== 'active')
+    const [place, ids] = [batch.place, [...batch.ids.keys()]]
+    const states = await statesOf(execute, place, ids)
+    const ended = ids.filter((id) => states.get(id) !== 'active')
     if (ended.some((id) => states.get(id) === 'completed')) passedOn.add(place.name)
-    await batches.end(ended, undefined)
+    await batches.end(place.name, ended, undefined)
   }
 
   boss.fetch = async (name, options) => {

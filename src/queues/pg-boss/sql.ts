@@ -2,6 +2,8 @@
 
 export interface Row {
   id: string
+  /** Its queue's. */
+  name: string
   state?: string
   /** From 12.4. */
   signal?: AbortSignal
@@ -9,6 +11,7 @@ export interface Row {
   [RETRY_LIMIT]?: number
   [RETRY_COUNT]?: number
   [READY_AT]?: Date | string
+  [STARTED_ON]?: string
 }
 
 export interface Result {
@@ -36,6 +39,7 @@ export const OUTPUT = 'heroku_jobs_output'
 export const RETRY_LIMIT = 'heroku_jobs_retry_limit'
 export const RETRY_COUNT = 'heroku_jobs_retry_count'
 export const READY_AT = 'heroku_jobs_ready_at'
+export const STARTED_ON = 'heroku_jobs_started_on'
 const UNIQUE_VIOLATION = '23505'
 
 /** Version 10 passes the queue's name as a value, and later ones write it into the text. */
@@ -56,7 +60,7 @@ export function endsJobs(sql: string, values: unknown[] = []): boolean {
 
 /** A job's output holds the reason for its last hand-back, and a retry limit of 0 forbids a second run. */
 export function withOurColumns(fetch: string): string {
-  const ours = `j.output AS ${OUTPUT}, j.retry_limit AS ${RETRY_LIMIT}, j.retry_count AS ${RETRY_COUNT}, j.start_after AS ${READY_AT}`
+  const ours = `j.output AS ${OUTPUT}, j.retry_limit AS ${RETRY_LIMIT}, j.retry_count AS ${RETRY_COUNT}, j.start_after AS ${READY_AT}, extract(epoch FROM j.started_on)::text AS ${STARTED_ON}`
   return fetch.replace(/RETURNING (?=j\.)/, `RETURNING ${ours}, `)
 }
 
@@ -71,6 +75,15 @@ export async function statesOf(execute: Execute, place: Place, ids: string[]): P
   return new Map((await execute(sql, [place.name, ids])).rows.map(({ id, state }) => [id, state]))
 }
 
+/** Those that are still in the run that began at their start time. */
+export async function stillStarted(execute: Execute, place: Place, ids: Map<string, string>): Promise<string[]> {
+  const sql = `
+    SELECT id, extract(epoch FROM started_on)::text AS ${STARTED_ON} FROM ${place.schema}.${place.table}
+    WHERE name = $1 AND id = ANY($2::uuid[]) AND state = 'active'`
+  const { rows } = await execute(sql, [place.name, [...ids.keys()]])
+  return rows.flatMap((row) => (row[STARTED_ON] === ids.get(row.id) ? row.id : []))
+}
+
 /** Those of these jobs that may run twice. */
 export async function retryable(execute: Execute, { schema, table, name }: Place, ids: string[]): Promise<string[]> {
   const sql = `SELECT id FROM ${schema}.${table} WHERE name = $1 AND id = ANY($2::uuid[]) AND retry_limit > 0`
@@ -78,28 +91,35 @@ export async function retryable(execute: Execute, { schema, table, name }: Place
 }
 
 /** Whichever process runs them: pg-boss does not record that. */
-export async function activeSince(execute: Execute, { schema }: Place, agesMs: [number, number]): Promise<string[]> {
+export async function activeSince(execute: Execute, { schema }: Place, agesMs: [number, number]): Promise<Row[]> {
   const sql = `
-    SELECT id FROM ${schema}.job WHERE state = 'active'
+    SELECT name, id FROM ${schema}.job WHERE state = 'active'
       AND started_on BETWEEN now() - $1::float * interval '1 ms' AND now() - $2::float * interval '1 ms'`
-  return (await execute(sql, agesMs)).rows.map(({ id }) => id)
+  return (await execute(sql, agesMs)).rows
 }
 
 /**
- * False if the job cannot wait again. A `short` or `stately` queue has room for one job in each waiting state, so both
- * are tried. A fetch counts a retry whenever the job has started before, so the start is wiped too.
+ * False if the job is not ours, or cannot wait again. A `short` or `stately` queue has one place in each waiting state.
+ * There it waits as a retry if it can, since in the other place it would make pg-boss refuse the next job. A fetch counts
+ * a retry whenever the job has started before, so the start is wiped too.
  */
-export async function handBack(execute: Execute, place: Place, id: string, trace?: string): Promise<boolean> {
+export async function handBack(
+  execute: Execute,
+  place: Place,
+  { id, startedOn }: { id: string; startedOn?: string },
+  trace?: string,
+): Promise<boolean> {
   const { schema, table, name } = place
   const output = trace === undefined ? null : JSON.stringify({ message: trace.replaceAll('\0', '') })
   for (const isOther of [false, true]) {
     const sql = `
       UPDATE ${schema}.${table} SET started_on = NULL, output = COALESCE($3::jsonb, output),
-        state = (CASE WHEN (retry_count > 0) <> $4 THEN 'retry' ELSE 'created' END)::${schema}.job_state
+        state = (CASE WHEN (retry_count > 0 OR COALESCE(policy, '') IN ('short', 'stately')) <> $4 THEN 'retry' ELSE 'created' END)::${schema}.job_state
       WHERE name = $1 AND id = $2::uuid AND state = 'active'
+        AND ($5::text IS NULL OR extract(epoch FROM started_on)::text = $5)
       RETURNING id`
     try {
-      return (await execute(sql, [name, id, output, isOther])).rows.length > 0
+      return (await execute(sql, [name, id, output, isOther, startedOn ?? null])).rows.length > 0
     } catch (error) {
       if ((error as { code?: string }).code !== UNIQUE_VIOLATION) throw error
     }

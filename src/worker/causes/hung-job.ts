@@ -40,7 +40,7 @@ export function monitor({
     const limits = config.settings.jobTimeouts
     for (const run of jobs.runs) {
       const { job, startedAt } = run
-      if (job.isRequest || job.canTimeOut === false || run.hasEnded || run.onLateEnd || run.handingBack) continue
+      if (job.isRequest || job.canTimeOut === false || run.code !== 'still runs' || run.fate) continue
       const limitMs = limits.get(job.name) ?? limits.get('*')
       if (limitMs && steadyNow() - startedAt >= limitMs && !spared.has(run)) timeOut(run, limitMs)
     }

@@ -7,7 +7,7 @@ import type { Store } from '../../fleet/store.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
 import { lastFullCollection, onFullCollection } from '../../memory/collections.js'
 import { heapLimitBytes } from '../../memory/heap-limit.js'
-import type { Locks } from '../../queues/adapter.js'
+import type { Recovery } from '../../queues/attached.js'
 import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
@@ -89,8 +89,8 @@ export class Deaths {
     return bytes > limitBytes * FULL_HEAP ? { bytes, limitBytes } : undefined
   }
 
-  get #locks(): Locks[] {
-    return this.needs.workload.queues.flatMap(({ locks }) => locks ?? [])
+  get #locks(): Recovery[] {
+    return this.needs.workload.queues.flatMap(({ locks }) => locks?.recovery ?? [])
   }
 
   #serverRun(): Promise<string | undefined> {

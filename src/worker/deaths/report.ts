@@ -2,7 +2,7 @@ import { clip, count, formatBytes, formatDuration } from '../../base/text.js'
 import { NAMED_JOBS } from '../../fleet/awaited-jobs.js'
 import type { PastLife } from '../../fleet/lives.js'
 import type { RunningJob } from '../../fleet/registry.js'
-import type { Locks } from '../../queues/adapter.js'
+import type { Recovery } from '../../queues/attached.js'
 import type { ProcessLog } from '../process/log.js'
 
 const LISTED_JOBS = 25
@@ -12,7 +12,7 @@ type Job = Pick<RunningJob, 'name' | 'id' | 'queue'>
 /** Its queues know exactly which jobs it had. For any other, there is only its last word. */
 export async function returnJobsAndReport(
   life: PastLife,
-  own: Locks[],
+  own: Recovery[],
   { mayHaveShutDown, signal, dryRun }: { mayHaveShutDown: boolean; signal?: string; dryRun: boolean },
   log: ProcessLog,
 ): Promise<void> {

@@ -6,7 +6,7 @@ import { callAgeMs, LINGERS_MS, originOf } from '../../fleet/calls.js'
 import type { PastLife } from '../../fleet/lives.js'
 import { areConnected, BEAT_MS } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
-import type { Locks } from '../../queues/adapter.js'
+import type { Recovery } from '../../queues/attached.js'
 import type { Config } from '../process/config.js'
 import { hasLeftProcesses, isAliveHere } from './machine.js'
 
@@ -24,7 +24,7 @@ export interface Inquiry {
   store: Store
   machine: string | undefined
   server: string | undefined
-  locks: Locks[]
+  locks: Recovery[]
   /** This process's uptime just before the record was read. A younger record was written after we started. */
   askedAtMs: number
   /** Since the first of the looks in a row that have not found it alive. */

@@ -1,9 +1,9 @@
 // One run's checkpoint: `save` keeps the cursor, and ends the run when its process takes no more jobs.
 import { ignore, nextTurn, steadyNow, tryWithin } from '../../base/time.js'
-import type { RunCheckpoint, Stop } from '../../queues/adapter.js'
 import type { CursorStore } from '../../queues/cursors/store.js'
 import { jsonOf } from './cursor.js'
 import { CursorWriter } from './cursor-writer.js'
+import type { RunCheckpoint, Stop } from './run.js'
 
 /** Items that never wait would keep signals and orders from arriving. */
 const TURN_MS = 25

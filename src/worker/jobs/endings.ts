@@ -1,173 +1,200 @@
-// How a run ends: with its own result, back in its queue, or failed by us.
-import { within } from '../../base/time.js'
-import type { RunningJob } from '../../fleet/registry.js'
-import { type GuardedJob, type Interruption, isErrorOf, type Stop, stopBehind } from '../../queues/adapter.js'
-import { canHandBack, describe, type Run } from './run.js'
+// Gathers the facts of a run, asks the table in queues/ending.ts how it ends, and carries that out.
+import { ignore, within } from '../../base/time.js'
+import { type Code, type Ending, endingOf, type Guard, type Rerun } from '../../queues/ending.js'
+import { type Interruption, LET_GO } from '../../queues/job.js'
+import { isErrorOf } from '../../queues/shapes.js'
+import { type Outcome, type Run, runsOnce, type Stop } from './run.js'
 import { StopSignal } from './stop-signal.js'
 
 /** For a job that has timed out to clean up, before its retry can start. */
 const ABORT_MS = 1000
-const NOT_TAKEN_BACK =
-  'heroku-jobs: the job stopped at its checkpoint, and its queue did not take it back. A retry goes on from there.'
+const DONE = Promise.resolve()
+const NOT_TAKEN_BACK = {
+  stopped:
+    'heroku-jobs: the job stopped at its checkpoint, and its queue did not take it back. A retry goes on from there.',
+  aborted: 'heroku-jobs: the job was aborted in a shutdown, and its queue did not take it back.',
+  abandoned: 'heroku-jobs: the process shut down while this job ran, and the job could not go back to its queue.',
+}
 
-export interface EndingListeners {
-  onHandedBack(job: GuardedJob): void
-  /** A job failed in a shutdown, and went back to its queue. */
-  onFailureHandedBack(job: RunningJob, error: unknown): void
-  /** A job stopped at its checkpoint, and went back to its queue. */
-  onStopped(job: RunningJob): void
+interface Needs {
+  /** Counts the run as over, and then settles it. With no outcome it is not counted. */
+  finish<Value>(run: Run, outcome: Outcome | undefined, settle: (value: Value) => void, value: Value): void
   onError(what: string, error: unknown): void
 }
 
-interface Needs extends EndingListeners {
-  /** Counts the run as finished, and then settles it. Only the first call for a run does so. */
-  finish<Value>(run: Run, settle: (value: Value) => void, value: Value, hasSucceeded?: boolean): void
-  /** For a run that has no result. */
-  drop(run: Run): void
-}
-
 export class Endings {
-  /** Not counting stops at a checkpoint. */
-  handedBack = 0
-  stopped = 0
-  /** Jobs that have timed out, and whose code has not ended. */
-  hung = 0
-  readonly #signal = new StopSignal()
-  #isForMemory = false
-  #isUncounted = false
+  readonly stopSignal = new StopSignal()
+  /** A job that is handed back from now on is not interrupted for memory again. */
+  isForMemory = false
+  /** A job that is handed back from now on was stopped by a developer, through no fault of its own. */
+  isUncounted = false
 
   constructor(private readonly needs: Needs) {}
 
-  /** We cannot know why a job throws from now on, so it is handed back. */
-  noteStopSignal(): void {
-    this.#signal.hasCome = true
+  returned(run: Run, value: unknown): void {
+    // Code that has swallowed the stop has not done the rest of its items.
+    const stop = run.checkpoints && run.stopBehind()
+    if (stop) this.stopped(run, stop)
+    else this.#codeEnded(run, 'returned', value)
   }
 
-  /** A job that is handed back from now on is not interrupted for memory again. */
-  noteRestartForMemory(): void {
-    this.#isForMemory = true
+  async threw(run: Run, error: unknown): Promise<void> {
+    const stop = orNothing(() => run.stopBehind(error))
+    if (stop) return this.stopped(run, stop, error)
+    const isFinal = isErrorOf(error, /^UnrecoverableError$/)
+    const code = isFinal ? 'refused a retry' : (orNothing(() => run.job.meaningOf?.(error)) ?? 'threw')
+    Object.assign(run, { code, result: error })
+    const mayBeForSignal = !run.fate && (code === 'threw' || code === 'crashed') && rerunOf(run) === 'may run again'
+    // A sandbox that dies of the process's own signal has not crashed.
+    this.#codeEnded(run, mayBeForSignal && (await this.stopSignal.comesWith(error)) ? 'threw' : code, error)
   }
 
-  /** A job that is handed back from now on was stopped by a developer, through no fault of its own. */
-  noteDeveloperStop(): void {
-    this.#isUncounted = true
-  }
-
-  /** Aborts the job and fails it, using an attempt. Resolves if its code ever ends. */
-  async timeOut(run: Run, error: Error): Promise<void> {
-    const ended = new Promise<void>((end) => {
-      run.onLateEnd = end
-    })
-    this.hung++
-    run.job.onTimeOut?.()
-    this.abort(run, error)
-    await Promise.all([within(ABORT_MS, ended), endCheckpoints(run.job)])
-    this.#overrule(run, error)
-    await ended
-    this.hung--
+  /** At a checkpoint. Its code has ended, or waits in `save` for good. */
+  stopped(run: Run, stop: Stop, error: unknown = stop): void {
+    if (stop.isLost) run.fate ??= 'lost it'
+    this.#codeEnded(run, 'stopped', error === stop ? new Error(NOT_TAKEN_BACK.stopped) : error)
   }
 
   abort(run: Run, reason?: Error): void {
-    run.isAborted = run.job.abort !== undefined || run.job.checkpoints !== undefined
+    run.isAborted = true
     try {
-      run.job.abort?.(reason)
+      run.job.signal?.abort(reason)
     } catch (error) {
       this.needs.onError('abort a job', error)
     }
   }
 
-  succeed<Value>(run: Run, resolve: (value: Value) => void, value: Value): void {
-    run.hasEnded = true
-    if (run.onLateEnd) run.onLateEnd()
-    else if (run.handingBack) void run.handingBack.then((isBack) => isBack || this.needs.finish(run, resolve, value))
-    else if (run.isAborted && run.job.abort && run.job.hasSignal !== false) void this.stopShort(run)
-    else if (run.job.checkpoints) void this.#succeedWithCheckpoint(run, resolve, value)
-    else this.needs.finish(run, resolve, value, true)
+  /** Aborts the job and fails it, using an attempt. Resolves if its code ever ends. */
+  async timeOut(run: Run, error: Error): Promise<void> {
+    const ended = new Promise<void>((end) => {
+      run.onCodeEnd = end
+    })
+    run.fate = 'timed it out'
+    run.timeout = error
+    this.abort(run, error)
+    await within(ABORT_MS, ended)
+    await this.end(run)
+    await ended
   }
 
-  /** Code that returns after our abort may have left its work undone. */
-  async stopShort(run: Run): Promise<void> {
-    if (canHandBack(run.job) && (await this.handBack(run, {}))) return
-    this.#overrule(run, new Error('heroku-jobs aborted this job in a shutdown, and its queue did not take it back.'))
+  /**
+   * The shutdown goes on without this run. Its library stops waiting for it, but the job stays ours until `end`, so
+   * that no other run of it starts beside its code.
+   */
+  async giveUp(run: Run): Promise<void> {
+    const { endings } = run.job
+    if (run.fate || run.ending || !endings) return run.ending
+    run.fate = 'gave up on it'
+    if (endings.needApp) return this.end(run)
+    // The cursor is stored while the app's connections are open. Its next save then stops the code.
+    if (run.checkpoints) await endCheckpoints(run)
+    run.reject(LET_GO)
   }
 
-  /** Code that has swallowed the stop and returned has not done the rest of its items. */
-  async #succeedWithCheckpoint<Value>(run: Run, resolve: (value: Value) => void, value: Value): Promise<void> {
-    const stop = stopBehind(run.job)
-    if (stop) return this.stop(run, stop)
-    for (const checkpoint of run.job.checkpoints ?? []) void checkpoint.end(true)
-    this.needs.finish(run, resolve, value, true)
+  /** Ends the run as things stand. It never rejects. */
+  end(run: Run): Promise<void> {
+    if (run.ending) return run.ending
+    const ending = this.#decide(run)
+    if (ending === 'none yet') return DONE
+    if (ending === 'complete') {
+      run.ending = DONE
+      for (const checkpoint of run.checkpoints ?? []) void checkpoint.end(true)
+      this.needs.finish(run, 'completed', run.resolve, run.result as never)
+    } else run.ending = this.#carryOut(run, ending)
+    return run.ending
   }
 
-  async stop(run: Run, stop: Stop, error: unknown = stop): Promise<void> {
-    if (await this.handBack(run, { isAtCheckpoint: true, isLost: stop.isLost })) return
-    const isOwn = error instanceof Error && (error !== stop || stop.isLost)
-    this.#overrule(run, isOwn ? error : new Error(NOT_TAKEN_BACK))
+  #codeEnded(run: Run, code: Code, result: unknown): void {
+    run.code = code
+    run.result = result
+    run.onCodeEnd?.()
+    void this.end(run)
   }
 
-  /** The job fails, whatever its code has told its library. */
-  #overrule(run: Run, error: Error): void {
-    const { job, reject } = run
-    run.outcome = 'failed'
-    const fail = async (): Promise<void> => {
-      await job.fail?.(error).catch((cause) => this.needs.onError(`fail the job ${job.id ?? job.name}`, cause))
-      await job.beforeFailure?.(error)
-      throw error
+  #decide(run: Run): Ending {
+    return endingOf(run.code, this.#guardOf(run), rerunOf(run))
+  }
+
+  #guardOf({ fate, job }: Run): Guard {
+    return fate ?? (job.signal?.wasHeard ? 'aborted it' : this.stopSignal.hasCome ? 'is stopping' : 'did nothing')
+  }
+
+  async #carryOut(run: Run, decided: Ending): Promise<void> {
+    const { finish } = this.needs
+    const { endings } = run.job
+    // The next run starts at the last save.
+    const isLost = run.checkpoints !== undefined && !(await endCheckpoints(run))
+    const ending = isLost && decided === 'hand back' ? 'drop' : decided
+    if (ending === 'hand back') return this.#handBack(run)
+    if (ending === 'postpone') return finish(run, 'postponed', run.reject, run.result)
+    if (ending !== 'fail') {
+      if (ending === 'abandon')
+        await this.#try(run, 'fail', () => endings?.abandon?.(new Error(NOT_TAKEN_BACK.abandoned)))
+      return finish(run, undefined, run.reject, LET_GO)
     }
-    this.needs.finish(run, () => void fail().catch(reject), undefined)
+    const ours = failureOfOurs(run)
+    if (!ours || !endings?.fail) return finish(run, 'failed', run.reject, ours ?? run.result)
+    await this.#try(run, 'fail', () => endings.fail?.(ours))
+    finish(run, 'failed', run.reject, LET_GO)
   }
 
-  async fail(run: Run, error: unknown): Promise<void> {
-    const { job, reject } = run
-    run.hasEnded = true
-    if (run.onLateEnd) return run.onLateEnd()
-    const stop = stopBehind(job, error)
-    if (stop) return this.stop(run, stop, error)
-    const hasFailed = !run.isAborted
-    // A retry starts at the last save.
-    if (job.checkpoints) await endCheckpoints(job)
-    const isOrdinary = canHandBack(job) && !isErrorOf(error, /^UnrecoverableError$/) && !job.isFinal?.(error)
-    const isInterrupted = isOrdinary && (!hasFailed || (await this.#signal.comesWith(error)))
-    if (await (isInterrupted ? this.handBack(run, { error, hasFailed }) : run.handingBack)) return
-    run.outcome = job.isPostponedBy?.(error) ? 'postponed' : 'failed'
-    this.needs.finish(run, job.beforeFailure ? () => void job.beforeFailure?.(error).catch(reject) : reject, error)
+  async #handBack(run: Run): Promise<void> {
+    const { code, result, job } = run
+    const hasThrown = run.fate === undefined && (code === 'threw' || code === 'crashed')
+    const why: Interruption = {
+      error: hasThrown ? result : undefined,
+      hasFailed: hasThrown && code === 'threw' && !job.signal?.wasHeard,
+      hasCrashed: hasThrown && code === 'crashed',
+      isForMemory: this.isForMemory && code !== 'stopped',
+      isUncounted: this.isUncounted || code === 'stopped',
+    }
+    const handBack = async (): Promise<boolean | undefined> => job.endings?.handBack(why)
+    // The app may be closing its connection at this very moment.
+    const triesAgain = run.fate === 'gave up on it' && !job.endings?.needApp
+    if (await this.#try(run, 'hand back', () => (triesAgain ? handBack().catch(handBack) : handBack()))) {
+      run.why = why
+      return this.needs.finish(run, 'handed_back', run.reject, LET_GO)
+    }
+    run.cannotGoBack = true
+    run.ending = undefined
+    // Its library still waits for it.
+    if (job.endings?.needApp) run.fate = undefined
+    return this.end(run)
   }
 
-  /** The job's result is dropped from now on, so that the app's own shutdown can finish. */
-  async abandon(run: Run): Promise<void> {
-    const { job } = run
-    if (!job.abandon || run.handingBack) return
-    run.handingBack = Promise.resolve(true)
-    await job.abandon().catch((error) => this.needs.onError(`fail the job ${job.id ?? job.name}`, error))
-    this.needs.drop(run)
-    if (job.handedBackError) run.reject(job.handedBackError())
-  }
-
-  handBack(run: Run, why: Interruption): Promise<boolean> {
-    const { job } = run
-    run.handingBack ??= (async () => {
-      const isLost = (job.checkpoints && !(await endCheckpoints(job))) || why.isLost
-      const isForMemory = this.#isForMemory && !why.isAtCheckpoint
-      try {
-        if (!job.interrupt) await job.handBack?.()
-        else if (!(await job.interrupt({ ...why, isForMemory, isLost, isUncounted: this.#isUncounted }))) return false
-      } catch (error) {
-        this.needs.onError(`hand back the job ${job.id ?? job.name}, so it is left to its library`, error)
-        return false
-      }
-      this.needs.drop(run)
-      if (!isLost) this.needs.onHandedBack(job)
-      if (!isLost) this[why.isAtCheckpoint ? 'stopped' : 'handedBack']++
-      if (!isLost && why.isAtCheckpoint) this.needs.onStopped(describe(run))
-      if (why.hasFailed) this.needs.onFailureHandedBack(describe(run), why.error)
-      if (job.handedBackError) run.reject(job.handedBackError())
-      return true
-    })()
-    return run.handingBack
+  async #try<Result>({ job }: Run, verb: string, act: () => Promise<Result> | undefined): Promise<Result | undefined> {
+    try {
+      return await act()
+    } catch (error) {
+      this.needs.onError(`${verb} the job ${job.id ?? job.name}, so it is left to its library`, error)
+      return undefined
+    }
   }
 }
 
+function rerunOf(run: Run): Rerun {
+  if (run.cannotGoBack || !run.job.endings) return 'cannot go back'
+  return runsOnce(run) ? 'must not run twice' : 'may run again'
+}
+
+/** Undefined where the library can record the code's own error. */
+function failureOfOurs({ timeout, code, result }: Run): Error | undefined {
+  if (timeout) return timeout
+  if (code === 'returned') return new Error(NOT_TAKEN_BACK.aborted)
+  if (code !== 'stopped') return undefined
+  return orNothing(() => (result instanceof Error ? result : undefined)) ?? new Error(NOT_TAKEN_BACK.stopped)
+}
+
 /** False if a job is no longer ours. */
-async function endCheckpoints({ checkpoints = [] }: GuardedJob): Promise<boolean> {
-  return !(await Promise.all(checkpoints.map((checkpoint) => checkpoint.end()))).includes(false)
+async function endCheckpoints({ checkpoints = [] }: Run): Promise<boolean> {
+  return !(await Promise.all(checkpoints.map((checkpoint) => checkpoint.end().catch(ignore)))).includes(false)
+}
+
+/** A job can throw anything, and merely reading it may throw again. */
+function orNothing<Result>(read: () => Result): Result | undefined {
+  try {
+    return read()
+  } catch {
+    return undefined
+  }
 }

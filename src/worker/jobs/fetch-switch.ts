@@ -1,7 +1,7 @@
 // The only code that calls an adapter's `quiet` and `resume`: one call at a time, and only on a change.
 import { formatDuration, messageOf } from '../../base/text.js'
 import { after, cancel, ignore, TIMED_OUT, within } from '../../base/time.js'
-import type { Attachment } from '../../queues/adapter.js'
+import type { Attached } from '../../queues/attached.js'
 
 /** For an app's own adapter, whose methods may fail or return a promise. Neither must leave a worker idle. */
 const WAIT_MS = { forCall: 10_000, toRetry: 5000 }
@@ -17,7 +17,7 @@ export class FetchSwitch {
 
   /** `onFault` hears when `fault` changes. */
   constructor(
-    private readonly attachment: Pick<Attachment, 'quiet' | 'resume' | 'isClosed'>,
+    private readonly attachment: Pick<Attached, 'quiet' | 'resume' | 'isClosed'>,
     private readonly onFault: (fault: string | undefined) => void,
     private readonly waitMs = WAIT_MS,
   ) {}

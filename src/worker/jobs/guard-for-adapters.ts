@@ -4,13 +4,12 @@ import { tryRedis } from '../../fleet/answers.js'
 import { addInterrupted, LOST_LOCK_FIX, noteLostLock, removeInterrupted } from '../../fleet/interrupted.js'
 import { areConnected } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
-import type { GuardForAdapters } from '../../queues/adapter.js'
+import type { GuardForAdapters } from '../../queues/attached.js'
 import { DEFAULT_INTERRUPTIONS } from '../../settings/parse.js'
 import type { Config } from '../process/config.js'
 import type { AppHooks } from '../process/hooks.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
-import { interruptedOnce } from './interrupt-once.js'
 import { LastTries } from './last-tries.js'
 import type { RunningJobs } from './running-jobs.js'
 import type { Workload } from './workload.js'
@@ -27,21 +26,30 @@ interface Needs {
   log: ProcessLog
   hooks: Pick<AppHooks, 'emit'>
   state: ProcessState
-  jobs: Pick<RunningJobs, 'run' | 'busyWithJobs' | 'list'>
+  jobs: Pick<RunningJobs, 'run' | 'busyWithJobs' | 'list' | 'hasHadStopSignal'>
   workload: Pick<Workload, 'reopen'>
   store(): Store | undefined
   onSandbox: GuardForAdapters['onSandbox']
+  afterLastAct: GuardForAdapters['afterLastAct']
+  isUpToApp(): boolean
 }
 
 /** What queue adapters may ask of the guard. */
 export function guardForAdapters(needs: Needs): GuardForAdapters {
   const { config, log, hooks, state, jobs, workload } = needs
   const lastTries = new LastTries({ log, state, jobs, clock: systemClock, dyno: () => config.me.dyno })
+  /** An observer's error must not reach the job that it is told of. */
+  const observer =
+    <All extends unknown[], Result>(observe: (...all: All) => Result | Promise<Result>) =>
+    (...all: All): Promise<Result | undefined> =>
+      (async () => observe(...all))().catch((error) => void log.onError('record a job', error))
   return {
-    run(job, work) {
-      const store = job.handBack && job.id !== undefined && needs.store()
-      return jobs.run(store ? interruptedOnce(job, store) : job, work)
+    run: (job, work) => jobs.run(job, work),
+    shutdown() {
+      if (!jobs.hasHadStopSignal && state.current !== 'stopping') return undefined
+      return needs.isUpToApp() ? "the app's too" : 'ours alone'
     },
+    afterLastAct: needs.afterLastAct,
     processId: () => config.me.id,
     async isAlive(id) {
       // Unknown counts as killed. A run that has only lost its lock corrects that when it ends.
@@ -52,10 +60,10 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
     dyno: () => config.me.dyno,
     onError: log.onError,
     isDryRun: () => config.settings.dryRun,
-    onDryRun(job, what) {
+    onDryRun: observer((job, what) => {
       const message = `The job "${job.name}" (${job.id}) would ${what}, but this is a dry run (JOBS_DRY_RUN).`
       log.report('warn', 'dry-run', message, { job })
-    },
+    }),
     onSandbox: needs.onSandbox,
     onReopened: (library, attachment) => workload.reopen({ library, attachment }),
     beginLastTry: (job, waitedMs) => lastTries.begin(job, waitedMs),
@@ -66,7 +74,7 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
       const general = limits.get('*') ?? DEFAULT_INTERRUPTIONS
       return limits.get(name) ?? (general === DEFAULT_INTERRUPTIONS ? Math.max(general, libraryRuns) : general)
     },
-    async onSetAside(job) {
+    onSetAside: observer(async (job) => {
       const store = needs.store()
       // A job can come up for this in the first moments after boot.
       const kept = store && (await tryWithin(3000, () => store.connected().then(() => addInterrupted(store, job))))
@@ -74,21 +82,22 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
       const message = `The job "${job.name}" (${job.id}) is set aside after ${count(facts.runs, 'interrupted run')}. ${WHERE[kept ?? 'copy']}`
       log.report('error', 'interrupted', message, { job: facts })
       hooks.emit('interrupted', facts)
-    },
-    onRetried(job) {
+      return kept === 'copy'
+    }),
+    onRetried: observer((job) => {
       const store = needs.store()
       store
         ?.connected()
         .then(() => removeInterrupted(store, job))
         .catch(ignore)
-    },
-    onLostLock(job, { stall, lockMs }) {
+    }),
+    onLostLock: observer((job, { stall, lockMs }) => {
       const message = `The job "${job.name}" (${job.id}) lost its lock of ${formatDuration(lockMs)}, so its result is dropped. ${LOST_LOCK_FIX}`
       log.report('warn', 'lost-lock', message, { job: { queue: job.queue.name, id: job.id, name: job.name } })
       const store = needs.store()
       if (store) noteLostLock(store, job, stall).catch(ignore)
-    },
-    onExhausted(job) {
+    }),
+    onExhausted: observer((job) => {
       const { error, ...facts } = job
       // With one attempt this is an ordinary failure, which the app logs as it likes.
       if (job.attempts > 1)
@@ -97,6 +106,6 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
           job: facts,
         })
       hooks.emit('exhausted', job)
-    },
+    }),
   }
 }

@@ -2,7 +2,7 @@
 // That stops the process from taking jobs, which is why each part of it has a limit.
 import { formatDuration } from '../../base/text.js'
 import { type Clock, until } from '../../base/time.js'
-import type { LastTry } from '../../queues/adapter.js'
+import type { LastTry } from '../../queues/attached.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
 import type { RunningJobs } from './running-jobs.js'

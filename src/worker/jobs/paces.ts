@@ -1,7 +1,7 @@
 // How long each job name usually takes here, and which workers are full of jobs that take far longer.
 import { steadyNow } from '../../base/time.js'
 import type { FullWorker } from '../../fleet/registry.js'
-import type { Attachment } from '../../queues/adapter.js'
+import type { Attached } from '../../queues/attached.js'
 import { describe, movedAt, type Run } from './run.js'
 
 const KEPT_NAMES = 1000
@@ -19,7 +19,7 @@ export class Paces {
     else if (this.#usual.size < KEPT_NAMES) this.#usual.set(name, { ms })
   }
 
-  fullWorkers(runs: Run[], workers: Attachment[]): FullWorker[] {
+  fullWorkers(runs: Run[], workers: Attached[]): FullWorker[] {
     const jobs = runs.filter(({ job }) => !job.isRequest)
     const named = new Set(workers.map(({ queue }) => queue))
     return [...named].flatMap((queue) => {

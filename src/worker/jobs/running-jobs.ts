@@ -1,30 +1,50 @@
 // The jobs that run in this process. `run` is on every job's path, so it does little.
 import { AsyncLocalStorage } from 'node:async_hooks'
-import { stayAlive, steadyNow } from '../../base/time.js'
+import { ignore, stayAlive, steadyNow } from '../../base/time.js'
 import type { RunningJob } from '../../fleet/registry.js'
-import type { GuardedJob, JobRunner, RunCheckpoint } from '../../queues/adapter.js'
+import type { Job, JobFacts, Jobs, RunView } from '../../queues/job.js'
 import { Chain } from './chain.js'
 import type { FollowedRun } from './checkpoint.js'
-import { type EndingListeners, Endings } from './endings.js'
+import { Endings } from './endings.js'
 import { Paces } from './paces.js'
-import { canHandBack, describe, movedAt, mustFinish, type Outcome, type Run, stopsByItself } from './run.js'
+import {
+  describe,
+  type EndedRun,
+  movedAt,
+  mustFinish,
+  type Outcome,
+  Run,
+  type RunCheckpoint,
+  runsOnce,
+  stopsByItself,
+} from './run.js'
 
-export interface JobListeners extends EndingListeners {
+/** None of these can change how a job ends. What one throws is logged, and the others are still called. */
+export interface JobListeners {
   /** Called once, before the first job starts. */
   beforeFirst(): void
-  /** A promise from it holds the job's result back, so that its queue fetches no next job meanwhile. */
-  afterEach(job: GuardedJob, now: number, tookMs: number, outcome: Outcome): Promise<unknown> | undefined
+  /** Called once an ending is decided. */
+  observers: ((run: EndedRun) => void)[]
+  /** A promise from it delays the job's result, so that its queue fetches no next job meanwhile. */
+  checkMemory(run: EndedRun): Promise<unknown> | undefined
   /** A job has started or ended while the process takes none. */
   onQuietActivity(): void
+  onError(what: string, error: unknown): void
 }
 
-export class RunningJobs implements JobRunner {
+export class RunningJobs implements Jobs {
   finished = 0
   lastFinishedAt = 0
+  /** Since the process was told to stop. */
+  handedBack = 0
+  /** Those that it gave up on, and that their queue did not take back. */
+  refused = 0
+  /** Jobs that have timed out, and whose code has not ended. */
+  hung = 0
   /** Set while the process takes no jobs, so that those with a checkpoint stop. */
   quiet: 'for memory' | 'for another reason' | undefined
   /** Set for a moment by a leak watch, which finds the app's variables from the function that runs a job. */
-  onWork: ((job: GuardedJob, work: object) => void) | undefined
+  onWork: ((job: JobFacts, work: object) => void) | undefined
   readonly paces = new Paces()
   readonly #runs = new Chain<Run>()
   readonly #endings: Endings
@@ -33,20 +53,7 @@ export class RunningJobs implements JobRunner {
   #context: AsyncLocalStorage<Run> | undefined
 
   constructor(private readonly listeners: JobListeners) {
-    this.#endings = new Endings({ ...listeners, finish: this.#end, drop: (run) => this.#drop(run) })
-  }
-
-  get handedBack(): number {
-    return this.#endings.handedBack
-  }
-
-  /** At a checkpoint. */
-  get stopped(): number {
-    return this.#endings.stopped
-  }
-
-  get hung(): number {
-    return this.#endings.hung
+    this.#endings = new Endings({ finish: this.#finish, onError: listeners.onError })
   }
 
   /** Oldest first. */
@@ -63,36 +70,26 @@ export class RunningJobs implements JobRunner {
     return this.#runs.size - this.#requests
   }
 
-  run<Result>(job: GuardedJob, work: () => Result | Promise<Result>): Promise<Result> {
+  run<Result>(job: Job, work: (run: RunView) => Result | Promise<Result>): Promise<Result> {
     return new Promise((resolve, reject) => {
       if (!this.#hasStarted) {
         this.#hasStarted = true
-        this.listeners.beforeFirst()
+        this.#tell(this.listeners.beforeFirst, undefined)
       }
-      const run: Run = {
-        job,
-        startedAt: steadyNow(),
-        reject,
-        isAborted: false,
-        outcome: 'completed',
-        hasEnded: false,
-        handingBack: undefined,
-        before: undefined,
-        after: undefined,
-      }
+      const run = new Run(job, resolve, reject)
       this.#runs.add(run)
       if (job.isRequest) this.#requests++
-      else if (this.quiet) this.listeners.onQuietActivity()
+      else if (this.quiet) this.#tell(this.listeners.onQuietActivity, undefined)
       this.onWork?.(job, work)
-      let result: Result | Promise<Result>
+      let result: Promise<Result>
       try {
-        result = this.#context ? this.#context.run(run, work) : work()
+        result = Promise.resolve(this.#context ? this.#context.run(run, work, run) : work(run))
       } catch (error) {
         result = Promise.reject(error)
       }
-      Promise.resolve(result).then(
-        (value) => this.#endings.succeed(run, resolve, value),
-        (error) => this.#endings.fail(run, error).catch(reject),
+      result.then(
+        (value) => this.#endings.returned(run, value),
+        (error) => this.#endings.threw(run, error),
       )
     })
   }
@@ -118,7 +115,7 @@ export class RunningJobs implements JobRunner {
   }
 
   get hasOneThatRunsOnce(): boolean {
-    return this.runs.some(({ job }) => job.runsOnce)
+    return this.runs.some(runsOnce)
   }
 
   /** Oldest first. */
@@ -139,84 +136,119 @@ export class RunningJobs implements JobRunner {
 
   /** Ties a checkpoint to the run of the job that the app was given. */
   follow(given: object, checkpoint: RunCheckpoint): FollowedRun | undefined {
-    const run = this.runs.find(({ job }) => job.isFor?.(given))
-    if (!run) return undefined
-    const { job } = run
-    job.checkpoints = [...(job.checkpoints ?? []), checkpoint]
+    const run = this.runs.find(({ job }) => job.checkpoints?.isFor(given))
+    const support = run?.job.checkpoints
+    if (!run || !support) return undefined
+    run.checkpoints = [...(run.checkpoints ?? []), checkpoint]
     return {
       mustStop: (isEarly) =>
         this.quiet !== undefined &&
         !(isEarly && this.quiet === 'for memory') &&
-        (run.isAborted || job.canStop !== false),
+        (run.isAborted || support.canStop !== false),
       startedAt: run.startedAt,
-      canGoBack: async () => job.canGoBack?.() ?? true,
+      canGoBack: async () => support.canGoBack?.() ?? true,
       isCut: () => run.isAborted,
-      handBack: (stop) => void this.#endings.stop(run, stop),
-      onProgress: () => job.onProgress?.(),
+      handBack: (stop) => this.#endings.stopped(run, stop),
+      onProgress: () => support.onProgress?.(),
       onError: this.listeners.onError,
     }
   }
 
+  /** We cannot know why a job throws from now on, so it is handed back. */
   noteStopSignal(): void {
-    this.#endings.noteStopSignal()
+    this.#endings.stopSignal.hasCome = true
+  }
+
+  get hasHadStopSignal(): boolean {
+    return this.#endings.stopSignal.hasCome
   }
 
   noteRestartForMemory(): void {
-    this.#endings.noteRestartForMemory()
+    this.#endings.isForMemory = true
   }
 
   noteDeveloperStop(): void {
-    this.#endings.noteDeveloperStop()
+    this.#endings.isUncounted = true
   }
 
-  timeOut(run: Run, error: Error): Promise<void> {
-    return this.#endings.timeOut(run, error)
+  async timeOut(run: Run, error: Error): Promise<void> {
+    this.hung++
+    await this.#endings.timeOut(run, error)
+    this.hung--
   }
 
   abortAll(): void {
-    for (const run of this.runs) if (!run.job.runsOnce) this.#endings.abort(run)
+    for (const run of this.runs) if (!runsOnce(run) && !run.fate) this.#endings.abort(run)
   }
 
+  /** Some job has a way to hear of its abort, and may be cleaning up. */
   get hasAborted(): boolean {
-    return this.runs.some((run) => run.isAborted)
+    return this.runs.some(({ isAborted, job, checkpoints }) => isAborted && (job.signal || checkpoints))
+  }
+
+  /** Their libraries stop waiting for them. Each then ends when its code does, or in `release`. */
+  async giveUp(isMeant: (run: Run) => boolean = () => true): Promise<void> {
+    await Promise.all(this.runs.reverse().map((run) => isMeant(run) && this.#endings.giveUp(run)))
+  }
+
+  get hasGivenUp(): boolean {
+    return this.#givenUp.length > 0
+  }
+
+  renew(): void {
+    for (const { job, ending } of this.#givenUp) if (!ending) job.endings?.renew?.().catch(ignore)
   }
 
   /** Newest first, so that the oldest ends up at the head of its queue. */
-  async handBackAll(): Promise<void> {
-    await Promise.all(
-      this.runs.reverse().map((run) => canHandBack(run.job) && !run.onLateEnd && this.#endings.handBack(run, {})),
-    )
+  async release(): Promise<void> {
+    await Promise.all(this.runs.reverse().map((run) => (isGivenUp(run) ? this.#endings.end(run) : run.ending)))
   }
 
-  async abandonThoseThatRunOnce(): Promise<void> {
-    await Promise.all(this.runs.map((run) => run.job.runsOnce && !run.onLateEnd && this.#endings.abandon(run)))
+  get #givenUp(): Run[] {
+    return this.runs.filter(isGivenUp)
   }
 
-  #drop(run: Run): void {
+  readonly #finish = <Value>(
+    run: Run,
+    outcome: Outcome | undefined,
+    settle: (value: Value) => void,
+    value: Value,
+  ): void => {
+    const { observers, checkMemory, onQuietActivity } = this.listeners
+    const { job, why } = run
     this.#runs.delete(run)
-    if (this.quiet && !run.job.isRequest) this.listeners.onQuietActivity()
+    if (job.isRequest) this.#requests--
+    else if (this.quiet) this.#tell(onQuietActivity, undefined)
+    if (run.cannotGoBack && isGivenUp(run)) this.refused++
+    if (!outcome) return settle(value)
+
+    run.outcome = outcome
+    run.endedAt = steadyNow()
+    const hasFinished = outcome !== 'handed_back'
+    if (hasFinished) this.finished++
+    else if (!why?.hasCrashed && (run.code !== 'stopped' || run.isAborted)) this.handedBack++
+    if (hasFinished && !job.isRequest) this.lastFinishedAt = run.endedAt
+    if (outcome === 'completed' && !job.isRequest) this.paces.note(job.name, run.endedAt - run.startedAt)
+    for (const observer of observers) this.#tell(observer, run)
+    const held = hasFinished ? this.#tell(checkMemory, run) : undefined
+    if (!held) return settle(value)
+    // The process must not end while we hold a result back.
+    void held
+      .catch(ignore)
+      .finally(stayAlive())
+      .then(() => settle(value))
   }
 
-  readonly #end = <Value>(run: Run, settle: (value: Value) => void, value: Value, hasSucceeded = false): void => {
-    if (!this.#runs.has(run)) return
-    this.#drop(run)
-    this.finished++
-    const now = steadyNow()
-    if (run.job.isRequest) this.#requests--
-    else this.lastFinishedAt = now
-    if (hasSucceeded && !run.job.isRequest) this.paces.note(run.job.name, now - run.startedAt)
-    let held: Promise<unknown> | undefined
+  #tell<News, Result>(listener: (news: News) => Result, news: News): Result | undefined {
     try {
-      held = this.listeners.afterEach(run.job, now, now - run.startedAt, run.outcome)
+      return listener(news)
     } catch (error) {
-      this.listeners.onError('check memory', error)
+      this.listeners.onError('record a job', error)
+      return undefined
     }
-    const noting = hasSucceeded ? run.job.beforeSuccess?.(now) : undefined
-    // The process must not end while we hold a result back.
-    if (held || noting)
-      void Promise.all([held, noting])
-        .finally(stayAlive())
-        .then(() => settle(value))
-    else settle(value)
   }
+}
+
+function isGivenUp({ fate }: Run): boolean {
+  return fate === 'gave up on it'
 }

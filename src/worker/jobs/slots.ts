@@ -9,10 +9,11 @@ export function slotsOf(guarded: Guarded[], runs: Run[]): QueueSlots[] {
   for (const { job } of runs) running.set(job.queue, (running.get(job.queue) ?? 0) + (job.size ?? 1))
   const all = new Map<string, QueueSlots>()
   for (const { library, attachment } of guarded) {
-    if (attachment.hasWorker?.() === false) continue
-    const { queue, prefix } = attachment
-    const isPaused = attachment.isPaused?.() || undefined
-    const queues = attachment.queues?.() ?? (queue ? [{ name: queue, slots: attachment.concurrency() }] : [])
+    if (attachment.tracking?.hasWorker?.() === false) continue
+    const { queue, depth } = attachment
+    const prefix = depth?.prefix
+    const isPaused = depth?.isPaused?.() || undefined
+    const queues = depth?.queues?.() ?? (queue ? [{ name: queue, slots: attachment.concurrency() }] : [])
     const busyInAll = queues.reduce((sum, { name }) => sum + (running.get(name) ?? 0), 0)
     for (const { name, slots } of queues) {
       const key = keyOfQueue({ library, name, prefix })

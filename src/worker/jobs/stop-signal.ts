@@ -1,5 +1,5 @@
 // Heroku signals every process of a dyno, so a job can fail of its child's death just before our own signal comes.
-import { messageOf } from '../../base/text.js'
+import { textOf } from '../../base/text.js'
 import { nextTurn, untilStayingAlive } from '../../base/time.js'
 
 /** For an error that names the signal. */
@@ -25,8 +25,12 @@ export class StopSignal {
 }
 
 function namesSignal(error: unknown): boolean {
-  const { signal, code, killed } = (error ?? {}) as { signal?: unknown; code?: unknown; killed?: unknown }
-  // `killed` is Node's word for a child that the app itself has signalled, as on a timeout.
-  if (killed === true) return false
-  return code === 143 || /SIG(TERM|INT)|\bcode:? 143\b/.test(`${String(signal)} ${messageOf(error)}`)
+  try {
+    const { signal, code, killed } = error as { signal?: unknown; code?: unknown; killed?: unknown }
+    // `killed` is Node's word for a child that the app itself has signalled, as on a timeout.
+    if (killed === true) return false
+    return code === 143 || /SIG(TERM|INT)|\bcode:? 143\b/.test(`${String(signal)} ${textOf(error)}`)
+  } catch {
+    return false
+  }
 }

@@ -1,11 +1,11 @@
 // Can we see every job of this process? Where we cannot, it is never called idle or quiet.
 import type { State } from '../../base/state.js'
-import type { Attachment, ServerAttachment } from '../../queues/adapter.js'
+import type { Attached, AttachedServer } from '../../queues/attached.js'
 
 export interface View {
   /** All that is open, also what is left to its library. */
-  attachments: Attachment[]
-  servers: ServerAttachment[]
+  attachments: Attached[]
+  servers: AttachedServer[]
   /** A guarded queue has had a worker here, or a thread has a guard that speaks for its own. */
   hasSeenWorker: boolean
   /** The app tells us of its jobs, through `wrap` or an adapter of its own. */
@@ -23,7 +23,9 @@ const IGNORES_QUIET = 'Wrapped jobs go on starting while it should be quiet. Awa
 /** Each with its fix. Empty if we see all. */
 export function whyUnseen(view: View): string[] {
   const { attachments, appReportsJobs } = view
-  const reasons = attachments.flatMap((one) => (one.needsWrap && appReportsJobs ? [] : (one.unseen?.() ?? [])))
+  const reasons = attachments.flatMap(({ tracking }) =>
+    tracking?.needsWrap && appReportsJobs ? [] : (tracking?.unseen() ?? []),
+  )
   if (view.ignoresQuiet) reasons.push(IGNORES_QUIET)
   const serves = view.servers.some((server) => view.mayOnlyServe || !server.wasFound)
   if (reasons.length === 0 && !(view.hasSeenWorker || appReportsJobs || serves || isClusterPrimary()))

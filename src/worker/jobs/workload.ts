@@ -1,7 +1,7 @@
 // Everything that this process guards, treated as one.
 import type { FetchHold, State } from '../../base/state.js'
 import { after, cancel, ignore, tryWithin } from '../../base/time.js'
-import type { Attachment, ServerAttachment } from '../../queues/adapter.js'
+import type { Attached, AttachedServer } from '../../queues/attached.js'
 import type { Config } from '../process/config.js'
 import { FetchSwitch } from './fetch-switch.js'
 import type { RunningJobs } from './running-jobs.js'
@@ -13,19 +13,27 @@ const SETTLING_MS = { first: 2, longest: 100 }
 
 export interface Guarded {
   library: string
-  attachment: Attachment
+  attachment: Attached
   /** The adapter is the app's own. */
   isOwn?: boolean
+}
+
+interface HowToClose {
+  force: boolean
+  /** What the app may still add jobs with. */
+  leavesOpen?: boolean
+  /** Those of our own adapters. */
+  keepsQueues?: boolean
 }
 
 export class Workload {
   readonly wrapping = new Wrapping()
   hasGuardedThreads = (): boolean => false
   #guarded: Guarded[] = []
-  #servers: ServerAttachment[] = []
-  #leftToLibrary: Attachment[] = []
+  #servers: AttachedServer[] = []
+  #leftToLibrary: Attached[] = []
   readonly #closed = new WeakSet<object>()
-  readonly #switches = new WeakMap<Attachment, FetchSwitch>()
+  readonly #switches = new WeakMap<Attached, FetchSwitch>()
   readonly #otherMissingFeatures: (() => string | undefined)[] = []
   #hasOwnAdapter = false
   #hasSeenWorker = false
@@ -53,12 +61,12 @@ export class Workload {
     return this.#guarded
   }
 
-  get servers(): ServerAttachment[] {
+  get servers(): AttachedServer[] {
     this.#servers = this.#servers.filter((server) => !server.isClosed())
     return this.#servers
   }
 
-  get queues(): Attachment[] {
+  get queues(): Attached[] {
     return this.guarded.map(({ attachment }) => attachment)
   }
 
@@ -74,7 +82,7 @@ export class Workload {
   /** Why there may be jobs that `isIdle` knows nothing of. */
   get unseen(): string[] {
     const { me, platform, settings } = this.config
-    this.#hasSeenWorker ||= this.queues.some((queue) => queue.hasWorker?.() ?? true)
+    this.#hasSeenWorker ||= this.queues.some((queue) => queue.tracking?.hasWorker?.() ?? true)
     this.#leftToLibrary = this.#leftToLibrary.filter((attachment) => !attachment.isClosed?.())
     const reasons = whyUnseen({
       attachments: [...this.#guarded.map(({ attachment }) => attachment), ...this.#leftToLibrary],
@@ -104,7 +112,7 @@ export class Workload {
   get missingFeatures(): string[] {
     return [
       ...new Set([
-        ...this.queues.flatMap((queue) => queue.missingFeatures ?? []),
+        ...this.queues.flatMap((queue) => queue.tracking?.missingFeatures ?? []),
         ...this.#switchFaults(false).map((fault) => `${fault}. It may take no jobs until a retry works.`),
         ...this.#otherMissingFeatures.flatMap((missing) => missing() ?? []),
       ]),
@@ -125,14 +133,17 @@ export class Workload {
 
   /** No job runs or is on its way in or out. Requests do not count. */
   get isIdle(): boolean {
-    const isSettling = (queue: Attachment): boolean | undefined =>
-      this.#switches.get(queue)?.isSwitching || queue.isSettling?.()
-    return this.jobs.busyWithJobs === 0 && !this.queues.some(isSettling)
+    return this.jobs.busyWithJobs === 0 && !this.isSettling
+  }
+
+  /** A library is fetching a job, or recording a result. */
+  get isSettling(): boolean {
+    return this.queues.some((queue) => this.#switches.get(queue)?.isSwitching || queue.isSettling?.())
   }
 
   /** The shortest of its queues'. A release that we do not understand may give no number. */
   get lockSlackMs(): number {
-    const all = [...this.queues, ...this.#leftToLibrary].map((queue) => queue.lockSlackMs?.())
+    const all = [...this.queues, ...this.#leftToLibrary].map((queue) => queue.locks?.slackMs())
     return Math.min(...all.map((ms) => ms || Number.POSITIVE_INFINITY))
   }
 
@@ -146,7 +157,7 @@ export class Workload {
   }
 
   add(guarded: Guarded): void {
-    if (guarded.attachment.isLeftToLibrary) return void this.#leftToLibrary.push(guarded.attachment)
+    if (guarded.attachment.tracking?.isLeftToLibrary) return void this.#leftToLibrary.push(guarded.attachment)
     this.#guarded.push(guarded)
     this.#hasOwnAdapter ||= guarded.isOwn === true
     this.#hadQueue = true
@@ -154,7 +165,7 @@ export class Workload {
     this.#switch(guarded)
   }
 
-  addServer(server: ServerAttachment): void {
+  addServer(server: AttachedServer): void {
     this.#servers.push(server)
   }
 
@@ -170,7 +181,7 @@ export class Workload {
   }
 
   /** For what was left to its library. */
-  remove(attachment: Attachment): void {
+  remove(attachment: Attached): void {
     this.#leftToLibrary = this.#leftToLibrary.filter((other) => other !== attachment)
   }
 
@@ -200,16 +211,19 @@ export class Workload {
     })
   }
 
-  /** `leavesOpen` spares what the app may still add jobs with. It takes no job either way. */
-  async close({ force, leavesOpen }: { force: boolean; leavesOpen: boolean }, timeoutMs: number): Promise<void> {
-    const all = [...this.#guarded.map(({ attachment }) => attachment), ...this.#servers]
+  /** They would finish their jobs first, which by then may be running elsewhere. */
+  killSandboxes(): void {
+    for (const { attachment } of this.#guarded) attachment.closing?.killSandboxes?.()
+  }
+
+  /** What is left open takes no job either. */
+  async close({ force, leavesOpen, keepsQueues }: HowToClose, timeoutMs: number): Promise<void> {
+    const closes = ({ attachment, isOwn }: Guarded): boolean =>
+      !(leavesOpen && attachment.closing?.staysOpenForApp) && (isOwn || !keepsQueues)
+    const all = [...this.#guarded.filter(closes).map(({ attachment }) => attachment), ...this.#servers]
     const open = all.filter((attachment) => !this.#closed.has(attachment))
-    const close = (attachment: Attachment | ServerAttachment): unknown => {
-      if (leavesOpen && 'leaveOpen' in attachment && attachment.leaveOpen) return attachment.leaveOpen(force)
-      this.#closed.add(attachment)
-      return attachment.close(force)
-    }
-    await Promise.all(open.map((one) => tryWithin(timeoutMs, () => close(one))))
+    for (const attachment of open) this.#closed.add(attachment)
+    await Promise.all(open.map((one) => tryWithin(timeoutMs, () => one.close(force))))
   }
 
   #switch({ library, attachment, isOwn }: Guarded): void {
@@ -220,7 +234,7 @@ export class Workload {
     const fetching = this.#switches.get(attachment) ?? new FetchSwitch(attachment, onFault)
     this.#switches.set(attachment, fetching)
     // The app's own code is not paused for the first orders: it may not be ready to be resumed, or to find no job.
-    const pausesAtStart = !(isOwn || attachment.needsWrap || attachment.fetchAfter)
+    const pausesAtStart = !(isOwn || attachment.tracking?.needsWrap || attachment.fetchAfter)
     fetching.set(this.#holds.some((reason) => reason !== 'starting' || pausesAtStart))
   }
 }

@@ -7,7 +7,7 @@ import type { JobName } from '../../leaks/names.js'
 import type { FromProbe, ToProbe } from '../../leaks/sandbox/messages.js'
 import { Tally } from '../../leaks/tally.js'
 import { changeBetween, type Holdings, type Window } from '../../leaks/windows.js'
-import type { Sandbox } from '../../queues/adapter.js'
+import type { Sandbox } from '../../queues/attached.js'
 import type { Sandboxes } from './sandboxes.js'
 
 /** The first readings hold the code that takes them. */

@@ -1,6 +1,6 @@
 // The sandboxes of this process. Only a watch asks anything of them.
 import type { JobName } from '../../leaks/names.js'
-import type { Sandbox } from '../../queues/adapter.js'
+import type { Sandbox } from '../../queues/attached.js'
 
 export class Sandboxes {
   /** Set by a watch. */

@@ -33,7 +33,7 @@ export interface Hooks {
   shouldRestart?(restart: Restart): boolean | Promise<boolean>
   /** Runs once the process is quiet, for 5 s at most. */
   beforeRestart?(restart: Restart): unknown
-  /** Runs just before the exit, when each job has finished or gone back to its queue. */
+  /** Runs before the exit, once the wait for jobs is over. A job that ignores its abort goes back to its queue afterwards. */
   onShutdown?(): unknown
   /** Your own liveness check. Return false, or throw, to fail it. */
   livenessCheck?(): boolean | Promise<boolean>

@@ -11,6 +11,8 @@ import type { Config } from './config.js'
 const MOST_UNSENT_EVENTS = 20
 
 export class ProcessLog {
+  /** Resolves once the last event is stored, or has failed to be. */
+  sent: Promise<void> | undefined
   #logger: Logger | undefined
   #opened: { log: Log; to: unknown } | undefined
   #unsent: FleetEvent[] = []
@@ -73,7 +75,7 @@ export class ProcessLog {
 
   sendEvents(): void {
     const store = this.store()
-    if (store?.isUp) for (const event of this.#unsent.splice(0)) recordEvent(store, event).catch(ignore)
+    if (store?.isUp) for (const event of this.#unsent.splice(0)) this.sent = recordEvent(store, event).catch(ignore)
   }
 
   /** A message with an `error` quotes the app. */

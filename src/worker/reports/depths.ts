@@ -2,7 +2,7 @@
 
 import { tryWithin } from '../../base/time.js'
 import { type QueueDepth, worstOfEach } from '../../fleet/queue-reports.js'
-import type { Attachment } from '../../queues/adapter.js'
+import type { Attached } from '../../queues/attached.js'
 import type { Workload } from '../jobs/workload.js'
 
 /** A queue is read for at most this share of the time, so that a huge table does not load the app's database. */
@@ -11,7 +11,7 @@ const SHARE_OF_TIME = 0.1
 const LOST_MS = 300_000
 
 export class Depths {
-  readonly #last = new WeakMap<Attachment, { depths: Promise<QueueDepth[]>; againAt: number }>()
+  readonly #last = new WeakMap<Attached, { depths: Promise<QueueDepth[]>; againAt: number }>()
 
   constructor(private readonly workload: Pick<Workload, 'guarded'>) {}
 
@@ -22,17 +22,17 @@ export class Depths {
     return worstOfEach(all.flatMap((depths = []) => depths))
   }
 
-  #read(attachment: Attachment): Promise<QueueDepth[]> {
+  #read(attachment: Attached): Promise<QueueDepth[]> {
     const startedAt = performance.now()
     const last = this.#last.get(attachment)
     if (last && startedAt < last.againAt) return last.depths
-    const next = { depths: (async () => (await attachment.depths?.()) ?? [])(), againAt: startedAt + LOST_MS }
+    const next = { depths: (async () => (await attachment.depth?.read()) ?? [])(), againAt: startedAt + LOST_MS }
     this.#last.set(attachment, next)
     const keepFor = (share: number) => (): void => {
       next.againAt = startedAt + Math.min(LOST_MS, (performance.now() - startedAt) / share)
     }
     // On Redis a slow answer means an outage, since the read itself is short.
-    next.depths.then(keepFor(attachment.prefix ? 1 : SHARE_OF_TIME), keepFor(1))
+    next.depths.then(keepFor(attachment.depth?.prefix ? 1 : SHARE_OF_TIME), keepFor(1))
     return next.depths
   }
 }

@@ -11,7 +11,7 @@ import { BEAT_MS, type Beat, hasDrained, leave, type ProcessRecord } from '../..
 import type { Store } from '../../fleet/store.js'
 import { mayArrive } from '../../fleet/turns.js'
 import { isRunning } from '../../platform/machine.js'
-import type { Attachment } from '../../queues/adapter.js'
+import type { Attached } from '../../queues/attached.js'
 import type { Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
@@ -205,10 +205,10 @@ export class Heartbeat {
   }
 }
 
-async function addressesOf(attachment: Attachment): Promise<QueueAddress[]> {
-  const address = await attachment.address?.()
+async function addressesOf(attachment: Attached): Promise<QueueAddress[]> {
+  const address = await attachment.depth?.address()
   if (!address) return []
-  return attachment.queues?.().map(({ name }) => ({ ...address, name })) ?? [address]
+  return attachment.depth?.queues?.().map(({ name }) => ({ ...address, name })) ?? [address]
 }
 
 function summaryOf(record: ProcessRecord): string {

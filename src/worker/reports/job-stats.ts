@@ -5,7 +5,7 @@ import { clip } from '../../base/text.js'
 import { wallClockStepMs } from '../../base/time.js'
 import { type NameCounts, type QueueWork, type Rates, WINDOWS_MS } from '../../fleet/queue-reports.js'
 import { OTHER_JOBS } from '../../leaks/names.js'
-import type { GuardedJob } from '../../queues/adapter.js'
+import type { JobFacts } from '../../queues/job.js'
 import type { Outcome, Run } from '../jobs/run.js'
 
 const MOST_QUEUES = 1000
@@ -56,7 +56,7 @@ export class JobStats {
   }
 
   /** On every job's path. `name` may be a pattern that stands for many. */
-  note(job: GuardedJob, name: string, outcome: Outcome, now: number, tookMs: number): void {
+  note(job: JobFacts, name: string, outcome: Outcome, now: number, tookMs: number): void {
     if (now - this.#periodAt >= PERIOD_MS) this.#beginPeriod(now)
     const queue = this.#queues.get(job.queue ?? '') ?? this.#addQueue(job.queue ?? '', now)
     if (!queue) return
@@ -157,7 +157,7 @@ export class JobStats {
 }
 
 /** By the steady clock. Its library gives a date. */
-function addedAtOf({ addedAt }: GuardedJob): number {
+function addedAtOf({ addedAt }: JobFacts): number {
   return addedAt === undefined ? 0 : addedAt - wallClockStepMs()
 }
 

@@ -63,7 +63,7 @@ export class Liveness {
     const { config, state, workload } = this.needs
     if (state.current === 'stopping') return undefined
     const checks = workload.queues.map((queue) =>
-      tryWithin(CHECK_MS, () => queue.stuckClient?.(config.settings.proofMs)),
+      tryWithin(CHECK_MS, () => queue.health?.stuckClient(config.settings.proofMs)),
     )
     return (await Promise.all(checks)).find(Boolean)
   }
@@ -88,7 +88,9 @@ export class Liveness {
     if (workload.hadQueue && workload.queues.length === 0) return 'the worker has stopped'
     const [answers, diagnoses] = await Promise.all([
       hooks.call('livenessCheck', CHECK_MS),
-      Promise.all(workload.queues.map((queue) => tryWithin(CHECK_MS, () => queue.diagnose?.(config.settings.proofMs)))),
+      Promise.all(
+        workload.queues.map((queue) => tryWithin(CHECK_MS, () => queue.health?.diagnose?.(config.settings.proofMs))),
+      ),
     ])
     const failed = answers.find((answer) => 'error' in answer || answer.result === false)
     if (!failed) return diagnoses.find(Boolean)
@@ -103,7 +105,7 @@ export class Liveness {
   async #prove(): Promise<void> {
     const { jobs, workload, config } = this.needs
     const { settings, me } = config
-    const prober = workload.queues.find((queue) => queue.probe)
+    const prober = workload.queues.find(({ health }) => health?.probe)?.health
     if (jobs.lastFinishedAt > this.#provenAt) return this.#proven('job', jobs.lastFinishedAt)
     // With no queue to probe, an event loop that gets here is all the proof there can be.
     if (this.#isExcused || !prober) return this.#proven(undefined, steadyNow())

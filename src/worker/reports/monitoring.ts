@@ -1,7 +1,7 @@
 // What leaves the process for a monitoring system. Each part is loaded only when it is asked for.
 import { cancel, every, steadyNow } from '../../base/time.js'
 import type { Metric } from '../../platform/liveness-server.js'
-import type { GuardedJob } from '../../queues/adapter.js'
+import type { JobFacts } from '../../queues/job.js'
 import type { Outcome } from '../jobs/run.js'
 import type { ProcessLog } from '../process/log.js'
 import type { BacklogWatch } from './backlog-watch.js'
@@ -38,7 +38,7 @@ export class Monitoring {
   }
 
   /** On every job's path. `name` may be a pattern that stands for many. */
-  note(job: GuardedJob, name: string, outcome: Outcome, now: number, tookMs: number): void {
+  note(job: JobFacts, name: string, outcome: Outcome, now: number, tookMs: number): void {
     if (job.isRequest) return
     this.stats.note(job, name, outcome, now, tookMs)
     if (outcome === 'completed' || outcome === 'failed') this.#openTelemetry.note(job.queue, tookMs)

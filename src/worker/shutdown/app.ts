@@ -11,16 +11,21 @@ export function passiveListeners(): number {
   return (version4?.count ?? 0) + (version3?.count ?? 0)
 }
 
+/** The name of the signal, if this call of `process.kill` tells this process to stop. */
+export function signalToSelf(pid: number, signal: string | number = 'SIGTERM'): NodeJS.Signals | undefined {
+  if (![process.pid, -process.pid, 0].includes(Number(pid))) return undefined
+  return (['SIGTERM', 'SIGINT'] as const).find((one) => signal === one || signal === constants.signals[one])
+}
+
 /**
  * Many apps, and NestJS, end by sending themselves the signal again, which our listener would swallow. Only the call
  * tells that from Heroku's second SIGTERM. Returns a way to signal this process unnoticed.
  */
 export function onSignalToSelf(act: (signal: NodeJS.Signals) => void): (signal: NodeJS.Signals) => void {
   const kill = process.kill.bind(process)
-  patch(process, 'kill', () => (pid: number, signal: string | number = 'SIGTERM') => {
-    const isOurs = [process.pid, -process.pid, 0].includes(Number(pid))
-    const name = (['SIGTERM', 'SIGINT'] as const).find((one) => signal === one || signal === constants.signals[one])
-    if (isOurs && name) act(name)
+  patch(process, 'kill', () => (pid: number, signal?: string | number) => {
+    const name = signalToSelf(pid, signal)
+    if (name) act(name)
     return kill(pid, signal)
   })
   return (signal) => kill(process.pid, signal)

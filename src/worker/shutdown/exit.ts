@@ -8,6 +8,7 @@ import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
 import type { MainThread } from '../process/threads.js'
 import { onSignalToSelf } from './app.js'
+import type { LastAct } from './last-act.js'
 
 const DELIVERY_MS = 20
 /** An app that takes longer than this to end the process is named in the log. */
@@ -31,6 +32,7 @@ interface Needs {
   manager: ManagerLink | undefined
   /** Set in a worker thread, whose `process.exit` would end only itself. */
   mainThread: MainThread | undefined
+  lastAct: Pick<LastAct, 'isDue'>
   /** Shuts down. */
   close(): Promise<void>
   /** Closes what that has left open for the app. */
@@ -64,6 +66,22 @@ export class Exit {
 
   get waitsForApp(): boolean {
     return this.#app === 'has not heard' || this.#app === 'is shutting down'
+  }
+
+  /** The app will end the process, after a shutdown of its own. With signals off, it has called us from its handler. */
+  get isUpToApp(): boolean {
+    const { settings, isTestRun } = this.needs.config
+    return this.waitsForApp || !(settings.signals || isTestRun)
+  }
+
+  /** This thread will end the process, by our hand or the app's. */
+  get isComing(): boolean {
+    return !this.needs.mainThread && (this.#isUnderWay || this.isUpToApp)
+  }
+
+  /** How long after the shutdown's start the app can be left to it. Where no platform has asked, no SIGKILL follows. */
+  get appDeadlineMs(): number {
+    return this.#isOwn ? Number.POSITIVE_INFINITY : this.time.exitMs
   }
 
   get reason(): StopReason {
@@ -155,21 +173,25 @@ export class Exit {
 
   /** The process ends earlier if the app exits or has nothing left to do. */
   #waitForApp(signal: NodeJS.Signals, exit: () => void): void {
-    const { config, log } = this.needs
+    const { config, log, lastAct } = this.needs
     const { deadlineMs = 0, defaultMs, capsTimeout } = config.platform.shutdown
-    // Only Heroku reports its SIGKILL as an error. Elsewhere the app gets all the time that it would have with no guard.
-    const platformMs = capsTimeout || this.#isOwn ? 0 : deadlineMs
+    // Only Heroku reports its SIGKILL as an error. Elsewhere the app gets all the time that it would have with no guard,
+    // unless jobs must go back first.
+    const platformMs = capsTimeout || this.#isOwn || lastAct.isDue ? 0 : deadlineMs
     const leftMs = this.#appStartedAt + Math.max(this.time.exitMs, platformMs) - performance.now()
     const waitMs = Number.isFinite(leftMs)
       ? leftMs
       : OPEN_ENDED_MS[defaultMs === undefined ? 'elsewhere' : 'onPlatform']
     const say = (text: string): void => log.say('warn', `${config.me.dyno} ${text}`, { event: 'app-shutdown' })
     const handler = `the app's own ${signal} handler`
-    after(SLOW_APP_MS, () =>
+    after(SLOW_APP_MS, () => {
+      const waits = `waits up to ${formatDuration(waitMs - SLOW_APP_MS)} for ${handler} to end the process`
       say(
-        `has no job left, and waits up to ${formatDuration(waitMs - SLOW_APP_MS)} for ${handler} to end the process.`,
-      ),
-    )
+        lastAct.isDue
+          ? `${waits}. Jobs that still run go back to their queues then.`
+          : `has no job left, and ${waits}.`,
+      )
+    })
     after(waitMs, () => {
       say(`exits, though ${handler} has not ended the process.`)
       exit()

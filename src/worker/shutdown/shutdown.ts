@@ -1,8 +1,7 @@
 // What SIGTERM, SIGINT and `close()` do.
-import { clip, count, formatDuration, messageOf } from '../../base/text.js'
-import { tryWithin, until } from '../../base/time.js'
+import { count, formatDuration } from '../../base/text.js'
+import { until } from '../../base/time.js'
 import { namesOf } from '../../fleet/awaited-jobs.js'
-import type { RunningJob } from '../../fleet/registry.js'
 import { AFTER_TIMEOUT_MS, DEFAULT_TIMEOUT_MS } from '../../platform/shutdown-time.js'
 import { isOnTerminal } from '../../platform/signals.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
@@ -13,9 +12,9 @@ import type { KillLine } from '../process/kill-line.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
 import type { Exit } from './exit.js'
+import type { LastAct } from './last-act.js'
+import { endUnfinished } from './unfinished.js'
 
-/** For aborted jobs to clean up and throw. */
-const ABORT_MS = 1000
 /** To close the queues and run the app's hook. A job that must not run twice gets all the time up to then. */
 const CLOSING_MS = 1300
 const LEAST_STEPS_MS = 200
@@ -28,13 +27,14 @@ interface Needs {
   hooks: Pick<AppHooks, 'call'>
   state: ProcessState
   jobs: RunningJobs
-  workload: Pick<Workload, 'servers' | 'isIdle' | 'close'>
+  workload: Pick<Workload, 'servers' | 'isIdle' | 'isSettling' | 'killSandboxes' | 'close'>
   killLine: KillLine
-  exit: Pick<Exit, 'waitsForApp' | 'haste' | 'signal' | 'time'>
+  exit: Exit
+  lastAct: LastAct
 }
 
 export async function shutDown(needs: Needs): Promise<void> {
-  const { config, log, hooks, state, jobs, workload, killLine, exit } = needs
+  const { config, hooks, state, jobs, workload, killLine, exit, lastAct } = needs
   const { settings } = config
   const isSave = (exit.signal !== undefined || !settings.signals) && config.isUnderFileWatcher
   const startedAt = performance.now()
@@ -67,39 +67,27 @@ export async function shutDown(needs: Needs): Promise<void> {
     const over = isSave
       ? 'A file watcher is stopping this process'
       : `The shutdown timeout (${formatDuration(timeoutMs())}) is over`
-    const [unfinished, stoppedBefore] = [jobs.list(20).filter((job) => !job.runsOnce), jobs.stopped]
-    await handBack(needs, leftMs)
-    const why = exit.haste ?? (isEarly ? 'The dyno is about to be killed for its memory' : over)
-
-    const waitMs = isSave ? 0 : Number.isFinite(timeoutMs()) ? leftMs() - CLOSING_MS : Number.POSITIVE_INFINITY
-    await until(() => !jobs.hasOneThatRunsOnce || exit.haste !== undefined, { timeoutMs: waitMs })
-    waitedUntil = performance.now()
-    // A job that has just finished still has its result to write.
-    await until(() => workload.isIdle, { timeoutMs: Math.min(250, leftMs() / 4) })
-
-    const handedBack = jobs.handedBack + jobs.stopped - stoppedBefore
-    const message = `${why}. Handed back ${count(handedBack, 'job')}.${whatIsLeft(jobs.list())}`
-    log.report('warn', 'hand-back', message, { handedBack, jobs: unfinished })
-    await tryWithin(leftMs() / 2, () => jobs.abandonThoseThatRunOnce())
+    const isInHaste = (): boolean => exit.haste !== undefined
+    await endUnfinished(needs, {
+      why: exit.haste ?? (isEarly ? 'The dyno is about to be killed for its memory' : over),
+      leftMs,
+      async waitForThoseThatRunOnce() {
+        const waitMs = isSave ? 0 : Number.isFinite(timeoutMs()) ? leftMs() - CLOSING_MS : Number.POSITIVE_INFINITY
+        await until(() => !jobs.hasOneThatRunsOnce || isInHaste(), { timeoutMs: waitMs })
+        waitedUntil = performance.now()
+      },
+      isInHaste,
+      isUrgent: () => isEarly || isSave || isInHaste() || killLine.isLastChanceTo('hand back'),
+      lastActInMs: () => (exit.isUpToApp ? startedAt + exit.appDeadlineMs - performance.now() : leftMs()),
+    })
   }
 
   const force = !isDrained || jobs.handedBack + jobs.hung > 0
-  await workload.close({ force, leavesOpen: exit.waitsForApp }, Math.min(1000, leftMs() / 4))
+  if (force) workload.killSandboxes()
+  // The last act then needs no new connection, and the exit closes them.
+  const keepsQueues = lastAct.isDue && exit.isComing && !exit.isUpToApp
+  await workload.close({ force, leavesOpen: exit.waitsForApp, keepsQueues }, Math.min(1000, leftMs() / 4))
   await hooks.call('onShutdown', leftMs())
-}
-
-async function handBack({ jobs, exit }: Needs, leftMs: () => number): Promise<void> {
-  jobs.abortAll()
-  await until(() => !jobs.hasAborted, { timeoutMs: exit.haste ? 0 : Math.min(ABORT_MS, leftMs() / 4) })
-  await tryWithin(leftMs() / 2, () => jobs.handBackAll())
-}
-
-function whatIsLeft(running: RunningJob[]): string {
-  const runOnce = running.filter((job) => job.runsOnce)
-  const others = running.length - runOnce.length
-  const left = others > 0 ? ` ${count(others, 'job or request', 'jobs or requests')} could not be handed back.` : ''
-  if (runOnce.length === 0) return left
-  return `${left} ${count(runOnce.length, 'job')} must not run twice, and will fail: ${namesOf(runOnce)}. A longer JOBS_SHUTDOWN_TIMEOUT helps if the platform waits that long.`
 }
 
 function logWait({ config, log, jobs, exit }: Needs, timeoutMs: number): void {
@@ -112,15 +100,4 @@ function logWait({ config, log, jobs, exit }: Needs, timeoutMs: number): void {
       : `for the app's own ${exit.signal} handler`
   const again = exit.signal === 'SIGINT' && isOnTerminal() ? ' Press Ctrl-C again to stop waiting and exit now.' : ''
   log.say('info', `${config.me.dyno} got ${exit.signal}. Waiting ${what}.${again}`, { event: 'shutdown' })
-}
-
-export function logFailureHandedBack(log: ProcessLog, job: RunningJob, cause: unknown): void {
-  const error = clip(messageOf(cause), 2000)
-  const message = `The job "${job.name}"${job.id ? ` (${job.id})` : ''} failed during the shutdown, and was handed back with no attempt used: ${error}`
-  log.report('warn', 'hand-back', message, { handedBack: 1, jobs: [job], error })
-}
-
-export function logStop(log: ProcessLog, job: RunningJob): void {
-  const message = `The job "${job.name}" (${job.id}) stopped at its checkpoint, and is back in its queue with no attempt used.`
-  log.say('info', message, { event: 'checkpoint', job })
 }

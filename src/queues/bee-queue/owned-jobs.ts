@@ -1,0 +1,108 @@
+// Bee-Queue has no locks: a job that has stalled and runs elsewhere looks just like one of ours. Two things tell them
+// apart. A job cannot stall while we renew it more often than the stall interval. And a guarded worker that takes it
+// over, as after a check with a shorter interval, writes its name to a key of ours.
+import { randomUUID } from 'node:crypto'
+import { cancel, every, ignore, steadyNow } from '../../base/time.js'
+import { disconnect, duplicateOf, Spare, wasClosed } from '../spare.js'
+import { type Client, evaluate, type Job, type Queue } from './internals.js'
+
+/** One call renews all the jobs that are running at that moment, so most short jobs cost none. */
+const RENEW_MS = 200
+const OWNER = 'heroku-jobs:v1:owner:'
+
+const RENEW = `
+local stalling, base, ms = KEYS[1], ARGV[1], ARGV[2]
+for i = 3, #ARGV, 3 do
+  local id, name, isNew = ARGV[i], ARGV[i + 1], ARGV[i + 2] == 'true'
+  if isNew or redis.call('GET', base .. id) == name then
+    redis.call('SET', base .. id, name, 'PX', ms)
+    redis.call('SREM', stalling, id)
+  end
+end`
+
+const MOVE_TO_HEAD = `
+local active, stalling, waiting, jobs, owner = unpack(KEYS)
+local id, name, text = unpack(ARGV)
+if name ~= '' and redis.call('GET', owner) ~= name then return 0 end
+if redis.call('HEXISTS', jobs, id) == 0 or redis.call('LREM', active, 0, id) == 0 then return 0 end
+redis.call('SREM', stalling, id)
+redis.call('DEL', owner)
+if text ~= '' then redis.call('HSET', jobs, id, text) end
+return redis.call('RPUSH', waiting, id)`
+
+interface Claim {
+  /** When we last sent what keeps it from stalling. It stands still once we may have lost the job. */
+  renewedAt: number
+  /** Set once it is written. */
+  name?: string
+}
+
+export class OwnedJobs {
+  readonly #claims = new WeakMap<Job, Claim>()
+  /** Those that Bee-Queue still waits for. */
+  readonly #running = new Set<Job>()
+  readonly #spare: Spare<Client>
+  #timer: NodeJS.Timeout | undefined
+
+  constructor(private readonly queue: Queue) {
+    this.#spare = new Spare(async () => duplicateOf(queue.client) ?? queue.client, disconnect)
+  }
+
+  add(job: Job): void {
+    this.#claims.set(job, { renewedAt: steadyNow() })
+    this.#running.add(job)
+    this.#timer ??= every(Math.min(RENEW_MS, this.queue.settings.stallInterval / 4), () => {
+      if (this.#running.size > 0) return void this.renew([...this.#running]).catch(ignore)
+      cancel(this.#timer)
+      this.#timer = undefined
+    })
+  }
+
+  stopRenewing(job: Job): void {
+    this.#running.delete(job)
+  }
+
+  /** False unless the job is known to be ours. One that was never added has only just been fetched. */
+  async moveToHead(job: Job, trace?: string): Promise<boolean> {
+    const claim = this.#claims.get(job)
+    if (claim && !this.#isOurs(claim)) return false
+    const keys = ['active', 'stalling', 'waiting', 'jobs', OWNER + job.id].map((name) => this.queue.toKey(name))
+    const text = trace ? await this.#withTrace(job, trace) : ''
+    return (await this.#evaluate(MOVE_TO_HEAD, keys.length, ...keys, job.id, claim?.name ?? '', text)) !== 0
+  }
+
+  /** From the stored text, since the app may have changed the job's data in memory. */
+  async #withTrace({ id }: Job, trace: string): Promise<string> {
+    const text = await this.#evaluate("return redis.call('HGET', KEYS[1], ARGV[1])", 1, this.queue.toKey('jobs'), id)
+    const stored = JSON.parse(String(text)) as Job | null
+    stored?.options.stacktraces.unshift(trace)
+    return JSON.stringify(stored)
+  }
+
+  #isOurs({ renewedAt }: Claim): boolean {
+    return steadyNow() - renewedAt < this.queue.settings.stallInterval
+  }
+
+  async renew(jobs: Job[]): Promise<void> {
+    const { queue } = this
+    const sentAt = steadyNow()
+    const claims = jobs.flatMap((job): [Job, Claim][] => {
+      const claim = this.#claims.get(job)
+      return claim && this.#isOurs(claim) ? [[job, claim]] : []
+    })
+    if (claims.length === 0) return
+    const values = claims.flatMap(([{ id }, claim]) => {
+      const isNew = claim.name === undefined
+      claim.name ??= randomUUID()
+      return [id, claim.name, String(isNew)]
+    })
+    const lastsMs = Math.ceil(2 * queue.settings.stallInterval)
+    await this.#evaluate(RENEW, 1, queue.toKey('stalling'), queue.toKey(OWNER), lastsMs, ...values)
+    for (const [, claim] of claims) if (this.#isOurs(claim)) claim.renewedAt = sentAt
+  }
+
+  #evaluate(...all: unknown[]): Promise<unknown> {
+    const { client } = this.queue
+    return wasClosed(client) ? this.#spare.use((spare) => evaluate(spare, ...all)) : evaluate(client, ...all)
+  }
+}

@@ -1,0 +1,86 @@
+// A job whose code does not stop goes back as the last act before the exit. By then the app may have closed its library.
+import { after, cancel, ignore, tryWithin, until } from '../base/time.js'
+
+/** Longer than the time between two renewals. */
+const IDLE_MS = 1000
+const CLOSING_MS = 500
+
+export type Using<Connection> = <Result>(act: (connection: Connection) => Promise<Result>) => Promise<Result>
+
+/** A connection of our own, which is open only while it is in use. */
+export class Spare<Connection> {
+  #opened: Promise<Connection> | undefined
+  #users = 0
+  #idle: NodeJS.Timeout | undefined
+
+  constructor(
+    private readonly open: () => Promise<Connection>,
+    private readonly close: (connection: Connection) => unknown,
+  ) {}
+
+  get isOpen(): boolean {
+    return this.#opened !== undefined
+  }
+
+  readonly use: Using<Connection> = async (act) => {
+    this.#opened ??= this.open().catch((error) => {
+      this.#opened = undefined
+      throw error
+    })
+    cancel(this.#idle)
+    this.#users++
+    try {
+      return await act(await this.#opened)
+    } finally {
+      if (--this.#users === 0) this.#idle = after(IDLE_MS, this.#close)
+    }
+  }
+
+  readonly #close = (): void => {
+    this.#opened?.then(this.close).catch(ignore)
+    this.#opened = undefined
+  }
+}
+
+/** ioredis, BullMQ's wrappers of other clients, and node-redis 3. */
+export interface Closable {
+  status?: string
+  manuallyClosing?: boolean
+  closing?: boolean
+  stream?: { destroyed?: boolean }
+  connect?(): Promise<unknown>
+  duplicate?(options: object): Closable
+  on?(event: 'error', listener: () => void): unknown
+  disconnect?(): unknown
+  end?(flush: boolean): unknown
+}
+
+export function wasClosed({ status, manuallyClosing, closing }: Closable): boolean {
+  return status === 'end' || manuallyClosing === true || closing === true
+}
+
+export function duplicateOf<Client extends Closable>(client: Client): Client | undefined {
+  const copy = client.duplicate?.({ lazyConnect: false, enableOfflineQueue: true })
+  copy?.on?.('error', ignore)
+  return copy as Client | undefined
+}
+
+export function disconnect(client: Closable): void {
+  void tryWithin(0, () => (client.disconnect ? client.disconnect() : client.end?.(true)))
+}
+
+const reopened = new WeakMap<Closable, Spare<Closable>>()
+
+/** Connects a client again if it was closed, so that its library's own scripts can be used. Queues may share one. */
+export function whileOpen<Result>(client: Closable, act: () => Promise<Result>): Promise<Result> {
+  const spare = reopened.get(client) ?? new Spare(() => reopen(client), disconnect)
+  reopened.set(client, spare)
+  return spare.isOpen || wasClosed(client) ? spare.use(act) : act()
+}
+
+async function reopen(client: Closable): Promise<Closable> {
+  // The end of the old socket would end the new one's commands.
+  await until(() => client.status === 'end' && client.stream?.destroyed !== false, { timeoutMs: CLOSING_MS })
+  await client.connect?.()
+  return client
+}

@@ -1,0 +1,64 @@
+// A job whose code has not stopped must not run elsewhere while this process lives. So it goes back last of all.
+import { syncBuiltinESMExports } from 'node:module'
+import { ignore, tryWithin } from '../../base/time.js'
+import { patch } from '../../intrusion/patch.js'
+import { signalToSelf } from './app.js'
+
+export class LastAct {
+  #act: (() => Promise<void>) | undefined
+  #done: Promise<void> | undefined
+  #undo: (() => unknown)[] = []
+  readonly #afterwards: (() => unknown)[] = []
+
+  /** It is planned, and has not ended. */
+  get isDue(): boolean {
+    return this.#act !== undefined
+  }
+
+  /** From now on, whatever would end the process waits for `act`. Those calls return meanwhile. */
+  plan(act: () => Promise<void>): void {
+    this.#act = act
+    const onCrash = (error: unknown): void => {
+      if (process.listenerCount('uncaughtException') > 1) return
+      console.error(error)
+      process.exit(1)
+    }
+    process.on('uncaughtException', onCrash)
+    this.#undo = [
+      () => process.off('uncaughtException', onCrash),
+      patch(
+        process,
+        'exit',
+        (exit) =>
+          (...all) =>
+            void this.run().then(() => exit.apply(process, all)),
+      ),
+      patch(process, 'kill', (kill) => (pid, signal) => {
+        const name = signalToSelf(pid, signal)
+        if (!name || process.listenerCount(name) > 0) return kill.call(process, pid, signal)
+        void this.run().then(() => kill.call(process, pid, signal))
+        return true
+      }),
+    ]
+    // For `import { exit } from 'node:process'`.
+    syncBuiltinESMExports()
+  }
+
+  /** For what the act needs, and is otherwise closed now. */
+  afterwards(cleanUp: () => unknown): unknown {
+    return this.isDue ? void this.#afterwards.push(cleanUp) : cleanUp()
+  }
+
+  /** It never rejects. */
+  readonly run = async (): Promise<void> => {
+    this.#done ??= this.#act?.()
+      .catch(ignore)
+      .then(() => {
+        this.#act = undefined
+        for (const undo of this.#undo) undo()
+        syncBuiltinESMExports()
+        for (const cleanUp of this.#afterwards) void tryWithin(0, cleanUp)
+      })
+    await this.#done
+  }
+}

@@ -1,0 +1,93 @@
+// What a shutdown does with the jobs that are still running when its wait for them is over.
+import { clip, count, messageOf } from '../../base/text.js'
+import { after, cancel, every, stayAlive, tryWithin, until } from '../../base/time.js'
+import { namesOf } from '../../fleet/awaited-jobs.js'
+import type { RunningJob } from '../../fleet/registry.js'
+import { describeEnded, type EndedRun, runsOnce } from '../jobs/run.js'
+import type { RunningJobs } from '../jobs/running-jobs.js'
+import type { Workload } from '../jobs/workload.js'
+import type { ProcessLog } from '../process/log.js'
+import type { LastAct } from './last-act.js'
+
+/** For aborted jobs to clean up and end. */
+const ABORT_MS = 1000
+/** Well inside any lock's time. */
+const RENEW_MS = 200
+/** The last act, which begins a second before a known deadline at the latest. */
+const LAST_ACT_MS = { handBack: 2000, event: 50 }
+
+interface Needs {
+  log: ProcessLog
+  jobs: RunningJobs
+  workload: Pick<Workload, 'isSettling' | 'killSandboxes'>
+  lastAct: LastAct
+}
+
+export interface Terms {
+  /** Begins the log line. */
+  why: string
+  /** For the shutdown's own steps. */
+  leftMs(): number
+  /** Resolves when jobs that must not run twice have had their extra time. */
+  waitForThoseThatRunOnce(): Promise<unknown>
+  /** A person waits for the exit, and would not wait for an abort. */
+  isInHaste(): boolean
+  /** The process may be killed at any moment, and a job that is not back by then waits for its lock. */
+  isUrgent(): boolean
+  /** Until the last act must begin, even if the process goes on. */
+  lastActInMs(): number
+}
+
+/** Aborts them, and hands back each whose code ends. The others stay ours until `lastAct`. */
+export async function endUnfinished({ log, jobs, workload, lastAct }: Needs, terms: Terms): Promise<void> {
+  const { leftMs, isUrgent } = terms
+  const unfinished = jobs.list(20).filter((job) => !job.runsOnce)
+  jobs.abortAll()
+  await until(() => !jobs.hasAborted, { timeoutMs: terms.isInHaste() ? 0 : Math.min(ABORT_MS, leftMs() / 4) })
+  if (isUrgent() && jobs.hasOneThatRunsOnce)
+    await tryWithin(leftMs() / 2, () => jobs.giveUp((run) => !runsOnce(run)).then(() => jobs.release()))
+  await terms.waitForThoseThatRunOnce()
+
+  const runOnce = jobs.list().filter((job) => job.runsOnce)
+  const letGo = stayAlive()
+  const timers = [
+    every(RENEW_MS, () => (jobs.hasGivenUp && !isUrgent() ? jobs.renew() : void lastAct.run())),
+    after(terms.lastActInMs(), lastAct.run),
+  ]
+  lastAct.plan(async () => {
+    timers.forEach(cancel)
+    await tryWithin(LAST_ACT_MS.handBack, () => jobs.release())
+    const { handedBack } = jobs
+    const message = `${terms.why}. Handed back ${count(handedBack, 'job')}.${whatIsLeft(jobs, runOnce)}`
+    log.report('warn', 'hand-back', message, { handedBack, jobs: unfinished })
+    await tryWithin(LAST_ACT_MS.event, () => log.sent)
+    letGo()
+  })
+  const givenUp = jobs.giveUp()
+  workload.killSandboxes()
+  await tryWithin(leftMs() / 2, () => givenUp)
+  if (isUrgent() || !jobs.hasGivenUp) await lastAct.run()
+  // A job that has just finished still has its result to write.
+  await until(() => !workload.isSettling, { timeoutMs: Math.min(250, leftMs() / 4) })
+}
+
+function whatIsLeft(jobs: RunningJobs, runOnce: RunningJob[]): string {
+  const others = jobs.list().filter((job) => !job.runsOnce).length + jobs.refused
+  const left = others > 0 ? ` ${count(others, 'job or request', 'jobs or requests')} could not be handed back.` : ''
+  if (runOnce.length === 0) return left
+  return `${left} ${count(runOnce.length, 'job')} must not run twice, and will fail: ${namesOf(runOnce)}. A longer JOBS_SHUTDOWN_TIMEOUT helps if the platform waits that long.`
+}
+
+/** An observer of every run. The shutdown's own line counts the other hand-backs. */
+export function logHandBack(log: ProcessLog, run: EndedRun): void {
+  if (!run.why || !(run.why.hasFailed || run.code === 'stopped')) return
+  const job = describeEnded(run)
+  const which = `The job "${job.name}"${job.id ? ` (${job.id})` : ''}`
+  if (run.code === 'stopped') {
+    const message = `${which} stopped at its checkpoint, and is back in its queue with no attempt used.`
+    return log.say('info', message, { event: 'checkpoint', job })
+  }
+  const error = clip(messageOf(run.why.error), 2000)
+  const message = `${which} failed during the shutdown, and was handed back with no attempt used: ${error}`
+  log.report('warn', 'hand-back', message, { handedBack: 1, jobs: [job], error })
+}

@@ -1,0 +1,58 @@
+// Endings that the twin tests do not play, on each real queue library.
+import { expect } from 'vitest'
+import { LIBRARIES } from '../fixtures/libraries.mjs'
+import { test, until } from './world.js'
+
+export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.test(family) }) {
+  test('hands back no job that another worker has taken since', async ({ world }) => {
+    // A free slot would fetch the job again, even in a process that is stopped.
+    const config = { QUICK: '1', CONCURRENCY: '1', JOBS_SHUTDOWN_TIMEOUT: '0' }
+    const { queue, completes, dyno } = await guarded(world, config)
+    const id = await queue.add({ gate: 'job' }, { ...LIBRARIES[family].poison.options, expireInSeconds: 600 })
+    await world.saw({ app: 'started' })
+    dyno.signal('SIGSTOP')
+    Object.assign(world.heroku.config, { NO_GUARD: '1', CONCURRENCY: '2' })
+    await world.heroku.scale('worker', 2)
+    await until(async () => {
+      await queue.lose?.(id)
+      return world.lines({ app: 'started' }).length === 2
+    })
+    for (const signal of ['SIGTERM', 'SIGCONT']) dyno.signal(signal)
+    await dyno.exited
+    expect(world.lines({ event: 'hand-back' })).toMatchObject([{ handedBack: 0 }])
+    world.open('job')
+    await completes(id)
+    expect(world.lines({ app: 'started' })).toHaveLength(2)
+  })
+
+  if (!hasAbortSignal) return
+  for (const [which, config, data, state] of [
+    ['never asked for the signal', { NEVER_ASKS: '1' }, { gate: 'aborted' }, 'completed'],
+    ['has asked for the signal', {}, { gate: 'never', returnsOnAbort: true }, 'waiting'],
+  ]) {
+    test(`leaves a job ${state} that returns after the abort, and ${which}`, async ({ world }) => {
+      const all = { ...config, OPENS_ON_ABORT: '1', JOBS_SHUTDOWN_TIMEOUT: '100ms' }
+      const { queue, running, dyno } = await guarded(world, all)
+      const { id } = await running(data)
+      await world.heroku.scale('worker', 0)
+      await dyno.exited
+      expect(await queue.look(id)).toMatchObject({ state, ...(state === 'waiting' && { attempts: 0 }) })
+    })
+  }
+
+  if (family !== 'Graphile Worker') return
+  test("ends each job as it should once the app's stop() has ended the pool, beside Graphile's own handler", async ({
+    world,
+  }) => {
+    const { queue, running, dyno } = await guarded(world, { OWN_SHUTDOWN: 'no exit', JOBS_SHUTDOWN_TIMEOUT: '3s' })
+    const jobs = [await running({ gate: 'job', abortable: true }), await running({ gate: 'never', abortable: true })]
+    await world.heroku.scale('worker', 0)
+    await world.saw({ app: 'closed' })
+    world.open('job')
+    await dyno.exited
+    expect([await Promise.all(jobs.map(({ id }) => queue.look(id))), world.lines({ level: 'error' })]).toEqual([
+      ['completed', 'waiting'].map((state) => ({ state, attempts: 0 })),
+      [],
+    ])
+  })
+}
