@@ -1,6 +1,8 @@
 // `npm run chaos [-- --jobs N --seed N]`: jobs on four dynos under random faults, with the guard and without.
 // `--million` is one long run of short jobs, guarded, under all faults.
 // `--simulate [--schedules N]` runs the restart on a virtual clock instead, with no processes.
+// `--twins [--scenarios N]` plays generated stories to a guarded and a bare twin, on each queue library.
+import { spawnSync } from 'node:child_process'
 import { appendFileSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -137,6 +139,13 @@ async function playOn(stage: Stage, run: Run, ledger: string): Promise<Record<st
   }
 }
 
+/** Returns the exit code. */
+function playTwins(scenarios: number, seed: number): number {
+  const words = ['node_modules/vitest/vitest.mjs', 'run', '--mode', 'twins', '--reporter', 'verbose', 'twins/generated']
+  const env = { ...process.env, TWINS: String(scenarios), TWINS_SEED: String(seed) }
+  return spawnSync(process.execPath, words, { cwd: join(__dirname, '..'), stdio: 'inherit', env }).status ?? 1
+}
+
 async function main(): Promise<void> {
   const { values } = parseArgs({
     options: {
@@ -144,16 +153,19 @@ async function main(): Promise<void> {
       seed: { type: 'string', default: '1' },
       simulate: { type: 'boolean' },
       schedules: { type: 'string', default: '1000000' },
+      twins: { type: 'boolean' },
+      scenarios: { type: 'string', default: '5000' },
       million: { type: 'boolean' },
       'ours-only': { type: 'boolean' },
     },
   })
   const isLong = values.million
   const [jobs, seed] = [Number(values.jobs ?? (isLong ? 1_000_000 : 10_000)), Number(values.seed)]
-  const schedules = Number(values.schedules)
-  if (!(jobs > 0 && schedules > 0 && Number.isInteger(seed)))
-    throw new Error('--jobs, --schedules and --seed take whole numbers.')
+  const [schedules, scenarios] = [Number(values.schedules), Number(values.scenarios)]
+  if (!(jobs > 0 && schedules > 0 && scenarios > 0 && Number.isInteger(seed)))
+    throw new Error('--jobs, --schedules, --scenarios and --seed take whole numbers.')
   if (values.simulate) process.exit((await simulate(schedules, seed)) ? 0 : 1)
+  if (values.twins) process.exit(playTwins(scenarios, seed))
   stayAlive()
   const results: Record<string, Record<string, number>> = {}
   let isSound = true
