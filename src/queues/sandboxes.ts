@@ -75,7 +75,11 @@ function follow(sandbox: ChildProcess | Thread, guard: GuardForAdapters, nameOf:
   })
   sender[method] = (message, ...rest) => {
     const job = (message as { job?: Parameters<NameOf>[0] } | undefined)?.job
-    if (job) beforeJob(nameOf(job))
+    try {
+      if (job) beforeJob(nameOf(job))
+    } catch (error) {
+      guard.onError('follow a sandbox', error)
+    }
     return send(message, ...rest)
   }
 }

@@ -64,7 +64,8 @@ export class WayBack {
 
   /** Rejects unless the job was ours. `note` stores why it was interrupted, on Redis. */
   async handBack(job: Job, token: string, why: Interruption, note?: () => Promise<unknown>): Promise<void> {
-    const staysActive = this.staysActive(job)
+    // After a sandbox's crash, this worker takes it again at once.
+    const staysActive = this.staysActive(job) && !why.hasCrashed
     const isBack = this.#onPostgres
       ? await this.#onPostgres.handBack(job, token, why, staysActive)
       : await this.#whileOpen(async () => {
