@@ -2,6 +2,8 @@
 
 const labelsOf = ({ steps }, what, how) =>
   steps.filter((step) => step.what === what && (!how || how.includes(step.how))).map(({ label }) => label)
+/** Of the first run, or else of its process. */
+const firstEndOf = ({ steps }) => steps.find(({ what }) => what === 'ended' || what === 'exited')
 const countOf = (all, one) => all.filter((other) => other === one).length
 const endOf = (jobs) => jobs.map(({ label, state, attempts }) => `${label}: ${state}, ${attempts}`).sort()
 const statesOf = (jobs) => jobs.map(({ label, state }) => `${label}: ${state}`).sort()
@@ -25,10 +27,10 @@ function* lost({ story, guarded, bare }) {
   const [done, meant] = [labelsOf(guarded, 'ended', ['reached its end']), labelsOf(bare, 'ended', ['reached its end'])]
   // A job that only the guard saved may rightly keep its id or its key from a later one.
   const isAlike = !differ(statesOf(guarded.earlier), statesOf(bare.earlier))
-  // So may one that has put itself back in its queue, in a run that the bare twin never finished.
-  const hasMovedFirst = guarded.steps.find(({ what }) => what === 'ended' || what === 'exited')?.how === 'moved'
+  // So may one that waits in its queue in this twin alone: it moved itself there, or has failed in the bare one.
+  const waitsOnlyHere = firstEndOf(guarded)?.how === 'moved' || firstEndOf(bare)?.how === 'threw'
   for (const label of new Set(bare.completed)) {
-    if ((label.startsWith('afterwards') && !isAlike) || (label.startsWith('between') && hasMovedFirst)) continue
+    if ((label.startsWith('afterwards') && !isAlike) || (label.startsWith('between') && waitsOnlyHere)) continue
     const times = Math.min(story.times ?? 1, countOf(bare.completed, label), countOf(meant, label))
     if (Math.min(countOf(guarded.completed, label), countOf(done, label)) < times) yield `did not finish "${label}"`
   }
@@ -41,7 +43,7 @@ function* ranTooOften({ story, event, guarded, bare }) {
     if (countOf(guarded.completed, label) > Math.max(story.times ?? 1, countOf(bare.completed, label)))
       yield `completed "${label}" again`
   const [first] = labelsOf(guarded, 'started')
-  const wasInterrupted = guarded.steps.find(({ what }) => what === 'ended' || what === 'exited')?.what === 'exited'
+  const wasInterrupted = firstEndOf(guarded)?.what === 'exited'
   const [ours, theirs] = [guarded, bare].map((twin) => countOf(labelsOf(twin, 'started'), first))
   if (story.runsOnce && wasInterrupted && !story.times && ours > theirs) yield `ran "${first}" again, which runs once`
 }

@@ -136,7 +136,9 @@ export class Interruptions {
       if (lost) Object.assign(run, { ended: 'lost lock', dyno: lost.dyno })
     }
     const last = runs[known]
-    const stillRuns = last?.ended === 'killed' && !!started?.process && (await this.guard.isAlive(started.process))
+    const wasNotKilled = async (): Promise<boolean> =>
+      stored?.hasEnded || (!!started?.process && this.guard.isAlive(started.process))
+    const stillRuns = last?.ended === 'killed' && (await wasNotKilled())
     if (stillRuns) last.ended = 'lost lock'
     return { runs, stalls, waitsSince, wasCut, wasSetAside, parkedUntil, stillRuns }
   }

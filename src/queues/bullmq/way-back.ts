@@ -66,6 +66,7 @@ export class WayBack {
   async handBack(job: Job, token: string, why: Interruption, note?: () => Promise<unknown>): Promise<void> {
     // After a sandbox's crash, this worker takes it again at once.
     const staysActive = this.staysActive(job) && !why.hasCrashed
+    this.#hasLeftOneActive ||= staysActive
     const isBack = this.#onPostgres
       ? await this.#onPostgres.handBack(job, token, why, staysActive)
       : await this.#whileOpen(async () => {
@@ -73,7 +74,6 @@ export class WayBack {
           return this.#move(job, token, staysActive)
         })
     if (!isBack) throw new Error('it has lost its lock')
-    this.#hasLeftOneActive ||= staysActive
   }
 
   /** For a job that was fetched and never started. */
