@@ -5,8 +5,9 @@ import type { Interruption } from './job.js'
 const HANDED_BACK = 'heroku-jobs handed this job back'
 const FOR_MEMORY = `${HANDED_BACK} in a restart for memory`
 
+/** Postgres stores neither a NUL nor half a character. */
 export function errorTextOf({ error }: Interruption): string | undefined {
-  return error === undefined ? undefined : clip(messageOf(error), 2000)
+  return error === undefined ? undefined : clip(messageOf(error), 2000).replace(/[\0\p{Surrogate}]/gu, '')
 }
 
 /** Undefined where there is nothing to keep. */

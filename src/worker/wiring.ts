@@ -153,7 +153,7 @@ export function wire(onClosed: () => void): Parts {
     workload,
     store,
     onSandbox: sandboxes.add,
-    isUpToApp: () => exit.isUpToApp,
+    waitsForApp: () => exit.waitsForApp,
     afterLastAct: (cleanUp) => lastAct.afterwards(cleanUp),
   })
   const forOwnAdapters = runnerForOwnAdapters(jobs, store)

@@ -25,6 +25,18 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
     expect(world.lines({ app: 'started' })).toHaveLength(2)
   })
 
+  // Graphile Worker records the failure first, and itself breaks on that text.
+  if (family !== 'Graphile Worker')
+    test('hands back a job whose error is no valid text', async ({ world }) => {
+      const { queue, running, dyno } = await guarded(world)
+      const { id } = await running({ gate: 'job', failsWithHalfACharacter: true })
+      await world.heroku.scale('worker', 0)
+      await world.saw({ state: 'stopping' })
+      world.open('job')
+      await dyno.exited
+      expect(await queue.look(id)).toEqual({ state: 'waiting', attempts: 0 })
+    })
+
   if (!hasAbortSignal) return
   for (const [which, config, data, state] of [
     ['never asked for the signal', { NEVER_ASKS: '1' }, { gate: 'aborted' }, 'completed'],
@@ -39,6 +51,18 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
       expect(await queue.look(id)).toMatchObject({ state, ...(state === 'waiting' && { attempts: 0 }) })
     })
   }
+
+  test('aborts a job in close(), with signals off', async ({ world }) => {
+    const config = { JOBS_SIGNALS: 'off', NO_SIGNALS: '1', OWN_SHUTDOWN: 'by the guard', JOBS_SHUTDOWN_TIMEOUT: '0' }
+    const { queue, running, dyno } = await guarded(world, config)
+    const { id } = await running({ gate: 'never', abortable: true })
+    await world.heroku.scale('worker', 0)
+    await dyno.exited
+    expect([world.lines({ app: 'aborted' }).length, await queue.look(id)]).toEqual([
+      1,
+      { state: 'waiting', attempts: 0 },
+    ])
+  })
 
   if (family !== 'Graphile Worker') return
   test("ends each job as it should once the app's stop() has ended the pool, beside Graphile's own handler", async ({

@@ -2,7 +2,9 @@
 import { fixedTwins } from './search.js'
 
 const DEPLOY = 'a deploy that the jobs outlast'
-const [bullmq, onPostgres, pgBoss] = ['BullMQ', 'BullMQ on Postgres', 'pg-boss'].map((family) => ({ family }))
+const [bullmq, onPostgres, pgBoss, graphile] = ['BullMQ', 'BullMQ on Postgres', 'pg-boss', 'Graphile Worker'].map(
+  (family) => ({ family }),
+)
 
 /** One job at each of these times, all with the same options. */
 function story(times, options, { does, ...rest } = {}) {
@@ -27,6 +29,11 @@ fixedTwins({
     bullmq,
     'none',
     story(['before'], {}, { does: { throws: 'undefined', always: true } }),
+  ],
+  'a Graphile job that ends after its runner has stopped goes back': [
+    graphile,
+    DEPLOY,
+    ...['swallows late', 'throws late'].map((meetsAbort) => story(['before'], { maxAttempts: 2 }, { meetsAbort })),
   ],
   'two pg-boss queues may use the same id': [pgBoss, DEPLOY, sameId, sameId],
   'a job that is handed back does not take the place of the next in a short or stately queue': [

@@ -154,7 +154,7 @@ export function storyOf(family, mayRunOnce) {
   const jobs = (minLength, maxLength) => fc.array(aJob, { minLength, maxLength })
   return fc
     .record({
-      meetsAbort: one('never asks', 'swallows', 'throws', 'ignores'),
+      meetsAbort: one('never asks', 'swallows', 'throws', 'ignores', 'swallows late', 'throws late'),
       queue: some(queue, queueOneIn),
       story: some(rest.story ?? {}),
       common: fc.tuple(some(shared, 3), fc.record(always)).map(([a, b]) => ({ ...a, ...b })),

@@ -39,7 +39,8 @@ export const graphileWorker: Adapter<Runner> = {
   attach(runner, jobs) {
     // Runners that are made from the same options share their events. One that is not understood has no value here.
     const pools = new Map<Pool, GuardedPool | undefined>()
-    const seen = new WeakSet<Pool>()
+    // A job that was let go can end after its pool has, and Graphile would still record its result.
+    const seen = new WeakMap<Pool, GuardedPool | undefined>()
     const guarded = (): GuardedPool[] => [...pools.values()].flatMap((pool) => pool ?? [])
     const dueAt = uptimeMs() + FIRST_EVENT_MS
     let hasHadPool = false
@@ -48,16 +49,17 @@ export const graphileWorker: Adapter<Runner> = {
     function find(payload: Payload): GuardedPool | undefined {
       const pool = poolOf(payload)
       if (pool && !seen.has(pool)) {
-        seen.add(pool)
+        seen.set(pool, undefined)
         introducePool(payload)
         const schema = payload.ctx?.escapedWorkerSchema
         pools.set(pool, isUnderstood(pool) ? new GuardedPool(pool, schema, jobs, () => isQuiet) : undefined)
+        seen.set(pool, pools.get(pool))
         if (hasHadPool) jobs.onReopened(graphileWorker.name, attachment)
         hasHadPool = true
         const forget = (): boolean => pools.delete(pool)
         pool.promise?.then(forget, forget)
       }
-      return pool && pools.get(pool)
+      return pool && seen.get(pool)
     }
     function on(event: string, act: (pool: GuardedPool, payload: Required<Payload>) => void = ignore): void {
       // First, since a listener of the app's may throw.

@@ -58,7 +58,7 @@ export class Table {
       job,
       'attempts = attempts - (attempts = $3)::int, run_at = LEAST(run_at, $4), last_error = COALESCE($5, last_error)',
       'locked_by = $2 OR ($6 AND locked_by IS NULL AND attempts = $3)',
-      [job.attempts, job.run_at, trace?.replaceAll('\0', '') ?? null, hasFailed],
+      [job.attempts, job.run_at, trace ?? null, hasFailed],
     )
   }
 

@@ -110,7 +110,7 @@ export async function handBack(
   trace?: string,
 ): Promise<boolean> {
   const { schema, table, name } = place
-  const output = trace === undefined ? null : JSON.stringify({ message: trace.replaceAll('\0', '') })
+  const output = trace === undefined ? null : JSON.stringify({ message: trace })
   for (const isOther of [false, true]) {
     const sql = `
       UPDATE ${schema}.${table} SET started_on = NULL, output = COALESCE($3::jsonb, output),

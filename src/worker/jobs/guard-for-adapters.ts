@@ -31,7 +31,7 @@ interface Needs {
   store(): Store | undefined
   onSandbox: GuardForAdapters['onSandbox']
   afterLastAct: GuardForAdapters['afterLastAct']
-  isUpToApp(): boolean
+  waitsForApp(): boolean
 }
 
 /** What queue adapters may ask of the guard. */
@@ -47,7 +47,7 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
     run: (job, work) => jobs.run(job, work),
     shutdown() {
       if (!jobs.hasHadStopSignal && state.current !== 'stopping') return undefined
-      return needs.isUpToApp() ? "the app's too" : 'ours alone'
+      return needs.waitsForApp() ? "the app's too" : 'ours alone'
     },
     afterLastAct: needs.afterLastAct,
     processId: () => config.me.id,
