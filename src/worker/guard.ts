@@ -1,10 +1,8 @@
 // `guard()`: checks what it is given, and finds the process's one guard.
 import { isMainThread } from 'node:worker_threads'
 import { messageOf } from '../base/text.js'
-import { ignore } from '../base/time.js'
 import { ADAPTERS } from '../queues/adapters.js'
 import type { Adapter } from '../queues/attached.js'
-import { httpServer } from '../queues/http-server.js'
 import { hasMethods } from '../queues/shapes.js'
 import { isTestRun } from '../settings/environment.js'
 import { readSettings } from '../settings/read.js'
@@ -14,8 +12,8 @@ import { HOOK_NAMES } from './process/hooks.js'
 import { GuardedThreads } from './process/threads.js'
 import { ProcessGuard, type SharedGuard } from './process-guard.js'
 
-/** Shared by every copy of the package in the process. */
-const SLOT = Symbol.for('heroku-jobs.guard.v1')
+/** Shared by every copy of the package in the process. Its version is that of what a guard and its adapters say. */
+const SLOT = Symbol.for('heroku-jobs.guard.v2')
 const THREADS = Symbol.for('heroku-jobs.threads.v1')
 const slots = globalThis as { [SLOT]?: SharedGuard; [THREADS]?: GuardedThreads }
 
@@ -24,8 +22,8 @@ const slots = globalThis as { [SLOT]?: SharedGuard; [THREADS]?: GuardedThreads }
 if (isMainThread && !isTestRun())
   slots[THREADS] ??= new GuardedThreads((threads) => {
     const running = processGuard()
-    running?.adoptThreads?.(threads)
-    return running?.adoptThreads !== undefined
+    running?.adoptThreads(threads)
+    return running !== undefined
   })
 
 /** @internal */
@@ -75,22 +73,13 @@ export function guard(first?: object, second?: GuardOptions): Guard {
   running.host.configure(settings)
   if (options.logger) running.host.logger = options.logger
   running.host.app.addHooks(options)
-  if (target && adapter) running.attach(target, running.knowsServers ? adapter : forEarlierGuard(adapter))
+  if (target && adapter) running.attach(target, adapter)
   running.start()
   return running
 }
 
 function findAdapter(target: unknown, own: Adapter[]): Adapter | undefined {
   return [...own, ...ADAPTERS].find((adapter) => adapter.matches(target))
-}
-
-/** The guard of an earlier copy of the package takes a server for a queue, and so calls a queue's methods on it. */
-function forEarlierGuard(adapter: Adapter): Adapter {
-  if (adapter !== httpServer) return adapter
-  return {
-    ...httpServer,
-    attach: (...all) => ({ ...httpServer.attach(...all), quiet: ignore, resume: ignore }),
-  } as Adapter
 }
 
 /** The options that are settings. Throws if any of the others is wrong. */

@@ -50,7 +50,7 @@ async function open(job: object, database: Database | undefined, guard: SharedGu
     hasWarned ||= libraryOfRow(job) !== undefined
     return point
   }
-  point.run = guard?.follow?.(job, point)
+  point.run = guard?.follow(job, point)
   if (found === 'not running' && point.run) throw point.lose()
   return point
 }

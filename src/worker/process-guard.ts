@@ -12,10 +12,7 @@ import type { Guard, GuardEvents, Hooks, Listener } from './process/guard-types.
 import type { GuardedThreads } from './process/threads.js'
 import { type Parts, wire } from './wiring.js'
 
-/**
- * Two releases of the package can meet in one process, as when `heroku-jobs run` and the app each have a copy. The
- * first to load makes the guard and the other calls it, so these names never change.
- */
+/** What another copy of the package in the process calls. A change here, or to attached.ts or job.ts, needs a new slot. */
 export interface SharedGuard extends Guard {
   host: {
     configure(options: SettingOptions): void
@@ -27,16 +24,13 @@ export interface SharedGuard extends Guard {
   attach(target: object, adapter: Adapter): void
   start(): void
   listen(): void
-  // The first releases lack these.
-  readonly isBusy?: boolean
-  readonly knowsServers?: boolean
-  follow?(job: object, checkpoint: RunCheckpoint): FollowedRun | undefined
-  adoptThreads?(threads: GuardedThreads): void
+  readonly isBusy: boolean
+  follow(job: object, checkpoint: RunCheckpoint): FollowedRun | undefined
+  adoptThreads(threads: GuardedThreads): void
 }
 
 export class ProcessGuard implements SharedGuard {
   readonly host: SharedGuard['host']
-  readonly knowsServers = true
   readonly #parts: Parts
   readonly #targets = new WeakMap<object, Attached | AttachedServer>()
   #isStartDue = false

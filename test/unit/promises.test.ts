@@ -57,10 +57,10 @@ test("a worker's entry loads no CLI, web, profiling or queue code", () => {
   )
 })
 
-test("the calls that another release's copy of the package makes on the guard", () => {
+test('the calls that another copy of the package makes on the guard', () => {
   const script = `
     const first = require('heroku-jobs').guard()
-    const shared = globalThis[Symbol.for('heroku-jobs.guard.v1')]
+    const shared = globalThis[Symbol.for('heroku-jobs.guard.v2')]
     const say = (...all) => console.log(all.at(-1))
     shared.host.configure({ maxRss: '1GB' })
     shared.host.logger = { info: say, warn: say, error: say }
