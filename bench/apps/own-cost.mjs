@@ -10,10 +10,12 @@ class Offline extends Worker {
 
 const make = () => new Offline('work', async () => {}, { connection: { url: process.env.REDIS_URL }, autorun: false })
 const [bare, guarded] = [make(), make()]
-guard(guarded, { maxRss: '4GB' })
+await guard(guarded, { maxRss: '4GB' }).mayTakeJob()
 const jobs = Array.from({ length: 120 }, (_, n) => ({
   id: '1',
   name: `job-${n}`,
+  opts: {},
+  timestamp: Date.now(),
   stalledCounter: 0,
   attemptsStarted: 1,
   attemptsMade: 0,

@@ -12,9 +12,11 @@ export interface Jobs {
 /** The library must record nothing for this run, and stop waiting for it. */
 export const LET_GO = new Error('heroku-jobs has taken this job from its library')
 
-/** For a library that cannot be made to wait for the guard's decision. */
 export interface RunView {
-  /** True if the library must not record that the code has returned, or has thrown `error`. */
+  /** By the steady clock. The second is set before the result settles, unless that is with `LET_GO`. */
+  readonly startedAt: number
+  readonly endedAt: number
+  /** For a library that cannot wait for the guard's decision. True if it must not record what the code has done. */
   overrules(code: 'returned' | 'threw', error?: unknown): boolean
 }
 

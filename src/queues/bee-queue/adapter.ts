@@ -13,7 +13,7 @@ import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
 import { traceOf, wasInterruptedForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood, UnguardedWorkers } from '../unseen.js'
 import { evaluate, type Job, type Queue } from './internals.js'
-import { OwnedJobs } from './owned-jobs.js'
+import { type Claim, OwnedJobs } from './owned-jobs.js'
 
 /** In the form that ioredis has, which the app may also have passed in. */
 function routedClientOf({ client }: Queue): RoutedClient {
@@ -44,7 +44,8 @@ export const beeQueue: Adapter<Queue> = {
     for (const earlier of queue.activeJobs) void inFlight.add(earlier)
     const owned = new OwnedJobs(queue)
     const results = new WeakMap<Job, HeldResult>()
-    const moveBack = (job: Job, trace?: string): Promise<boolean> => inFlight.addPutBack(owned.moveToHead(job, trace))
+    const moveBack = (job: Job, claim?: Claim, trace?: string): Promise<boolean> =>
+      inFlight.addPutBack(owned.moveToHead(job, claim, trace))
 
     queue._getNextJob = async () => {
       for (;;) {
@@ -60,7 +61,7 @@ export const beeQueue: Adapter<Queue> = {
         }
       }
     }
-    const describe = (job: Job): GuardedJob => ({
+    const describe = (job: Job, claim: Claim): GuardedJob => ({
       name: queue.name,
       id: job.id,
       queue: queue.name,
@@ -70,17 +71,17 @@ export const beeQueue: Adapter<Queue> = {
       meaningOf: (error) => (textOf(error).startsWith(`Job ${job.id} timed out (`) ? 'refused a retry' : undefined),
       checkpoints: { isFor: (given) => given === job },
       endings: {
-        handBack: (why) => moveBack(job, traceOf(why)),
+        handBack: (why) => moveBack(job, claim, traceOf(why)),
         fail: (error) => record(error, undefined, job).then(() => queue.emit('failed', job, error)),
-        renew: () => owned.renew([job]),
+        renew: () => owned.renew([claim]),
       },
     })
     const follow = (job: Job): Promise<unknown> => {
       const { handler } = queue
       let endHandler: (value: undefined) => void = ignore
       let slot: Promise<unknown> | undefined
-      owned.add(job)
-      const held = new HeldResult(jobs, describe(job), ({ returned, threw }) => {
+      const claim = owned.add(job)
+      const held = new HeldResult(jobs, describe(job, claim), ({ returned, threw }) => {
         queue.handler = () =>
           new Promise((end, throwIt) => {
             endHandler = end
@@ -94,7 +95,7 @@ export const beeQueue: Adapter<Queue> = {
       })
       results.set(job, held)
       void held.stands.then((stands) => {
-        owned.stopRenewing(job)
+        owned.stopRenewing(claim)
         // The slot, and the app's own `close`, wait for the handler, which may never end.
         if (!stands) endHandler(undefined)
       })

@@ -30,7 +30,8 @@ redis.call('DEL', owner)
 if text ~= '' then redis.call('HSET', jobs, id, text) end
 return redis.call('RPUSH', waiting, id)`
 
-interface Claim {
+export interface Claim {
+  job: Job
   /** When we last sent what keeps it from stalling. It stands still once we may have lost the job. */
   renewedAt: number
   /** Set once it is written. */
@@ -38,9 +39,8 @@ interface Claim {
 }
 
 export class OwnedJobs {
-  readonly #claims = new WeakMap<Job, Claim>()
   /** Those that Bee-Queue still waits for. */
-  readonly #running = new Set<Job>()
+  readonly #running = new Set<Claim>()
   readonly #spare: Spare<Client>
   #timer: NodeJS.Timeout | undefined
 
@@ -48,23 +48,23 @@ export class OwnedJobs {
     this.#spare = new Spare(async () => duplicateOf(queue.client) ?? queue.client, disconnect)
   }
 
-  add(job: Job): void {
-    this.#claims.set(job, { renewedAt: steadyNow() })
-    this.#running.add(job)
+  add(job: Job): Claim {
+    const claim = { job, renewedAt: steadyNow() }
+    this.#running.add(claim)
     this.#timer ??= every(Math.min(RENEW_MS, this.queue.settings.stallInterval / 4), () => {
       if (this.#running.size > 0) return void this.renew([...this.#running]).catch(ignore)
       cancel(this.#timer)
       this.#timer = undefined
     })
+    return claim
   }
 
-  stopRenewing(job: Job): void {
-    this.#running.delete(job)
+  stopRenewing(claim: Claim): void {
+    this.#running.delete(claim)
   }
 
-  /** False unless the job is known to be ours. One that was never added has only just been fetched. */
-  async moveToHead(job: Job, trace?: string): Promise<boolean> {
-    const claim = this.#claims.get(job)
+  /** False unless the job is known to be ours. One with no claim has only just been fetched. */
+  async moveToHead(job: Job, claim?: Claim, trace?: string): Promise<boolean> {
     if (claim && !this.#isOurs(claim)) return false
     const keys = ['active', 'stalling', 'waiting', 'jobs', OWNER + job.id].map((name) => this.queue.toKey(name))
     const text = trace ? await this.#withTrace(job, trace) : ''
@@ -83,22 +83,19 @@ export class OwnedJobs {
     return steadyNow() - renewedAt < this.queue.settings.stallInterval
   }
 
-  async renew(jobs: Job[]): Promise<void> {
+  async renew(all: Claim[]): Promise<void> {
     const { queue } = this
     const sentAt = steadyNow()
-    const claims = jobs.flatMap((job): [Job, Claim][] => {
-      const claim = this.#claims.get(job)
-      return claim && this.#isOurs(claim) ? [[job, claim]] : []
-    })
+    const claims = all.filter((claim) => this.#isOurs(claim))
     if (claims.length === 0) return
-    const values = claims.flatMap(([{ id }, claim]) => {
+    const values = claims.flatMap((claim) => {
       const isNew = claim.name === undefined
       claim.name ??= randomUUID()
-      return [id, claim.name, String(isNew)]
+      return [claim.job.id, claim.name, String(isNew)]
     })
     const lastsMs = Math.ceil(2 * queue.settings.stallInterval)
     await this.#evaluate(RENEW, 1, queue.toKey('stalling'), queue.toKey(OWNER), lastsMs, ...values)
-    for (const [, claim] of claims) if (this.#isOurs(claim)) claim.renewedAt = sentAt
+    for (const claim of claims) if (this.#isOurs(claim)) claim.renewedAt = sentAt
   }
 
   #evaluate(...all: unknown[]): Promise<unknown> {

@@ -6,6 +6,7 @@ import {
   type Job as GuardedJob,
   type Interruption,
   LET_GO,
+  type RunView,
   type Signal,
 } from '../job.js'
 import { alreadyMoved, backsOffForGood, isControlFlow, isDiscarded, type Job, type Worker } from './internals.js'
@@ -31,7 +32,7 @@ export interface Shared {
 /** It is each of its own capabilities, so that a job costs one small object. */
 export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
   wasHeard = false
-  readonly #startedAt = steadyNow()
+  #run: RunView | undefined
   #isBack = false
 
   constructor(
@@ -46,7 +47,11 @@ export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
 
   /** Settles with what BullMQ is to record. */
   run(work: () => Promise<unknown>): Promise<unknown> {
-    return this.shared.guard.run(this, work).then(
+    const start = (run: RunView): Promise<unknown> => {
+      this.#run = run
+      return work()
+    }
+    return this.shared.guard.run(this, start).then(
       (value) => this.#noteEnd()?.then(() => value) ?? value,
       (error) => this.#beforeFailure(error),
     )
@@ -151,7 +156,8 @@ export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
   }
 
   get #hasOutlastedLock(): boolean {
-    return steadyNow() - this.#startedAt >= this.shared.worker.opts.lockDuration && !this.job.finishedOn
+    const { startedAt = 0, endedAt = 0 } = this.#run ?? {}
+    return (endedAt || steadyNow()) - startedAt >= this.shared.worker.opts.lockDuration && !this.job.finishedOn
   }
 
   /** A run that ends by itself clears the interruptions before it. A short first run has none, and pays nothing. */

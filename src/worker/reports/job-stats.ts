@@ -43,6 +43,7 @@ interface QueueStats extends QueueTotals {
 export class JobStats {
   readonly #queues = new Map<string, QueueStats>()
   #names = 0
+  #step = { at: 0, ms: 0 }
   #periodAt: number
   #earlierPeriodAt: number
 
@@ -69,7 +70,7 @@ export class JobStats {
     add(queue, second, FINISHED, jobs)
     if (failed) add(queue, second, FAILED, failed)
     if (failed && job.hasAttemptsLeft) add(queue, second, RETRIED, failed)
-    const addedSecond = Math.min(second, Math.floor(addedAtOf(job) / 1000))
+    const addedSecond = Math.min(second, Math.floor(this.#addedAt(job, now) / 1000))
     if (second - addedSecond < SECONDS) add(queue, addedSecond, ADDED, jobs)
 
     const bound = boundOf(tookMs)
@@ -91,7 +92,7 @@ export class JobStats {
       const sum = (field: number): number => newestFirst(field).reduce((all, jobs) => all + jobs)
       const spanMs = windowMs + (now % 1000)
       const ownSpanMs = Math.min(spanMs, now - this.startedAt)
-      const running = runs.filter(({ job }) => job.queue === name && addedAtOf(job) >= now - spanMs)
+      const running = runs.filter(({ job }) => job.queue === name && this.#addedAt(job, now) >= now - spanMs)
       return {
         added: running.reduce((jobs, { job }) => jobs + (job.size ?? 1), sum(ADDED)),
         finished: sum(FINISHED),
@@ -117,6 +118,12 @@ export class JobStats {
       }),
     )
     return { spanMs: now - this.#earlierPeriodAt, names: counts }
+  }
+
+  /** By the steady clock. Its library gives a date. */
+  #addedAt({ addedAt }: JobFacts, now: number): number {
+    if (now - this.#step.at >= 1000) this.#step = { at: now, ms: wallClockStepMs() }
+    return addedAt === undefined ? 0 : addedAt - this.#step.ms
   }
 
   #addQueue(name: string, now: number): QueueStats | undefined {
@@ -154,11 +161,6 @@ export class JobStats {
     this.#earlierPeriodAt = this.#periodAt
     this.#periodAt = now
   }
-}
-
-/** By the steady clock. Its library gives a date. */
-function addedAtOf({ addedAt }: JobFacts): number {
-  return addedAt === undefined ? 0 : addedAt - wallClockStepMs()
 }
 
 export function noTotals(): QueueTotals {
