@@ -23,14 +23,27 @@ function* cutShort({ guarded }) {
     if (countOf(guarded.completed, label) > countOf(ended, label)) yield `recorded "${label}" as completed, cut short`
 }
 
+/**
+ * What is added between two processes may be the duplicate of a job that waits. That is the guard's doing only where the
+ * first run ended alike in both twins, or was interrupted in both.
+ */
+function isAlikeBetween(story, guarded, bare) {
+  const [ours, theirs] = [guarded, bare].map((twin) => firstEndOf(twin)?.how)
+  if (theirs) return ours === theirs && ours !== 'threw'
+  const mayStandAsFailure = story.runsOnce || JSON.stringify(story.before).includes('Unrecoverable')
+  return ours === undefined || ours === 'cut short' || (ours === 'threw' && !mayStandAsFailure)
+}
+
 function* lost({ story, guarded, bare }) {
   const [done, meant] = [labelsOf(guarded, 'ended', ['reached its end']), labelsOf(bare, 'ended', ['reached its end'])]
   // A job that only the guard saved may rightly keep its id or its key from a later one.
   const isAlike = !differ(statesOf(guarded.earlier), statesOf(bare.earlier))
-  // So may one that waits in its queue in this twin alone: it moved itself there, or has failed in the bare one.
-  const waitsOnlyHere = firstEndOf(guarded)?.how === 'moved' || firstEndOf(bare)?.how === 'threw'
   for (const label of new Set(bare.completed)) {
-    if ((label.startsWith('afterwards') && !isAlike) || (label.startsWith('between') && waitsOnlyHere)) continue
+    if (
+      (label.startsWith('afterwards') && !isAlike) ||
+      (label.startsWith('between') && !isAlikeBetween(story, guarded, bare))
+    )
+      continue
     const times = Math.min(story.times ?? 1, countOf(bare.completed, label), countOf(meant, label))
     if (Math.min(countOf(guarded.completed, label), countOf(done, label)) < times) yield `did not finish "${label}"`
   }

@@ -94,7 +94,7 @@ class Twin {
   }
 
   async #replace(app, { isKill, isSmooth, isBeside }, isGuarded) {
-    const interrupted = this.#running(app)
+    const interrupted = [...this.#running(app), ...this.ledger.filter(({ how }) => how === 'cut short')]
     appendFileSync(this.file, `${JSON.stringify({ what: 'exited', pid: app.pid })}\n`)
     if (!isSmooth && !isBeside) await this.#add('between')
     // A guarded shutdown should leave nothing else whose lock must run out.
