@@ -8,7 +8,7 @@ import { budgetBytesOf, SIZE_OF } from './space.js'
 import type { Store } from './store.js'
 
 const KEPT_INTERRUPTED = 10_000
-export const KEPT_INTERRUPTED_MS = 90 * 86_400_000
+const KEPT_INTERRUPTED_MS = 90 * 86_400_000
 
 /** Shares of the budget. No copy is dropped for a later one: it may be all that is left of its job. */
 const SHARE = { copy: 0.5, bare: 0.6 }

@@ -37,6 +37,27 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
       expect(await queue.look(id)).toEqual({ state: 'waiting', attempts: 0 })
     })
 
+  if (family === 'Bee-Queue')
+    for (const [signal, state] of [
+      ['SIGUSR1', 'completed'],
+      ['SIGTERM', 'other'],
+    ]) {
+      test(`on ${signal}, fails no job at its checkpoint that may have stalled`, async ({ world }) => {
+        const config = { NODE_OPTIONS: '--require ./test/fixtures/clock.cjs', JOBS_SHUTDOWN_TIMEOUT: '0' }
+        const { queue, dyno } = await guarded(world, config)
+        const id = await queue.add({ items: 2 }, { retries: 0 })
+        await world.saw({ app: 'awaits' })
+        world.open('later')
+        await world.saw({ app: 'polled' }, world.lines({ app: 'polled' }).length + 2)
+        await (signal === 'SIGTERM' ? world.heroku.scale('worker', 0) : dyno.signal(signal))
+        await world.saw({ state: /quiet|stopping/ })
+        world.open('all')
+        await world.saw({ app: 'finally' })
+        await (signal === 'SIGTERM' ? dyno.exited : until(async () => (await queue.look(id)).state !== 'other'))
+        expect((await queue.look(id)).state).toBe(state)
+      })
+    }
+
   if (!hasAbortSignal) return
   for (const [which, config, data, state] of [
     ['never asked for the signal', { NEVER_ASKS: '1' }, { gate: 'aborted' }, 'completed'],

@@ -69,10 +69,17 @@ export const beeQueue: Adapter<Queue> = {
       hasAttemptsLeft: Boolean(job.options.retries),
       mustFinish: wasInterruptedForMemory(job.options.stacktraces),
       meaningOf: (error) => (textOf(error).startsWith(`Job ${job.id} timed out (`) ? 'refused a retry' : undefined),
-      checkpoints: { isFor: (given) => given === job },
+      checkpoints: { isFor: (given) => given === job, canGoBack: async () => owned.isOurs(claim) },
       endings: {
-        handBack: (why) => moveBack(job, claim, traceOf(why)),
-        fail: (error) => record(error, undefined, job).then(() => queue.emit('failed', job, error)),
+        async handBack(why) {
+          claim.isLost = !(await moveBack(job, claim, traceOf(why)))
+          return !claim.isLost
+        },
+        async fail(error) {
+          if (claim.isLost) return
+          await record(error, undefined, job)
+          queue.emit('failed', job, error)
+        },
         renew: () => owned.renew([claim]),
       },
     })

@@ -36,6 +36,8 @@ export interface Claim {
   renewedAt: number
   /** Set once it is written. */
   name?: string
+  /** A hand-back has found that it may not be ours. */
+  isLost?: boolean
 }
 
 export class OwnedJobs {
@@ -65,7 +67,7 @@ export class OwnedJobs {
 
   /** False unless the job is known to be ours. One with no claim has only just been fetched. */
   async moveToHead(job: Job, claim?: Claim, trace?: string): Promise<boolean> {
-    if (claim && !this.#isOurs(claim)) return false
+    if (claim && !this.isOurs(claim)) return false
     const keys = ['active', 'stalling', 'waiting', 'jobs', OWNER + job.id].map((name) => this.queue.toKey(name))
     const text = trace ? await this.#withTrace(job, trace) : ''
     return (await this.#evaluate(MOVE_TO_HEAD, keys.length, ...keys, job.id, claim?.name ?? '', text)) !== 0
@@ -79,14 +81,14 @@ export class OwnedJobs {
     return JSON.stringify(stored)
   }
 
-  #isOurs({ renewedAt }: Claim): boolean {
+  isOurs({ renewedAt }: Claim): boolean {
     return steadyNow() - renewedAt < this.queue.settings.stallInterval
   }
 
   async renew(all: Claim[]): Promise<void> {
     const { queue } = this
     const sentAt = steadyNow()
-    const claims = all.filter((claim) => this.#isOurs(claim))
+    const claims = all.filter((claim) => this.isOurs(claim))
     if (claims.length === 0) return
     const values = claims.flatMap((claim) => {
       const isNew = claim.name === undefined
@@ -95,7 +97,7 @@ export class OwnedJobs {
     })
     const lastsMs = Math.ceil(2 * queue.settings.stallInterval)
     await this.#evaluate(RENEW, 1, queue.toKey('stalling'), queue.toKey(OWNER), lastsMs, ...values)
-    for (const claim of claims) if (this.#isOurs(claim)) claim.renewedAt = sentAt
+    for (const claim of claims) if (this.isOurs(claim)) claim.renewedAt = sentAt
   }
 
   #evaluate(...all: unknown[]): Promise<unknown> {
