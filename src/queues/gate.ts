@@ -1,4 +1,4 @@
-import { sleep } from '../base/time.js'
+import { until } from '../base/time.js'
 
 /** A blocked fetch takes a job the moment that it is put back, and its reply needs a moment to reach us. */
 const BOUNCE_MS = 100
@@ -44,8 +44,9 @@ export class InFlight {
     return work
   }
 
-  addPutBack<Result>(work: Promise<Result>): Promise<Result> {
-    void this.add(work.then(() => sleep(BOUNCE_MS)))
+  /** It stays in flight while one of our own `fetches` may be bringing the job again. */
+  addPutBack<Result>(work: Promise<Result>, fetches: InFlight): Promise<Result> {
+    void this.add(work.then(() => until(() => fetches.count === 0, { timeoutMs: BOUNCE_MS, everyMs: 1 })))
     return work
   }
 }

@@ -37,6 +37,16 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
       expect(await queue.look(id)).toEqual({ state: 'waiting', attempts: 0 })
     })
 
+  if (family === 'Bull' || family === 'Bee-Queue')
+    test('does not exit with a job that its own free slot has fetched again', async ({ world }) => {
+      // With no Redis of ours there is no event to store, so nothing else delays the exit.
+      const { queue, running, dyno } = await guarded(world, { JOBS_SHUTDOWN_TIMEOUT: '0', REDIS_URL: undefined })
+      const { id } = await running({ gate: 'never' })
+      await world.heroku.scale('worker', 0)
+      await dyno.exited
+      expect((await queue.look(id)).state).toBe('waiting')
+    })
+
   if (family === 'Bee-Queue')
     for (const [signal, state] of [
       ['SIGUSR1', 'completed'],

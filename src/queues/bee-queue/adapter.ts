@@ -42,15 +42,16 @@ export const beeQueue: Adapter<Queue> = {
     const gate = new Gate()
     const inFlight = new InFlight()
     for (const earlier of queue.activeJobs) void inFlight.add(earlier)
+    const fetches = new InFlight()
     const owned = new OwnedJobs(queue)
     const results = new WeakMap<Job, HeldResult>()
     const moveBack = (job: Job, claim?: Claim, trace?: string): Promise<boolean> =>
-      inFlight.addPutBack(owned.moveToHead(job, claim, trace))
+      inFlight.addPutBack(owned.moveToHead(job, claim, trace), fetches)
 
     queue._getNextJob = async () => {
       for (;;) {
         await gate.pass()
-        const job = await getNextJob.call(queue)
+        const job = await fetches.add(getNextJob.call(queue))
         // A fetch that was blocked when we went quiet cannot be called off.
         if (!job || !gate.isShut) return job
         try {

@@ -65,9 +65,11 @@ export const bull: Adapter<Queue> = {
       const work = async (): Promise<unknown> => processJob.call(queue, job, notFetch)
       const start = (): Promise<unknown> =>
         queue.handlers[job.name] || queue.handlers['*']
-          ? follow(queue, job, jobs, (trace) => inFlight.addPutBack(moveWhenSafe(job, trace)), work)
+          ? follow(queue, job, jobs, (trace) => inFlight.addPutBack(moveWhenSafe(job, trace), fetches), work)
           : work()
-      return inFlight.add(gate.isShut ? inFlight.addPutBack(moveToHead(queue, job)).then(ignore, start) : start())
+      return inFlight.add(
+        gate.isShut ? inFlight.addPutBack(moveToHead(queue, job), fetches).then(ignore, start) : start(),
+      )
     }
     // Closing waits for every fetch, and so for those at the gate.
     queue.close = (doNotWait) => {

@@ -14,7 +14,7 @@ const ABORT_MS = 1000
 /** Well inside any lock's time. */
 const RENEW_MS = 200
 /** The last act, which begins a second before a known deadline at the latest. */
-const LAST_ACT_MS = { handBack: 2000, event: 50 }
+const LAST_ACT_MS = { handBack: 2000, settling: 250, event: 50 }
 
 interface Needs {
   log: ProcessLog
@@ -57,6 +57,8 @@ export async function endUnfinished({ log, jobs, workload, lastAct }: Needs, ter
   lastAct.plan(async () => {
     timers.forEach(cancel)
     await tryWithin(LAST_ACT_MS.handBack, () => jobs.release())
+    // A free slot that is still blocked on its queue takes such a job at once, and must put it back.
+    await until(() => !workload.isSettling, { timeoutMs: LAST_ACT_MS.settling, everyMs: 1 })
     const { handedBack } = jobs
     const message = `${terms.why}. Handed back ${count(handedBack, 'job')}.${whatIsLeft(jobs, runOnce)}`
     log.report('warn', 'hand-back', message, { handedBack, jobs: unfinished })
