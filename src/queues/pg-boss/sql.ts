@@ -40,6 +40,8 @@ export const RETRY_LIMIT = 'heroku_jobs_retry_limit'
 export const RETRY_COUNT = 'heroku_jobs_retry_count'
 export const READY_AT = 'heroku_jobs_ready_at'
 export const STARTED_ON = 'heroku_jobs_started_on'
+/** A run is known by this text, so every query must spell it alike. */
+const startOf = (column: string): string => `extract(epoch FROM ${column})::text`
 const UNIQUE_VIOLATION = '23505'
 
 /** Version 10 passes the queue's name as a value, and later ones write it into the text. */
@@ -60,7 +62,7 @@ export function endsJobs(sql: string, values: unknown[] = []): boolean {
 
 /** A job's output holds the reason for its last hand-back, and a retry limit of 0 forbids a second run. */
 export function withOurColumns(fetch: string): string {
-  const ours = `j.output AS ${OUTPUT}, j.retry_limit AS ${RETRY_LIMIT}, j.retry_count AS ${RETRY_COUNT}, j.start_after AS ${READY_AT}, extract(epoch FROM j.started_on)::text AS ${STARTED_ON}`
+  const ours = `j.output AS ${OUTPUT}, j.retry_limit AS ${RETRY_LIMIT}, j.retry_count AS ${RETRY_COUNT}, j.start_after AS ${READY_AT}, ${startOf('j.started_on')} AS ${STARTED_ON}`
   return fetch.replace(/RETURNING (?=j\.)/, `RETURNING ${ours}, `)
 }
 
@@ -78,7 +80,7 @@ export async function statesOf(execute: Execute, place: Place, ids: string[]): P
 /** Those that are still in the run that began at their start time. */
 export async function stillStarted(execute: Execute, place: Place, ids: Map<string, string>): Promise<string[]> {
   const sql = `
-    SELECT id, extract(epoch FROM started_on)::text AS ${STARTED_ON} FROM ${place.schema}.${place.table}
+    SELECT id, ${startOf('started_on')} AS ${STARTED_ON} FROM ${place.schema}.${place.table}
     WHERE name = $1 AND id = ANY($2::uuid[]) AND state = 'active'`
   const { rows } = await execute(sql, [place.name, [...ids.keys()]])
   return rows.flatMap((row) => (row[STARTED_ON] === ids.get(row.id) ? row.id : []))
@@ -116,7 +118,7 @@ export async function handBack(
       UPDATE ${schema}.${table} SET started_on = NULL, output = COALESCE($3::jsonb, output),
         state = (CASE WHEN (retry_count > 0 OR COALESCE(policy, '') IN ('short', 'stately')) <> $4 THEN 'retry' ELSE 'created' END)::${schema}.job_state
       WHERE name = $1 AND id = $2::uuid AND state = 'active'
-        AND ($5::text IS NULL OR extract(epoch FROM started_on)::text = $5)
+        AND ($5::text IS NULL OR ${startOf('started_on')} = $5)
       RETURNING id`
     try {
       return (await execute(sql, [name, id, output, isOther, startedOn ?? null])).rows.length > 0
