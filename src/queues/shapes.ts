@@ -1,4 +1,5 @@
 // We know a library's objects by their shape, so that none of its classes need be imported.
+import { orNothing } from '../base/or-nothing.js'
 
 export function hasMethods(target: unknown, ...names: string[]): boolean {
   return names.every((name) => typeof (target as Record<string, unknown> | undefined)?.[name] === 'function')
@@ -13,11 +14,10 @@ export function ownerOf(instance: object, method: string): object {
 
 /** A subclass has a name of its own. What cannot be read is no such error. */
 export function isErrorOf(error: unknown, name: RegExp): boolean {
-  try {
+  const matches = (): boolean => {
     for (let one = error; typeof one === 'object' && one !== null; one = Object.getPrototypeOf(one))
       if (name.test(String((one as Error).name)) || name.test(one.constructor?.name)) return true
     return false
-  } catch {
-    return false
   }
+  return orNothing(matches) ?? false
 }

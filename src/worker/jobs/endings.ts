@@ -1,4 +1,5 @@
 // Gathers the facts of a run, asks the table in queues/ending.ts how it ends, and carries that out.
+import { orNothing } from '../../base/or-nothing.js'
 import { ignore, within } from '../../base/time.js'
 import { type Code, type Ending, endingOf, type Guard, type Rerun } from '../../queues/ending.js'
 import { type Interruption, LET_GO } from '../../queues/job.js'
@@ -188,13 +189,4 @@ function failureOfOurs({ timeout, code, result }: Run): Error | undefined {
 /** False if a job is no longer ours. */
 async function endCheckpoints({ checkpoints = [] }: Run): Promise<boolean> {
   return !(await Promise.all(checkpoints.map((checkpoint) => checkpoint.end().catch(ignore)))).includes(false)
-}
-
-/** A job can throw anything, and merely reading it may throw again. */
-function orNothing<Result>(read: () => Result): Result | undefined {
-  try {
-    return read()
-  } catch {
-    return undefined
-  }
 }
