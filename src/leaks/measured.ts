@@ -50,7 +50,11 @@ function nativeOf(all: Measured[], lives: Life[]): Measured[] {
     const { earlier, later } = risesOf(life, rss.measure)
     return later > 0 && earlier + later > LEAST_COUNTED_BYTES
   }
-  const keepsGrowing = rss.keepsGrowing || (isCounted && readIn(lives, rss.measure).some(hasSize))
+  // Their part and the noise add up, so what is left must stand out by itself.
+  const ownShare = 1 - inJavaScript / 2 / rss.total
+  const keepsGrowing = readIn(lives, rss.measure).some(
+    (life) => keepsRising(life, rss.measure, ownShare) || (isCounted && hasSize(life)),
+  )
   return keepsGrowing ? [{ ...rss, keepsGrowing }, ...objects] : []
 }
 
@@ -89,11 +93,11 @@ function risesOf(life: Life, { of }: Measure): { earlier: number; later: number 
   return { earlier: third - second, later: fourth - third }
 }
 
-function keepsRising(life: Life, measure: Measure): boolean {
+function keepsRising(life: Life, measure: Measure, share = 1): boolean {
   const { earlier, later } = risesOf(life, measure)
   // The windows of several sandboxes are in one life, and each of them warms up.
   const leastBytes = (measure.least.toGrow / 2) * (life[0]?.inSandbox ? 3 : 1)
-  return earlier + later > leastBytes && Math.min(earlier, later) > (earlier + later) / 6
+  return (earlier + later) * share > leastBytes && Math.min(earlier, later) > (earlier + later) / 6
 }
 
 /** Over the whole life, at the pace of its later part. */

@@ -248,6 +248,16 @@ describe('native memory', () => {
     })
   })
 
+  test("is not told where only V8's records of a leaking heap lift it out of the noise", () => {
+    const areasWith = (nativeKb) => {
+      const change = () => ({ heapBytes: 450 * KB, nativeBytes: nativeKb * KB })
+      const { growth } = findSuspects([lifeOf(() => ({ name: 'mail' }), { length: 50, change })])
+      return growth.map(({ area }) => area)
+    }
+    expect([270, 340].map(areasWith)).toEqual([['heap'], ['heap']])
+    expect(areasWith(600)).toEqual(['native', 'heap'])
+  })
+
   test('is not laid on a job for the native objects that its sockets are', () => {
     const { suspects } = findSuspects([lifeOf(ratchet({ nativeObjects: 2, sockets: 1 }))])
     expect(suspects).toMatchObject([{ name: 'canvas', area: 'sockets', bytes: 0 }])
