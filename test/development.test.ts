@@ -30,6 +30,7 @@ describe.concurrent.skipIf(!programs.Python)('on a terminal', () => {
         return world.lines(/Ctrl-C was pressed again/).length > 0
       })
       expect([(await terminal.ended).code, await job.getState()]).toEqual([0, 'waiting'])
+      expect(world.lastSteps).toEqual(['onShutdown', 'Handed back'])
       world.open('job')
       world.local({ JOBS_MAX_INTERRUPTIONS: '1' })
       await until(() => job.isCompleted())

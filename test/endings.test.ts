@@ -95,6 +95,39 @@ describe.concurrent('a job that ignores the abort stays locked, and goes back ju
       ])
     })
   }
+
+  test("with the app's own adapter, which is closed after that", async ({ world }) => {
+    await world.start()
+    const env = { REDIS_URL: world.server.url, CLEAN_UP: 'clean', JOBS_SHUTDOWN_TIMEOUT: '0' }
+    const app = world.local(env, ['test/fixtures/own-queue.mjs'])
+    await world.redis.rpush('list', '{"gate":"never"}')
+    await world.saw({ app: 'started' })
+    app.kill('SIGTERM')
+    await world.saw({ app: 'started', name: 'clean-up' })
+    expect(await world.redis.llen('list')).toBe(0)
+    world.open('clean')
+    await app.ended
+    expect([await world.redis.llen('list'), world.lines({ app: /./ }).slice(-3)]).toMatchObject([
+      1,
+      [{ app: 'finished', name: 'clean-up' }, { app: 'handed back' }, { app: 'closed', force: true }],
+    ])
+  })
+})
+
+test("an onShutdown that closes the connection of the app's own adapter is told of the fix", async ({ world }) => {
+  await world.start()
+  const env = { REDIS_URL: world.server.url, CLEAN_UP: 'quit', JOBS_SHUTDOWN_TIMEOUT: '0' }
+  const app = world.local(env, ['test/fixtures/own-queue.mjs'])
+  await world.redis.rpush('list', '{"gate":"never"}')
+  await world.saw({ app: 'started' })
+  app.kill('SIGTERM')
+  expect([(await app.ended).code, world.lines({ level: /error|warn/ })]).toMatchObject([
+    0,
+    [
+      { msg: expect.stringMatching(/^Could not hand back .* leave that to the adapter's close\(\)/) },
+      { msg: expect.stringContaining('1 job or request could not be handed back') },
+    ],
+  ])
 })
 
 test('a Bee-Queue job that a hasty stall check has given to another guarded worker stays there', async ({ world }) => {

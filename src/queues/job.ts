@@ -66,8 +66,8 @@ export interface Endings {
   abandon?(error: Error): Promise<unknown>
   /** Keeps the job from stalling, after `LET_GO`. */
   renew?(): Promise<unknown>
-  /** They may not work after the app's own shutdown, and nothing else would bring the job back. So they come before it. */
-  readonly needApp?: boolean
+  /** Its library may take `LET_GO` for the hand-back itself, so it gets none before that. Nor is it closed until then. */
+  readonly keepsLibraryWaiting?: boolean
 }
 
 export interface Interruption {

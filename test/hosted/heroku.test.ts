@@ -146,6 +146,14 @@ describe.concurrent('a job that is still running as its dyno grows to the quota'
     })
   }
 
+  test('is handed back as the process exits, where onShutdown would outlast the kill', async ({ world }) => {
+    await world.withWorkers(1, { ...LIMIT, HOOKS: 'endless' }, { quotaMb: 350, size: 'private-S' })
+    const job = await world.running(LEAK)
+    const [first] = world.heroku.boots
+    await Promise.all([first.exited, world.saw({ app: 'started', id: job.id }, 2)])
+    expect([first.exit, world.lastSteps]).toEqual([0, ['onShutdown', 'Handed back']])
+  })
+
   test('is left to finish where the dyno only swaps', async ({ world }) => {
     await world.withWorkers(1, LIMIT, { quotaMb: 350, memoryLogMs: 500 })
     const job = await world.running({ ...LEAK, gate: 'job' })

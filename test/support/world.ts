@@ -122,6 +122,11 @@ export class World {
       )
   }
 
+  /** The app's `onShutdown` and the guard's hand-back, in the order of the first of each. */
+  get lastSteps() {
+    return [...new Set(this.lines().flatMap((line) => /onShutdown|Handed back/.exec(line.app ?? line.msg) ?? []))]
+  }
+
   async saw(wanted, times = 1) {
     return until(
       () => this.lines(wanted)[times - 1],

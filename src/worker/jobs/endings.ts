@@ -86,7 +86,7 @@ export class Endings {
     const { endings } = run.job
     if (run.fate || run.ending || !endings) return run.ending
     run.fate = 'gave up on it'
-    if (endings.needApp) return this.end(run)
+    if (endings.keepsLibraryWaiting) return
     // The cursor is stored while the app's connections are open. Its next save then stops the code.
     if (run.checkpoints) await endCheckpoints(run)
     run.reject(LET_GO)
@@ -125,7 +125,7 @@ export class Endings {
     const { endings } = run.job
     // The next run starts at the last save.
     const isLost = run.checkpoints !== undefined && !(await endCheckpoints(run))
-    const ending = isLost && decided === 'hand back' ? 'drop' : decided
+    const ending = isLost && decided === 'hand back' ? endingOf(run.code, 'lost it', rerunOf(run)) : decided
     if (ending === 'hand back') return this.#handBack(run)
     if (ending === 'postpone') return finish(run, 'postponed', run.reject, run.result)
     if (ending !== 'fail') {
@@ -151,15 +151,14 @@ export class Endings {
     }
     const handBack = async (): Promise<boolean | undefined> => job.endings?.handBack(why)
     // The app may be closing its connection at this very moment.
-    const triesAgain = run.fate === 'gave up on it' && !job.endings?.needApp
+    const triesAgain = run.fate === 'gave up on it' && !job.endings?.keepsLibraryWaiting
     if (await this.#try(run, 'hand back', () => (triesAgain ? handBack().catch(handBack) : handBack()))) {
       run.why = why
       return this.needs.finish(run, 'handed_back', run.reject, LET_GO)
     }
     run.cannotGoBack = true
     run.ending = undefined
-    // Its library still waits for it.
-    if (job.endings?.needApp) run.fate = undefined
+    if (job.endings?.keepsLibraryWaiting) run.fate = undefined
     return this.end(run)
   }
 

@@ -1,9 +1,13 @@
 // Translates the jobs of an app's own adapter.
+import { messageOf } from '../../base/text.js'
 import { ignore, tryWithin } from '../../base/time.js'
 import { noteInterrupted, wasInterrupted } from '../../fleet/awaited-jobs.js'
 import type { Store } from '../../fleet/store.js'
 import type { GuardedJob, JobRunner } from '../../queues/adapter.js'
 import { type Job, type Jobs, LET_GO } from '../../queues/job.js'
+
+const CLOSED_TOO_SOON =
+  "if your app's shutdown has closed the adapter's connection, leave that to the adapter's close()"
 
 export function runnerForOwnAdapters(jobs: Jobs, store: () => Store | undefined): JobRunner {
   return {
@@ -41,10 +45,14 @@ function jobOf(given: GuardedJob, store: Store | undefined): Job {
       return wasCut
     },
     endings: given.handBack && {
-      needApp: true,
+      keepsLibraryWaiting: true,
       async handBack({ isForMemory }) {
         if (isForMemory && store) await tryWithin(250, () => noteInterrupted(store, given))
-        await given.handBack?.()
+        try {
+          await given.handBack?.()
+        } catch (cause) {
+          throw new Error(`${messageOf(cause)} (${CLOSED_TOO_SOON})`, { cause })
+        }
         return true
       },
     },

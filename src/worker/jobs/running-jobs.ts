@@ -187,12 +187,17 @@ export class RunningJobs implements Jobs {
   }
 
   /** Their libraries stop waiting for them. Each then ends when its code does, or in `release`. */
-  async giveUp(isMeant: (run: Run) => boolean = () => true): Promise<void> {
-    await Promise.all(this.runs.reverse().map((run) => isMeant(run) && this.#endings.giveUp(run)))
+  async giveUp(): Promise<void> {
+    await Promise.all(this.runs.reverse().map((run) => this.#endings.giveUp(run)))
   }
 
   get hasGivenUp(): boolean {
     return this.#givenUp.length > 0
+  }
+
+  /** One of those goes back through the app's own adapter. */
+  get needsOwnAdapter(): boolean {
+    return this.#givenUp.some(({ job }) => job.endings?.keepsLibraryWaiting)
   }
 
   renew(): void {

@@ -22,8 +22,8 @@ interface HowToClose {
   force: boolean
   /** What the app may still add jobs with. */
   leavesOpen?: boolean
-  /** Those of our own adapters. */
-  keepsQueues?: boolean
+  /** Those that a job still has to go back to. */
+  keeps?(guarded: Guarded): boolean
 }
 
 export class Workload {
@@ -217,9 +217,8 @@ export class Workload {
   }
 
   /** What is left open takes no job either. */
-  async close({ force, leavesOpen, keepsQueues }: HowToClose, timeoutMs: number): Promise<void> {
-    const closes = ({ attachment, isOwn }: Guarded): boolean =>
-      !(leavesOpen && attachment.closing?.staysOpenForApp) && (isOwn || !keepsQueues)
+  async close({ force, leavesOpen, keeps }: HowToClose, timeoutMs: number): Promise<void> {
+    const closes = (one: Guarded): boolean => !(leavesOpen && one.attachment.closing?.staysOpenForApp) && !keeps?.(one)
     const all = [...this.#guarded.filter(closes).map(({ attachment }) => attachment), ...this.#servers]
     const open = all.filter((attachment) => !this.#closed.has(attachment))
     for (const attachment of open) this.#closed.add(attachment)

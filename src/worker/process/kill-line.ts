@@ -7,8 +7,8 @@ import type { MemoryMeter } from './memory-meter.js'
 
 /** The platform is asked only once a dyno is this close to its quota, and growing. */
 const ASK_AT = 0.75
-/** The time that each needs: the call and its SIGTERM, and then the abort and the hand-back. */
-const NEEDS_MS = { restart: 4000, 'hand back': 2000 }
+/** The time that each needs: the call and its SIGTERM, then the abort and the app's clean-up, and then the last act. */
+const NEEDS_MS = { restart: 4000, abort: 2000, 'hand back': 750 }
 
 export class KillLine {
   #ratio: number | undefined

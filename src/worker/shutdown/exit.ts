@@ -21,7 +21,7 @@ const LEFT_OPEN_MS = 5000
  */
 const OPEN_ENDED_MS = { onPlatform: 600_000, elsewhere: 29_000 }
 
-/** In haste we exit by then, even if Redis or the app's hook does not answer. */
+/** In haste the last act begins by then, even if Redis or the app's hook does not answer. */
 const HASTE_MS = 3000
 
 type Haste = 'Ctrl-C was pressed again' | "The cluster's primary process has ended"
@@ -32,7 +32,7 @@ interface Needs {
   manager: ManagerLink | undefined
   /** Set in a worker thread, whose `process.exit` would end only itself. */
   mainThread: MainThread | undefined
-  lastAct: Pick<LastAct, 'isDue'>
+  lastAct: Pick<LastAct, 'isDue' | 'forced'>
   /** Shuts down. */
   close(): Promise<void>
   /** Closes what that has left open for the app. */
@@ -128,7 +128,7 @@ export class Exit {
     void close().then(() => isHeard || process.kill(process.pid, 'SIGTERM'))
   }
 
-  /** Hands the jobs back now, and waits for nothing of the app's. */
+  /** Waits neither for jobs nor for the app's own handler. */
   inHaste(why: Haste): void {
     const { mainThread, close } = this.needs
     this.#isUnderWay = true
@@ -192,7 +192,7 @@ export class Exit {
           : `has no job left, and ${waits}.`,
       )
     })
-    after(waitMs, () => {
+    void Promise.race([new Promise<void>((over) => after(waitMs, over)), lastAct.forced]).then(() => {
       say(`exits, though ${handler} has not ended the process.`)
       exit()
     })

@@ -9,6 +9,11 @@ export class LastAct {
   #done: Promise<void> | undefined
   #undo: (() => unknown)[] = []
   readonly #afterwards: (() => unknown)[] = []
+  #onForced: () => void = ignore
+  /** Jobs are going back while their code runs, so the exit must wait for nothing more of the app's. */
+  readonly forced = new Promise<void>((resolve) => {
+    this.#onForced = resolve
+  })
 
   /** It is planned, and has not ended. */
   get isDue(): boolean {
@@ -47,6 +52,12 @@ export class LastAct {
   /** For what the act needs, and is otherwise closed now. */
   afterwards(cleanUp: () => unknown): unknown {
     return this.isDue ? void this.#afterwards.push(cleanUp) : cleanUp()
+  }
+
+  /** The process is about to be killed. */
+  readonly force = (): void => {
+    void this.run()
+    this.#onForced()
   }
 
   /** It never rejects. */

@@ -5,7 +5,7 @@ import { namesOf } from '../../fleet/awaited-jobs.js'
 import { AFTER_TIMEOUT_MS, DEFAULT_TIMEOUT_MS } from '../../platform/shutdown-time.js'
 import { isOnTerminal } from '../../platform/signals.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
-import type { Workload } from '../jobs/workload.js'
+import type { Guarded, Workload } from '../jobs/workload.js'
 import type { Config } from '../process/config.js'
 import type { AppHooks } from '../process/hooks.js'
 import type { KillLine } from '../process/kill-line.js'
@@ -18,6 +18,7 @@ import { endUnfinished } from './unfinished.js'
 /** To close the queues and run the app's hook. A job that must not run twice gets all the time up to then. */
 const CLOSING_MS = 1300
 const LEAST_STEPS_MS = 200
+const STEPS_IN_HASTE_MS = 2000
 /** A developer waits for the next start, and `tsx watch` kills the process after 5 s. */
 const UNDER_FILE_WATCHER_MS = 500
 
@@ -42,6 +43,7 @@ export async function shutDown(needs: Needs): Promise<void> {
   let waitedUntil = startedAt
   /** With no deadline, the last steps still end. A deadline that came late leaves them a moment. */
   const leftMs = (): number => {
+    if (exit.haste) return Math.max(0, waitedUntil + STEPS_IN_HASTE_MS - performance.now())
     const stepsMs = Math.min(exit.time.stepsMs, timeoutMs() + AFTER_TIMEOUT_MS)
     const deadline = Number.isFinite(stepsMs) ? startedAt + stepsMs : waitedUntil + DEFAULT_TIMEOUT_MS
     return Math.max(0, Math.max(deadline, waitedUntil + LEAST_STEPS_MS) - performance.now())
@@ -55,7 +57,7 @@ export async function shutDown(needs: Needs): Promise<void> {
   logWait(needs, timeoutMs())
   await Promise.allSettled(workload.servers.map((server) => server.beginShutdown(timeoutMs() / 2)))
   const isIdle = (): boolean => jobs.busy === 0 && workload.isIdle
-  const isOver = (): boolean => isIdle() || exit.haste !== undefined || killLine.isLastChanceTo('hand back')
+  const isOver = (): boolean => isIdle() || exit.haste !== undefined || killLine.isLastChanceTo('abort')
   const isTimeUp = (): boolean => performance.now() - startedAt >= timeoutMs()
   await until(() => isOver() || isTimeUp(), { everyMs: 5 })
   const isEarly = !isTimeUp()
@@ -77,8 +79,7 @@ export async function shutDown(needs: Needs): Promise<void> {
         waitedUntil = performance.now()
       },
       isInHaste,
-      isUrgent: () => isEarly || isSave || isInHaste() || killLine.isLastChanceTo('hand back'),
-      lastActInMs: () => (exit.isUpToApp ? startedAt + exit.appDeadlineMs - performance.now() : leftMs()),
+      lastActInMs: () => (exit.isUpToApp && !isSave ? startedAt + exit.appDeadlineMs - performance.now() : leftMs()),
     })
   }
 
@@ -86,8 +87,9 @@ export async function shutDown(needs: Needs): Promise<void> {
   if (force) workload.killSandboxes()
   // The last act then needs no new connection, and the exit closes them.
   const keepsQueues = lastAct.isDue && exit.isComing && !exit.isUpToApp
-  await workload.close({ force, leavesOpen: exit.waitsForApp, keepsQueues }, Math.min(1000, leftMs() / 4))
-  await hooks.call('onShutdown', leftMs())
+  const keeps = ({ isOwn }: Guarded): boolean => (isOwn ? jobs.needsOwnAdapter : keepsQueues)
+  await workload.close({ force, leavesOpen: exit.waitsForApp, keeps }, Math.min(1000, leftMs() / 4))
+  await Promise.race([hooks.call('onShutdown', leftMs()), lastAct.forced])
 }
 
 function logWait({ config, log, jobs, exit }: Needs, timeoutMs: number): void {

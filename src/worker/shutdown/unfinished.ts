@@ -3,9 +3,10 @@ import { clip, count, messageOf } from '../../base/text.js'
 import { after, cancel, every, stayAlive, tryWithin, until } from '../../base/time.js'
 import { namesOf } from '../../fleet/awaited-jobs.js'
 import type { RunningJob } from '../../fleet/registry.js'
-import { describeEnded, type EndedRun, runsOnce } from '../jobs/run.js'
+import { describeEnded, type EndedRun } from '../jobs/run.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
 import type { Workload } from '../jobs/workload.js'
+import type { KillLine } from '../process/kill-line.js'
 import type { ProcessLog } from '../process/log.js'
 import type { LastAct } from './last-act.js'
 
@@ -14,12 +15,13 @@ const ABORT_MS = 1000
 /** Well inside any lock's time. */
 const RENEW_MS = 200
 /** The last act, which begins a second before a known deadline at the latest. */
-const LAST_ACT_MS = { handBack: 2000, settling: 250, event: 50 }
+const LAST_ACT_MS = { handBack: 2000, settling: 250, closing: 250, event: 50 }
 
 interface Needs {
   log: ProcessLog
   jobs: RunningJobs
-  workload: Pick<Workload, 'isSettling' | 'killSandboxes'>
+  workload: Pick<Workload, 'isSettling' | 'killSandboxes' | 'close'>
+  killLine: Pick<KillLine, 'isLastChanceTo'>
   lastAct: LastAct
 }
 
@@ -32,27 +34,27 @@ export interface Terms {
   waitForThoseThatRunOnce(): Promise<unknown>
   /** A person waits for the exit, and would not wait for an abort. */
   isInHaste(): boolean
-  /** The process may be killed at any moment, and a job that is not back by then waits for its lock. */
-  isUrgent(): boolean
   /** Until the last act must begin, even if the process goes on. */
   lastActInMs(): number
 }
 
 /** Aborts them, and hands back each whose code ends. The others stay ours until `lastAct`. */
-export async function endUnfinished({ log, jobs, workload, lastAct }: Needs, terms: Terms): Promise<void> {
-  const { leftMs, isUrgent } = terms
+export async function endUnfinished({ log, jobs, workload, killLine, lastAct }: Needs, terms: Terms): Promise<void> {
+  const { leftMs } = terms
   const unfinished = jobs.list(20).filter((job) => !job.runsOnce)
   jobs.abortAll()
   await until(() => !jobs.hasAborted, { timeoutMs: terms.isInHaste() ? 0 : Math.min(ABORT_MS, leftMs() / 4) })
-  if (isUrgent() && jobs.hasOneThatRunsOnce)
-    await tryWithin(leftMs() / 2, () => jobs.giveUp((run) => !runsOnce(run)).then(() => jobs.release()))
   await terms.waitForThoseThatRunOnce()
 
   const runOnce = jobs.list().filter((job) => job.runsOnce)
   const letGo = stayAlive()
   const timers = [
-    every(RENEW_MS, () => (jobs.hasGivenUp && !isUrgent() ? jobs.renew() : void lastAct.run())),
-    after(terms.lastActInMs(), lastAct.run),
+    every(RENEW_MS, () => {
+      if (!jobs.hasGivenUp) void lastAct.run()
+      else if (killLine.isLastChanceTo('hand back')) lastAct.force()
+      else jobs.renew()
+    }),
+    after(terms.lastActInMs(), lastAct.force),
   ]
   lastAct.plan(async () => {
     timers.forEach(cancel)
@@ -62,13 +64,16 @@ export async function endUnfinished({ log, jobs, workload, lastAct }: Needs, ter
     const { handedBack } = jobs
     const message = `${terms.why}. Handed back ${count(handedBack, 'job')}.${whatIsLeft(jobs, runOnce)}`
     log.report('warn', 'hand-back', message, { handedBack, jobs: unfinished })
-    await tryWithin(LAST_ACT_MS.event, () => log.sent)
+    await Promise.all([
+      tryWithin(LAST_ACT_MS.event, () => log.sent),
+      workload.close({ force: true, keeps: ({ isOwn }) => !isOwn }, LAST_ACT_MS.closing),
+    ])
     letGo()
   })
   const givenUp = jobs.giveUp()
   workload.killSandboxes()
   await tryWithin(leftMs() / 2, () => givenUp)
-  if (isUrgent() || !jobs.hasGivenUp) await lastAct.run()
+  if (!jobs.hasGivenUp) await lastAct.run()
   // A job that has just finished still has its result to write.
   await until(() => !workload.isSettling, { timeoutMs: Math.min(250, leftMs() / 4) })
 }
