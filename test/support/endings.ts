@@ -40,7 +40,8 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
   if (family === 'Bull' || family === 'Bee-Queue')
     test('does not exit with a job that its own free slot has fetched again', async ({ world }) => {
       // With no Redis of ours there is no event to store, so nothing else delays the exit.
-      const { queue, running, dyno } = await guarded(world, { JOBS_SHUTDOWN_TIMEOUT: '0', REDIS_URL: undefined })
+      const config = { JOBS_SHUTDOWN_TIMEOUT: '0', REDIS_URL: undefined, LATE_FETCHES: '1' }
+      const { queue, running, dyno } = await guarded(world, config)
       const { id } = await running({ gate: 'never' })
       await world.heroku.scale('worker', 0)
       await dyno.exited
