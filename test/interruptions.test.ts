@@ -197,24 +197,33 @@ describe.concurrent('an interrupted job', () => {
     expect((await world.queue.getJob(job.id)).failedReason).toContain('Command failed')
   })
 
-  test('starts its count again after a run that ends by itself', async ({ world }) => {
-    await world.withWorkers(1, { JOBS_SHUTDOWN_TIMEOUT: '0', JOBS_MAX_INTERRUPTIONS: '2' })
-    const job = await world.queue.add('flaky', { gate: 'first', fail: 'no' }, { attempts: 2, backoff: 3_600_000 })
-    const interrupt = async (run) => {
-      await world.saw({ app: 'started', id: job.id }, run)
-      await world.heroku.restart(world.heroku.dynos[0])
-      await world.saw({ app: 'started', id: job.id }, run + 1)
-    }
-    await interrupt(1)
-    world.open('first')
-    await until(() => job.isDelayed())
-    await job.updateData({ gate: 'second' })
-    await job.promote()
-    await interrupt(3)
-    world.open('second')
-    await until(() => job.isCompleted())
-    expect(world.lines({ event: 'interrupted' })).toEqual([])
-  })
+  for (const [how, ends] of [
+    ['fails', { fail: 'no' }],
+    ['postpones itself', { postpones: true }],
+  ]) {
+    test(`starts its count again after a run that ${how}, with no write after its lock`, async ({ world }) => {
+      await world.withWorkers(1, { JOBS_SHUTDOWN_TIMEOUT: '0', JOBS_MAX_INTERRUPTIONS: '2' })
+      const job = await world.queue.add('flaky', { gate: 'first', ...ends }, { attempts: 2, backoff: 3_600_000 })
+      const interrupt = async (run) => {
+        await world.saw({ app: 'started', id: job.id }, run)
+        await world.heroku.restart(world.heroku.dynos[0])
+        await world.saw({ app: 'started', id: job.id }, run + 1)
+      }
+      await interrupt(1)
+      const notes = () => world.redis.hget(world.queue.toKey(job.id), 'heroku-jobs:v1:notes')
+      const underLock = await notes()
+      world.open('first')
+      await until(() => job.isDelayed())
+      await world.work()
+      expect(await notes()).toBe(underLock)
+      await job.updateData({ gate: 'second' })
+      await job.promote()
+      await interrupt(3)
+      world.open('second')
+      await until(() => job.isCompleted())
+      expect(world.lines({ event: 'interrupted' })).toEqual([])
+    })
+  }
 
   test('counts hand-backs too', async ({ world }) => {
     await world.withWorkers(1, { JOBS_SHUTDOWN_TIMEOUT: '0', JOBS_MAX_INTERRUPTIONS: '2' })
@@ -273,6 +282,17 @@ describe.concurrent('what BullMQ decides stands', () => {
     await expect
       .poll(async () => (await world.queue.getFailed())[0]?.failedReason)
       .toMatch(/stalled, having lost its lock/)
+    expect((await world.redis.hkeys(world.queue.toKey('1'))).join()).not.toContain('lost-lock')
+  })
+
+  test("for a lost lock that is stored in the job's hash", async ({ world }) => {
+    const boot = await crashProne(world)
+    const job = await world.queue.add('blocking', {})
+    const lost = [0, 1].map((stall) => [`heroku-jobs:v1:lost-lock:${stall}`, '{"dyno":"worker.7"}'])
+    await world.redis.hset(world.queue.toKey(job.id), 'stc', 2, ...lost.flat())
+    await boot()
+    await until(() => job.isFailed())
+    expect((await world.cli('interrupted')).stdout).toMatch(/Run 2: lost lock on worker\.7/)
   })
 })
 

@@ -6,14 +6,22 @@ import { endingOf, type Guard } from '../ending.js'
 import type { Interruption } from '../job.js'
 import { errorTextOf } from '../traces.js'
 import { alreadyMoved, clientOf, type Job, unrecoverable, type Worker } from './internals.js'
-import { addressOf, NOTES, type Notes, readField, SET_ASIDE, uncountStart, writeNotes, writeUnlocked } from './notes.js'
+import {
+  addressOf,
+  NOTES,
+  type Notes,
+  readField,
+  readLostLock,
+  SET_ASIDE,
+  uncountStart,
+  writeLostLock,
+  writeNotes,
+} from './notes.js'
 import type { WayBack } from './way-back.js'
 
 const MOST_RUNS_KEPT = 100
 /** A job that cannot have its last try now comes back after this long. */
 const TRY_LATER_MS = 1000
-
-const lostLockField = (stall: number) => `heroku-jobs:v1:lost-lock:${stall}` as const
 
 /** Costs no Redis call, so an ordinary job pays nothing. */
 export function mayBeInterrupted(job: Job): boolean {
@@ -32,7 +40,13 @@ export class Interruptions {
 
   /** Runs the job, runs it alone, or sets it aside. */
   async admit(job: Job, token: string, run: (notes: Notes) => Promise<unknown>): Promise<unknown> {
-    const { wasSetAside, parkedUntil, stillRuns, waitsSince = Date.now(), ...notes } = await this.#read(job)
+    const {
+      wasSetAside,
+      parkedUntil,
+      stillRuns,
+      waitsSince = Date.now(),
+      ...notes
+    } = await this.#read(job, 'before a run')
     const { runs } = notes
     if (wasSetAside) this.guard.onRetried({ queue: await addressOf(this.worker), id: job.id ?? '' })
     if (parkedUntil && Date.now() >= parkedUntil) {
@@ -61,9 +75,7 @@ export class Interruptions {
         return await this.#refuse(job, token, { ...notes, waitsSince }, 'cannot run it alone yet')
       const started = { dyno: this.guard.dyno(), alone: lastTry?.isAlone ?? false, process: this.guard.processId() }
       await this.#write(job, token, { ...notes, started: isLastTry ? { ...started, isLastTry } : started })
-      return await (isLastTry || !this.isQuiet()
-        ? run({ ...notes, started })
-        : this.#refuse(job, token, notes, 'is quiet'))
+      return await (isLastTry || !this.isQuiet() ? run(notes) : this.#refuse(job, token, notes, 'is quiet'))
     } finally {
       lastTry?.end()
     }
@@ -71,7 +83,7 @@ export class Interruptions {
 
   /** Just before the job goes back. */
   async noteHandBack(job: Job, token: string, why: Interruption): Promise<void> {
-    const { runs, stalls, wasCut } = await this.#read(job)
+    const { runs, stalls, wasCut } = await this.#read(job, 'during a run')
     const run: InterruptedRun = {
       ended: why.hasCrashed ? 'crashed' : 'handed back',
       error: why.hasCrashed || why.hasFailed ? errorTextOf(why) : undefined,
@@ -88,17 +100,14 @@ export class Interruptions {
     if (stored) await this.#write(job, token, { ...stored, runs: [] })
   }
 
-  /** A run has ended by itself, and may have moved the job. */
-  noteEnd(job: Job, notes: Notes): Promise<void> {
-    return writeUnlocked(this.worker, job, 'processedOn', NOTES, { ...notes, hasEnded: true })
-  }
-
   /** If so, that is noted and reported. */
   async hasLostLock(job: Job, token: string): Promise<boolean> {
     const { id = '', name, stalledCounter: stall = 0 } = job
     const client = await clientOf(this.worker)
     if (!client || (await client.get(this.worker.toKey(`${id}:lock`))) === token) return false
-    await writeUnlocked(this.worker, job, 'timestamp', lostLockField(stall), { dyno: this.guard.dyno() })
+    await writeLostLock(this.worker, job, stall, { dyno: this.guard.dyno() }).catch((error) =>
+      this.guard.onError('note a lost lock', error),
+    )
     const queue = await addressOf(this.worker)
     this.guard.onLostLock({ queue, id, name }, { stall, lockMs: this.worker.opts.lockDuration })
     return true
@@ -119,26 +128,24 @@ export class Interruptions {
   }
 
   /** The notes, with a run for each stall since they were written. */
-  async #read(job: Job): Promise<Notes & { stillRuns?: boolean }> {
+  async #read(job: Job, when: 'before a run' | 'during a run'): Promise<Notes & { stillRuns?: boolean }> {
     const id = job.id ?? ''
     const stored = await readField(this.worker, id, NOTES).catch(() => undefined)
     const { started, waiting, waitsSince, wasCut, wasSetAside, parkedUntil } = stored ?? {}
     const stalls = job.stalledCounter ?? 0
-    // BullMQ cannot record every end, such as `throw undefined`. That job stalls, and must not do so for ever.
-    const runs = stored?.hasEnded && stored.stalls === stalls ? [] : (stored?.runs ?? [])
+    // A run that has neither stalled nor been handed back has ended by itself, which clears the interruptions before it.
+    const runs = when === 'before a run' && started && stored?.stalls === stalls ? [] : (stored?.runs ?? [])
     const known = runs.length
     const { dyno, alone, isLastTry } = started ?? {}
     for (let stall = (stored?.stalls ?? 0) + (waiting ? 1 : 0); stall < stalls; stall++)
       runs.push({ ended: 'killed', at: Date.now(), stall, dyno, alone, isLastTry })
     for (const run of runs) {
       if (run.ended !== 'killed' || run.stall === undefined) continue
-      const lost = await readField(this.worker, id, lostLockField(run.stall)).catch(() => undefined)
+      const lost = await readLostLock(this.worker, job, run.stall).catch(() => undefined)
       if (lost) Object.assign(run, { ended: 'lost lock', dyno: lost.dyno })
     }
     const last = runs[known]
-    const wasNotKilled = async (): Promise<boolean> =>
-      stored?.hasEnded || (!!started?.process && this.guard.isAlive(started.process))
-    const stillRuns = last?.ended === 'killed' && (await wasNotKilled())
+    const stillRuns = last?.ended === 'killed' && !!started?.process && (await this.guard.isAlive(started.process))
     if (stillRuns) last.ended = 'lost lock'
     return { runs, stalls, waitsSince, wasCut, wasSetAside, parkedUntil, stillRuns }
   }

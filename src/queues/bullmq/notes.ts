@@ -7,15 +7,16 @@ import { type Connected, clientOf, type Job, runScript } from './internals.js'
 
 export const NOTES = 'heroku-jobs:v1:notes'
 export const FAILURES = 'heroku-jobs:v1:failures'
+const LOST_LOCK = 'heroku-jobs:v1:lost-lock'
+/** The job's next run copies it into the notes. */
+const LOST_LOCK_MS = 86_400_000
 
 export interface Notes {
   runs: InterruptedRun[]
   /** BullMQ's stall count when these notes were written. It has no reset. */
   stalls: number
-  /** Where the last run started, and whether it ran alone. */
+  /** Where the last run started, and whether it ran alone. A hand-back removes it. */
   started?: { dyno: string; alone: boolean; process?: string; isLastTry?: boolean }
-  /** The last run ended by itself. That clears `runs`, unless the job has stalled since. */
-  hasEnded?: boolean
   /** A restart for memory has interrupted it, and none may do so again. */
   wasCut?: boolean
   /** It was waiting for the process to empty, so a kill at that time interrupted no run. */
@@ -35,8 +36,12 @@ export interface Failures {
 interface Fields {
   [NOTES]: Notes
   [FAILURES]: Failures
-  /** By the job's stall count when the run began. Apart from the notes, which a later run may be writing. */
-  [lostLock: `heroku-jobs:v1:lost-lock:${number}`]: { dyno: string }
+  /** A stored job may have it here. */
+  [lostLock: `${typeof LOST_LOCK}:${number}`]: LostLock
+}
+
+interface LostLock {
+  dyno: string
 }
 
 export async function readField<Name extends keyof Fields>(
@@ -62,10 +67,9 @@ local firstAt = string.match(earlier, '"firstAt":(%d+)') or ARGV[3]
 redis.call('HSET', KEYS[1], '${FAILURES}', '{"firstAt":' .. firstAt .. ',"lastAt":' .. ARGV[3] .. '}')
 return 1`
 
-const WRITE_UNLOCKED = `
-if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] then return 0 end
-redis.call('HSET', KEYS[1], ARGV[3], ARGV[4])
-return 1`
+const END_PARKING = `
+if not string.find(redis.call('HGET', KEYS[1], '${NOTES}') or '', '"parkedUntil":', 1, true) then return 0 end
+return redis.call('HSET', KEYS[1], '${NOTES}', ARGV[1])`
 
 /** For a script that starts with `UNLESS_OURS`. Its own keys and values are the third and later ones. */
 export async function whileOurs(
@@ -94,19 +98,25 @@ export function uncountStart(queue: Connected, job: Job, token: string): Promise
   return whileOurs(queue, job, token, WRITE, [], 'ats', String(job.attemptsStarted - 1))
 }
 
-/**
- * For when we have no lock. With the same `timestamp` it is still this job, and not a later one with its id. With the same
- * `processedOn`, no other run of it has begun either.
- */
-export async function writeUnlocked<Name extends keyof Fields>(
-  queue: Connected,
-  job: Job,
-  same: 'timestamp' | 'processedOn',
-  name: Name,
-  value: Fields[Name],
-): Promise<void> {
-  const keys = [queue.toKey(job.id ?? '')]
-  await runScript(queue, WRITE_UNLOCKED, keys, same, String(job[same]), name, JSON.stringify(value))
+/** A job that we have set aside as a delayed one is ours with no lock. Its next run then fails it. */
+export async function endParking(queue: Connected, { id = '', stalledCounter: stalls }: Job): Promise<void> {
+  await runScript(queue, END_PARKING, [queue.toKey(id)], JSON.stringify({ runs: [], stalls, parkedUntil: 1 }))
+}
+
+/** The job is no longer ours, so this goes to a key of our own. `stall` is its stall count when the run began. */
+export async function writeLostLock(queue: Connected, job: Job, stall: number, lost: LostLock): Promise<void> {
+  const lua = `return redis.call('SET', KEYS[1], ARGV[1], 'PX', ${LOST_LOCK_MS})`
+  await runScript(queue, lua, [lostLockKey(queue, job, stall)], JSON.stringify(lost))
+}
+
+export async function readLostLock(queue: Connected, job: Job, stall: number): Promise<LostLock | undefined> {
+  const stored = await readField(queue, job.id ?? '', `${LOST_LOCK}:${stall}`)
+  return stored ?? parseObject(await (await clientOf(queue))?.get(lostLockKey(queue, job, stall)))
+}
+
+/** A later job with the same id has another timestamp. */
+function lostLockKey(queue: Connected, { id = '', timestamp }: Job, stall: number): string {
+  return `${LOST_LOCK}:${queue.toKey(id)}:${timestamp}:${stall}`
 }
 
 export async function addressOf(queue: Connected): Promise<QueueAddress> {

@@ -1,4 +1,4 @@
-import { ignore, steadyNow, tryWithin } from '../../base/time.js'
+import { steadyNow, tryWithin } from '../../base/time.js'
 import type { GuardForAdapters } from '../attached.js'
 import {
   type Checkpoints,
@@ -52,7 +52,7 @@ export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
       return work()
     }
     return this.shared.guard.run(this, start).then(
-      (value) => this.#noteEnd()?.then(() => value) ?? value,
+      (value) => this.#hasLostLock()?.then(() => value) ?? value,
       (error) => this.#beforeFailure(error),
     )
   }
@@ -144,32 +144,21 @@ export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
   async #beforeFailure(error: unknown): Promise<never> {
     const { job, token, shared } = this
     if (error === LET_GO) {
-      if (!this.#isBack && this.#hasOutlastedLock) shared.interruptions.hasLostLock(job, token).catch(ignore)
+      if (!this.#isBack) void this.#hasLostLock()
       throw alreadyMoved()
     }
     // A job that has moved itself has given up its lock.
-    const isMoved = isControlFlow(error)
-    if ((await this.#noteEnd(isMoved)) === 'lost' || isMoved) throw error
+    if (isControlFlow(error) || (await this.#hasLostLock())) throw error
     applyBackoff(job)
     await tryWithin(NOTE_MS, () => noteFailure(shared.worker, job, token))
     throw error
   }
 
-  get #hasOutlastedLock(): boolean {
+  /** A run that was shorter than its lock pays nothing. */
+  #hasLostLock(): Promise<boolean | undefined> | undefined {
+    const { job, token, shared } = this
     const { startedAt = 0, endedAt = 0 } = this.#run ?? {}
-    return (endedAt || steadyNow()) - startedAt >= this.shared.worker.opts.lockDuration && !this.job.finishedOn
-  }
-
-  /** A run that ends by itself clears the interruptions before it. A short first run has none, and pays nothing. */
-  #noteEnd(isMoved = false): Promise<'lost' | undefined> | undefined {
-    const { job, token, notes } = this
-    const mayHaveLostLock = !isMoved && this.#hasOutlastedLock
-    if (!mayHaveLostLock && !notes?.runs.length) return undefined
-    return tryWithin(NOTE_MS, async () => {
-      const { interruptions } = this.shared
-      if (mayHaveLostLock && (await interruptions.hasLostLock(job, token))) return 'lost' as const
-      if (notes?.runs.length) await interruptions.noteEnd(job, notes)
-      return undefined
-    })
+    if ((endedAt || steadyNow()) - startedAt < shared.worker.opts.lockDuration || job.finishedOn) return undefined
+    return tryWithin(NOTE_MS, () => shared.interruptions.hasLostLock(job, token))
   }
 }

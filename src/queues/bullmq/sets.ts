@@ -5,7 +5,7 @@ import { ignore } from '../../base/time.js'
 import type { InterruptedJob } from '../../fleet/interrupted.js'
 import type { QueueAddress } from '../../fleet/queues.js'
 import type { Connected, Job } from './internals.js'
-import { FAILURES, NOTES, readField, SET_ASIDE, writeUnlocked } from './notes.js'
+import { endParking, FAILURES, NOTES, readField, SET_ASIDE } from './notes.js'
 import { canMove } from './quarantine.js'
 
 export interface FailedJob {
@@ -82,8 +82,7 @@ export class QueueSets {
   /** Removing a child that was set aside as a delayed job would release its parent as after a success. So it is failed. */
   async deleteSetAside(job: Job): Promise<void> {
     if (job.finishedOn) return job.remove()
-    const notes = { runs: [], stalls: job.stalledCounter, parkedUntil: 1 }
-    await writeUnlocked(this.queue as unknown as Connected, job, 'processedOn', NOTES, notes)
+    await endParking(this.queue as unknown as Connected, job)
     await job.promote()
   }
 
