@@ -28,7 +28,9 @@ fixedTwins({
   'a job whose error BullMQ cannot record does not run for ever': [
     bullmq,
     'none',
-    story(['before'], {}, { does: { throws: 'undefined', always: true } }),
+    ...[{}, { repeatJobKey: 'of::::a scheduler that is gone' }].map((options) =>
+      story(['before'], options, { does: { throws: 'undefined', always: true } }),
+    ),
   ],
   'a Graphile job that ends after its runner has stopped goes back': [
     graphile,

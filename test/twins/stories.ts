@@ -8,12 +8,11 @@ import { THROWN } from '../fixtures/twin/thrown.mjs'
 const one = fc.constantFrom
 const rarely = (arbitrary, oneIn = 4) =>
   fc.oneof({ withCrossShrink: true }, { arbitrary: one(undefined), weight: oneIn - 1 }, { arbitrary, weight: 1 })
-/** A record with few of its keys. An option that is `left` out has its reason in place of its values. */
+/** A record with few of its keys. */
 const some = (options, oneIn) =>
   fc
-    .record(Object.fromEntries(Object.entries(options).flatMap(([k, v]) => (v.left ? [] : [[k, rarely(v, oneIn)]]))))
+    .record(Object.fromEntries(Object.entries(options).map(([name, values]) => [name, rarely(values, oneIn)])))
     .map((chosen) => JSON.parse(JSON.stringify(chosen)))
-const left = (reason) => ({ left: reason })
 
 const REMOVAL = one(true, false, 1, { count: 1 }, { age: 3600 })
 const IN_REDIS = {
@@ -27,11 +26,12 @@ const IN_REDIS = {
   removeOnFail: fc.oneof(one(true), REMOVAL),
   stackTraceLimit: one(1),
 }
+const DECADE_HOURS = 24 * 3650
 const LIMITER = one({ max: 1, duration: 50 })
 
 /**
- * `job` has each option of the type that `types` names, which a test checks. `shared` are those of them that only mean
- * something if all of a story's jobs have the same. `once` forbid a second run.
+ * Each option of the type that `types` names is here, which a test checks. `shared` are those that only mean something
+ * if all of a story's jobs have the same. `once` forbid a second run.
  */
 export const OPTIONS = {
   BullMQ: {
@@ -42,9 +42,10 @@ export const OPTIONS = {
       keepLogs: one(1),
       sizeLimit: one(10_000),
       telemetry: one({ metadata: 'trace' }),
-      parent: left('A child of a flow has it.'),
-      repeatJobKey: left("A scheduler's job has it."),
-      prevMillis: left("A scheduler's job has it."),
+      parent: one('in a queue with no worker'),
+      // As BullMQ 5 left it on a repeatable job. A scheduler's jobs get theirs from `repeat`.
+      repeatJobKey: one('job::::200'),
+      prevMillis: one(1e12),
     },
     shared: {
       deduplication: one(
@@ -69,7 +70,7 @@ export const OPTIONS = {
   },
   Bull: {
     types: "import('bull').JobOptions",
-    job: { ...IN_REDIS, timeout: one(600_000), preventParsingData: one(true), repeat: left('A story of its own.') },
+    job: { ...IN_REDIS, timeout: one(600_000), preventParsingData: one(true) },
     shared: { debounce: one({ id: 'same' }, { id: 'same', ttl: 600_000 }) },
     queue: { limiter: LIMITER, maxStalledCount: one(2) },
     once: { queue: one({ maxStalledCount: 0 }) },
@@ -108,12 +109,16 @@ export const OPTIONS = {
       retryLimit: one(1, 3),
       retryDelay: one(0),
       retryBackoff: one(false),
-      singletonSeconds: left('Its slots follow the wall clock, so two twins can fall on either side of one.'),
-      singletonMinutes: left('As singletonSeconds.'),
-      singletonNextSlot: left('It delays a job by a whole slot.'),
-      db: left('It is only where the job is inserted.'),
+      db: one("the app's own"),
     },
-    shared: { singletonKey: one('same'), singletonHours: one(24 * 3650) },
+    // Slots follow the wall clock, and both twins must fall into the same one.
+    shared: {
+      singletonKey: one('same'),
+      singletonHours: one(DECADE_HOURS),
+      singletonMinutes: one(DECADE_HOURS * 60),
+      singletonSeconds: one(DECADE_HOURS * 3600),
+      singletonNextSlot: one(true),
+    },
     queue: { policy: one('short', 'singleton', 'stately') },
     queueOneIn: 2,
     once: { job: one({ retryLimit: 0 }) },
@@ -143,6 +148,7 @@ const without = (object, names) => Object.fromEntries(Object.entries(object).fil
 /** A job that runs once makes a shutdown wait for it, and keeps Graphile's signal from all the others. */
 export function storyOf(family, mayRunOnce) {
   const { job, jobOneIn, shared = {}, always = {}, child, queue = {}, queueOneIn, once, ...rest } = OPTIONS[family]
+  const sharedOneIn = Math.max(3, Object.keys(shared).length)
   const does = fc.oneof(
     { withCrossShrink: true },
     { arbitrary: one(undefined), weight: 4 },
@@ -157,7 +163,7 @@ export function storyOf(family, mayRunOnce) {
       meetsAbort: one('never asks', 'swallows', 'throws', 'ignores', 'swallows late', 'throws late'),
       queue: some(queue, queueOneIn),
       story: some(rest.story ?? {}),
-      common: fc.tuple(some(shared, 3), fc.record(always)).map(([a, b]) => ({ ...a, ...b })),
+      common: fc.tuple(some(shared, sharedOneIn), fc.record(always)).map(([a, b]) => ({ ...a, ...b })),
       once: mayRunOnce && once ? rarely(fc.record(once)) : one(undefined),
       repeat: rest.repeat ? rarely(rest.repeat, 16) : one(undefined),
       before: jobs(1, 3),
@@ -186,8 +192,10 @@ function arrange({ meetsAbort, queue, story, common, once, repeat, reusesOptions
       const chosen = { ...(time === 'before' || isBatch ? without(own, DELAYS) : own), ...common, ...once?.job }
       const label = `${time} ${index + 1}`
       // BullMQ refuses deduplication in a child, and an id that another parent has.
-      if (!asChild || chosen.deduplication || chosen.jobId) return { label, does, options: chosen }
-      return { label, does, isChild: true, options: { ...chosen, ...asChild } }
+      const parentless = without(chosen, ['parent'])
+      if (chosen.deduplication || chosen.jobId) return { label, does, options: parentless }
+      if (!asChild) return { label, does, options: chosen }
+      return { label, does, isChild: true, options: { ...parentless, ...asChild } }
     })
     return [time, all]
   })

@@ -5,7 +5,7 @@ import { ROOT } from '../support/world.js'
 import { complaints } from '../twins/judge.js'
 import { OPTIONS } from '../twins/stories.js'
 
-test("each job option in a library's own types is played, or left out for a reason", () => {
+test("each job option in a library's own types is played", () => {
   const fileOf = (family) => `${ROOT}/${family}.ts`
   const sources = new Map(Object.entries(OPTIONS).map(([family, { types }]) => [fileOf(family), `type All = ${types}`]))
   const options = { module: ts.ModuleKind.Node16, strict: true, types: ['node'], lib: ['lib.es2022.d.ts'] }
@@ -13,10 +13,10 @@ test("each job option in a library's own types is played, or left out for a reas
   const { readFile } = host
   host.readFile = (file) => (sources.has(file) ? `${sources.get(file)}\nexport {}` : readFile(file))
   const program = ts.createProgram([...sources.keys()], options, host)
-  for (const [family, { job, shared, child, always }] of Object.entries(OPTIONS)) {
+  for (const [family, { job, shared, child, always, repeat }] of Object.entries(OPTIONS)) {
     const [{ name }] = program.getSourceFile(fileOf(family)).statements
     const declared = program.getTypeChecker().getTypeAtLocation(name).getProperties()
-    const played = Object.keys({ ...job, ...shared, ...child, ...always })
+    const played = Object.keys({ ...job, ...shared, ...child, ...always, ...(family === 'Bull' && { repeat }) })
     expect(played.sort(), family).toEqual(declared.map((one) => one.name).sort())
   }
 })

@@ -109,6 +109,13 @@ export async function clientOf(queue: Connected): Promise<Client | undefined> {
   return queue.backend ? queue.backend.client : queue.client
 }
 
+/** A job keeps its key when its scheduler is removed. Unknown counts as yes. */
+export async function hasScheduler(queue: Connected, { repeatJobKey }: Job): Promise<boolean> {
+  if (!repeatJobKey) return false
+  const lua = "return redis.call('ZSCORE', KEYS[1], ARGV[1]) and 1 or 0"
+  return (await runScript(queue, lua, [queue.toKey('repeat')], repeatJobKey).catch(() => 1)) === 1
+}
+
 /** On Postgres. Its connections have its schema as their search path. The table has had two names. */
 export async function jobTableOf(backend: Pick<PostgresBackend, 'query'>): Promise<string> {
   const { rows } = await backend.query("SELECT COALESCE(to_regclass('bullmq_job')::text, 'job') AS jobs", [])

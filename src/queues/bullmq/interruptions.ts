@@ -5,7 +5,7 @@ import type { GuardForAdapters } from '../attached.js'
 import { endingOf, type Guard } from '../ending.js'
 import type { Interruption } from '../job.js'
 import { errorTextOf } from '../traces.js'
-import { alreadyMoved, clientOf, type Job, unrecoverable, type Worker } from './internals.js'
+import { alreadyMoved, clientOf, hasScheduler, type Job, unrecoverable, type Worker } from './internals.js'
 import {
   addressOf,
   NOTES,
@@ -57,7 +57,7 @@ export class Interruptions {
     // Another job may have caused the kill, so a job is never set aside for one before it has had its last try.
     const last = runs.at(-1)
     const hasRunOut = runs.length >= most && (most === 1 || last?.alone || last?.isLastTry || last?.ended !== 'killed')
-    const isSetAside = hasRunOut || this.#losesItsLock(job, runs, stillRuns)
+    const isSetAside = hasRunOut || (await this.#losesItsLock(job, runs, stillRuns))
     let isLastTry = runs.length >= most - 1 && runs.some((earlier) => earlier.ended === 'killed')
     if ((isSetAside || isLastTry) && this.guard.isDryRun()) {
       const what = `${isSetAside ? 'be set aside' : 'run alone'} after ${count(runs.length, 'interrupted run')}`
@@ -121,10 +121,10 @@ export class Interruptions {
   }
 
   /** Such runs go to their end, so there are no more of them than BullMQ alone allows. It spares a scheduler's jobs. */
-  #losesItsLock(job: Job, runs: InterruptedRun[], stillRuns: boolean | undefined): boolean {
+  async #losesItsLock(job: Job, runs: InterruptedRun[], stillRuns: boolean | undefined): Promise<boolean> {
     // While the last run is still blocked, so may be those before it that seem killed.
     const lost = runs.filter(({ ended }) => ended === 'lost lock' || (stillRuns && ended === 'killed'))
-    return !job.repeatJobKey && lost.length > this.stallsAllowed
+    return lost.length > this.stallsAllowed && !(await hasScheduler(this.worker, job))
   }
 
   /** The notes, with a run for each stall since they were written. */
