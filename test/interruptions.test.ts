@@ -285,6 +285,24 @@ describe.concurrent('what BullMQ decides stands', () => {
     expect((await world.redis.hkeys(world.queue.toKey('1'))).join()).not.toContain('lost-lock')
   })
 
+  test('for a job whose failure BullMQ cannot record, in processes that have ended since', async ({ world }) => {
+    await world.start()
+    const job = await world.queue.add('job', { throwsNothing: true })
+    const start = () => world.local({ WORKER_OPTIONS: JSON.stringify({ ...QUICK, lockDuration: 600_000 }) })
+    const failures = () => world.redis.hget(world.queue.toKey(job.id), 'heroku-jobs:v1:failures')
+    for (const run of [1, 2]) {
+      const [earlier, worker] = [await failures(), start()]
+      await world.saw({ app: 'started', id: job.id }, run)
+      await until(async () => (await failures()) !== earlier)
+      worker.kill('SIGTERM')
+      await worker.ended
+      await world.redis.del(world.queue.toKey(`${job.id}:lock`))
+    }
+    start()
+    await until(async () => runsOf(world, job) > 2 || job.isFailed())
+    expect(runsOf(world, job)).toBe(2)
+  })
+
   test("for a lost lock that is stored in the job's hash", async ({ world }) => {
     const boot = await crashProne(world)
     const job = await world.queue.add('blocking', {})

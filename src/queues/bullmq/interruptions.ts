@@ -8,6 +8,7 @@ import { errorTextOf } from '../traces.js'
 import { alreadyMoved, clientOf, hasScheduler, type Job, unrecoverable, type Worker } from './internals.js'
 import {
   addressOf,
+  hasFailedUnrecorded,
   NOTES,
   type Notes,
   readField,
@@ -145,7 +146,10 @@ export class Interruptions {
       if (lost) Object.assign(run, { ended: 'lost lock', dyno: lost.dyno })
     }
     const last = runs[known]
-    const stillRuns = last?.ended === 'killed' && !!started?.process && (await this.guard.isAlive(started.process))
+    const wasNotKilled = async ({ stall }: InterruptedRun): Promise<boolean> =>
+      (await hasFailedUnrecorded(this.worker, job, stall)) ||
+      (!!started?.process && this.guard.isAlive(started.process))
+    const stillRuns = last?.ended === 'killed' && (await wasNotKilled(last))
     if (stillRuns) last.ended = 'lost lock'
     return { runs, stalls, waitsSince, wasCut, wasSetAside, parkedUntil, stillRuns }
   }

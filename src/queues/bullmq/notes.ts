@@ -31,6 +31,9 @@ export interface Notes {
 export interface Failures {
   firstAt: number
   lastAt: number
+  /** The job's counts when the last of them began. */
+  attempts?: number
+  stalls?: number
 }
 
 interface Fields {
@@ -64,7 +67,8 @@ return 1`
 const NOTE_FAILURE = `${UNLESS_OURS}
 local earlier = ARGV[4] ~= '0' and redis.call('HGET', KEYS[1], '${FAILURES}') or ''
 local firstAt = string.match(earlier, '"firstAt":(%d+)') or ARGV[3]
-redis.call('HSET', KEYS[1], '${FAILURES}', '{"firstAt":' .. firstAt .. ',"lastAt":' .. ARGV[3] .. '}')
+local form = '{"firstAt":%s,"lastAt":%s,"attempts":%s,"stalls":%s}'
+redis.call('HSET', KEYS[1], '${FAILURES}', form:format(firstAt, unpack(ARGV, 3)))
 return 1`
 
 const END_PARKING = `
@@ -90,7 +94,14 @@ export function writeNotes(queue: Connected, job: Job, token: string, notes: Not
 }
 
 export function noteFailure(queue: Connected, job: Job, token: string): Promise<boolean> {
-  return whileOurs(queue, job, token, NOTE_FAILURE, [], String(Date.now()), String(job.attemptsMade))
+  const values = [Date.now(), job.attemptsMade, job.stalledCounter ?? 0].map(String)
+  return whileOurs(queue, job, token, NOTE_FAILURE, [], ...values)
+}
+
+/** BullMQ cannot record every failure, such as `throw undefined`. That run ends in this stall, and uses no attempt. */
+export async function hasFailedUnrecorded(queue: Connected, job: Job, stall: number | undefined): Promise<boolean> {
+  const failures = await readField(queue, job.id ?? '', FAILURES).catch(() => undefined)
+  return failures?.attempts === job.attemptsMade && failures.stalls === stall
 }
 
 /** A job that was fetched and never ran has not used a start, which `maxStartedAttempts` and the app may count. */
