@@ -96,6 +96,20 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
     ])
   })
 
+  if (family === 'pg-boss')
+    test("keeps up the heartbeat of a job that still runs after the app's stop()", async ({ world }) => {
+      const { queue, running, dyno } = await guarded(world, { OWN_SHUTDOWN: 'no exit', JOBS_SHUTDOWN_TIMEOUT: '0' })
+      const { id } = await running({ gate: 'job' }, { heartbeatSeconds: 600 })
+      await world.heroku.scale('worker', 0)
+      await world.saw({ app: 'closed' })
+      const atStop = await queue.heartbeat(id)
+      await until(async () => (await queue.heartbeat(id)) > atStop || dyno.exit !== undefined)
+      expect((await queue.look(id)).state).toBe('active')
+      world.open('job')
+      await dyno.exited
+      expect(await queue.look(id)).toEqual({ state: 'waiting', attempts: 0 })
+    })
+
   if (family !== 'Graphile Worker') return
   test("ends each job as it should once the app's stop() has ended the pool, beside Graphile's own handler", async ({
     world,

@@ -5,7 +5,7 @@ import { steadyNow } from '../../base/time.js'
 import { HeldResult } from '../held-result.js'
 import { type Job, type JobFacts, type Jobs, LET_GO, type Signal } from '../job.js'
 import { traceOf } from '../traces.js'
-import { type Execute, handBack, hasPlace, type Place, type Row, stillStarted } from './sql.js'
+import { type Execute, handBack, hasPlace, type Place, type Row, renewHeartbeats, stillStarted } from './sql.js'
 
 const EXPIRED = /^handler execution exceeded \d+m?s/
 const DROPPED_MS = 500
@@ -110,6 +110,7 @@ export class Batches {
           batch.isFailed = true
           batch.endHandler?.(error)
         },
+        renew: () => renewHeartbeats(execute, place, ids),
         async abandon({ message }) {
           const ours = batch.mayRunElsewhere ? [] : await stillStarted(execute, place, ids)
           if (ours.length > 0) await fail(place.name, ours, message)

@@ -26,6 +26,8 @@ export interface Place {
   table: string
   name: string
   canBlock?: boolean
+  /** In later releases of 12, a job whose heartbeat stops is failed. */
+  hasHeartbeats?: boolean
 }
 
 const FETCH = /UPDATE (\S+)\.(\w+) j SET\s+state = 'active',[\s\S]*?WHERE name = (?:\$1|'([^']+)')[\s\S]*RETURNING j\./
@@ -47,7 +49,8 @@ const UNIQUE_VIOLATION = '23505'
 /** Version 10 passes the queue's name as a value, and later ones write it into the text. */
 export function placeOfFetch(sql: string, values: unknown[] = []): Place | undefined {
   const [, schema, table = '', name = String(values[0])] = FETCH.exec(sql) ?? []
-  return schema ? { schema, table, name, canBlock: /NOT (j\.)?blocked/.test(sql) } : undefined
+  if (!schema) return undefined
+  return { schema, table, name, canBlock: /NOT (j\.)?blocked/.test(sql), hasHeartbeats: sql.includes('heartbeat_on') }
 }
 
 export function placeOfFailure(sql: string, name: string): Place | undefined {
@@ -84,6 +87,15 @@ export async function stillStarted(execute: Execute, place: Place, ids: Map<stri
     WHERE name = $1 AND id = ANY($2::uuid[]) AND state = 'active'`
   const { rows } = await execute(sql, [place.name, [...ids.keys()]])
   return rows.flatMap((row) => (row[STARTED_ON] === ids.get(row.id) ? row.id : []))
+}
+
+/** Of those that are still in the run that began at their start time. */
+export async function renewHeartbeats(execute: Execute, place: Place, ids: Map<string, string>): Promise<void> {
+  const sql = `
+    UPDATE ${place.schema}.${place.table} SET heartbeat_on = now()
+    WHERE name = $1 AND id = ANY($2::uuid[]) AND state = 'active' AND heartbeat_seconds IS NOT NULL
+      AND ${startOf('started_on')} = ($3::text[])[array_position($2::uuid[], id)]`
+  if (place.hasHeartbeats) await execute(sql, [place.name, [...ids.keys()], [...ids.values()]])
 }
 
 /** Those of these jobs that may run twice. */

@@ -15,7 +15,7 @@ const ABORT_MS = 1000
 /** Well inside any lock's time. */
 const RENEW_MS = 200
 /** The last act, which begins a second before a known deadline at the latest. */
-const LAST_ACT_MS = { handBack: 2000, settling: 250, closing: 250, event: 50 }
+const LAST_ACT_MS = { handBack: 2000, settling: 250, closing: 600, event: 50 }
 
 interface Needs {
   log: ProcessLog
@@ -47,6 +47,8 @@ export async function endUnfinished({ log, jobs, workload, killLine, lastAct }: 
   await terms.waitForThoseThatRunOnce()
 
   const runOnce = jobs.list().filter((job) => job.runsOnce)
+  const givenUp = jobs.giveUp()
+  const keepsOwnAdapters = jobs.needsOwnAdapter
   const letGo = stayAlive()
   const timers = [
     every(RENEW_MS, () => {
@@ -66,11 +68,10 @@ export async function endUnfinished({ log, jobs, workload, killLine, lastAct }: 
     log.report('warn', 'hand-back', message, { handedBack, jobs: unfinished })
     await Promise.all([
       tryWithin(LAST_ACT_MS.event, () => log.sent),
-      workload.close({ force: true, keeps: ({ isOwn }) => !isOwn }, LAST_ACT_MS.closing),
+      keepsOwnAdapters && workload.close({ force: true, keeps: ({ isOwn }) => !isOwn }, LAST_ACT_MS.closing),
     ])
     letGo()
   })
-  const givenUp = jobs.giveUp()
   workload.killSandboxes()
   await tryWithin(leftMs() / 2, () => givenUp)
   if (!jobs.hasGivenUp) await lastAct.run()
