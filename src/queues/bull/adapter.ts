@@ -32,6 +32,8 @@ export const bull: Adapter<Queue> = {
     unguarded.watchBeside(queue)
     const { getNextJob, moveToActive, nextJobFromJobData, nextRepeatableJob, processJob, close } = queue
     const gate = new Gate()
+    /** A closing queue's gate is open, and a blocked fetch may still bring it a job. */
+    let isQuiet = false
     const inFlight = new InFlight()
     // These began before we came, and pass us by.
     for (const earlier of Object.values(queue.processing)) void inFlight.add(earlier)
@@ -67,9 +69,7 @@ export const bull: Adapter<Queue> = {
         queue.handlers[job.name] || queue.handlers['*']
           ? follow(queue, job, jobs, (trace) => inFlight.addPutBack(moveWhenSafe(job, trace), fetches), work)
           : work()
-      return inFlight.add(
-        gate.isShut ? inFlight.addPutBack(moveToHead(queue, job), fetches).then(ignore, start) : start(),
-      )
+      return inFlight.add(isQuiet ? inFlight.addPutBack(moveWhenSafe(job), fetches).then(ignore, start) : start())
     }
     // Closing waits for every fetch, and so for those at the gate.
     queue.close = (doNotWait) => {
@@ -83,10 +83,16 @@ export const bull: Adapter<Queue> = {
       queue: name,
       limits: ['Bull jobs get no abort signal, and no interrupted, retry or dead set.'],
       concurrency: () => Object.keys(queue.processing).length,
-      quiet: () => void (queue.closing || gate.shut()),
-      resume: () => gate.open(),
+      quiet() {
+        isQuiet = true
+        if (!queue.closing) gate.shut()
+      },
+      resume() {
+        isQuiet = false
+        gate.open()
+      },
       isSettling: () => inFlight.count > 0,
-      isClosed: () => queue.closing !== undefined && inFlight.count === 0,
+      isClosed: () => queue.closing !== undefined && inFlight.count + fetches.count === 0,
       close: (force) => queue.close(force),
       tracking: { hasWorker: () => Object.keys(queue.handlers).length > 0, unseen: unguarded.unseen },
       closing: {
