@@ -154,6 +154,7 @@ export function wire(onClosed: () => void): Parts {
     store,
     onSandbox: sandboxes.add,
     waitsForApp: () => exit.waitsForApp,
+    shutdownTimeoutMs: () => exit.time.jobsMs,
     afterLastAct: (cleanUp) => lastAct.afterwards(cleanUp),
   })
   const forOwnAdapters = runnerForOwnAdapters(jobs, store)

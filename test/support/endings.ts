@@ -48,6 +48,20 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
       expect((await queue.look(id)).state).toBe('waiting')
     })
 
+  if (family === 'Bull')
+    for (const [who, config] of [
+      ['the guard', {}],
+      ['the app', { OWN_SHUTDOWN: '1' }],
+    ]) {
+      test(`starts no job that arrives while ${who} closes the queue`, async ({ world }) => {
+        const { queue, dyno } = await guarded(world, { ...config, ADDS_ON_CLOSE: '1' })
+        await until(async () => (await world.redis.info('clients')).includes('blocked_clients:1'))
+        await world.heroku.scale('worker', 0)
+        await dyno.exited
+        expect([world.lines({ app: 'started' }), (await queue.look('late')).state]).toEqual([[], 'waiting'])
+      })
+    }
+
   if (family === 'Bee-Queue')
     for (const [signal, state] of [
       ['SIGUSR1', 'completed'],
@@ -65,7 +79,10 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
         world.open('all')
         await world.saw({ app: 'finally' })
         await (signal === 'SIGTERM' ? dyno.exited : until(async () => (await queue.look(id)).state !== 'other'))
-        expect((await queue.look(id)).state).toBe(state)
+        expect([(await queue.look(id)).state, world.lines(/may have stalled/).length]).toEqual([
+          state,
+          +(state === 'other'),
+        ])
       })
     }
 
@@ -111,6 +128,16 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
     })
 
   if (family !== 'Graphile Worker') return
+  test('aborts a job, and hands it back, in a shutdown that has no time limit', async ({ world }) => {
+    const { queue, running, dyno } = await guarded(world, { JOBS_PLATFORM: 'other' })
+    const { id } = await running({ gate: 'never', abortable: true })
+    dyno.signal('SIGTERM')
+    await world.saw(/with no time limit/)
+    await world.saw({ app: 'aborted' })
+    await until(async () => (await queue.look(id)).state === 'waiting')
+    expect(await queue.look(id)).toEqual({ state: 'waiting', attempts: 0 })
+  })
+
   test("ends each job as it should once the app's stop() has ended the pool, beside Graphile's own handler", async ({
     world,
   }) => {

@@ -74,7 +74,8 @@ export const beeQueue: Adapter<Queue> = {
       endings: {
         async handBack(why) {
           claim.isLost = !(await moveBack(job, claim, traceOf(why)))
-          return !claim.isLost
+          if (claim.isLost) throw new Error('it may have stalled, and be running elsewhere')
+          return true
         },
         async fail(error) {
           if (claim.isLost) return

@@ -1,6 +1,6 @@
 // A pool has one abort signal for all of its jobs, which Graphile fires 5 s into its shutdown. In a shutdown of ours,
 // jobs get all of our time, so we take over the timer that fires it.
-import { ignore } from '../../base/time.js'
+import { after, ignore } from '../../base/time.js'
 import { patch } from '../../intrusion/patch.js'
 import type { GuardForAdapters } from '../attached.js'
 import type { Pool } from './internals.js'
@@ -15,7 +15,7 @@ export class PoolAbort {
 
   constructor(
     private readonly pool: Pool,
-    private readonly guard: Pick<GuardForAdapters, 'shutdown'>,
+    private readonly guard: Pick<GuardForAdapters, 'shutdown' | 'abortAfterMs'>,
   ) {
     const count = (): number => this.uses++
     onRead(pool.abortSignal, ['aborted', 'throwIfAborted', 'addEventListener'], count)
@@ -24,10 +24,10 @@ export class PoolAbort {
 
     const { gracefulShutdown } = pool
     pool.gracefulShutdown = (...all) => {
-      const undo = patch(globalThis, 'setTimeout', (setTimer) => (act, ...rest) => {
-        if (!FIRES.test(String(act))) return setTimer(act, ...rest)
+      const undo = patch(globalThis, 'setTimeout', (setTimer) => (act, ms, ...rest) => {
+        if (!FIRES.test(String(act))) return setTimer(act, ms, ...rest)
         this.#fire = act
-        return setTimer(() => guard.shutdown() || act(), ...rest)
+        return setTimer(() => (guard.shutdown() ? after(guard.abortAfterMs() - Number(ms), act) : act()), ms)
       })
       try {
         return gracefulShutdown.apply(pool, all)

@@ -4,6 +4,7 @@ import { tryRedis } from '../../fleet/answers.js'
 import { addInterrupted, LOST_LOCK_FIX, noteLostLock, removeInterrupted } from '../../fleet/interrupted.js'
 import { areConnected } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
+import { DEFAULT_TIMEOUT_MS } from '../../platform/shutdown-time.js'
 import type { GuardForAdapters } from '../../queues/attached.js'
 import { DEFAULT_INTERRUPTIONS } from '../../settings/parse.js'
 import type { Config } from '../process/config.js'
@@ -32,6 +33,7 @@ interface Needs {
   onSandbox: GuardForAdapters['onSandbox']
   afterLastAct: GuardForAdapters['afterLastAct']
   waitsForApp(): boolean
+  shutdownTimeoutMs(): number
 }
 
 /** What queue adapters may ask of the guard. */
@@ -45,6 +47,7 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
       (async () => observe(...all))().catch((error) => void log.onError('record a job', error))
   return {
     run: (job, work) => jobs.run(job, work),
+    abortAfterMs: () => (Number.isFinite(needs.shutdownTimeoutMs()) ? Number.POSITIVE_INFINITY : DEFAULT_TIMEOUT_MS),
     shutdown() {
       if (!jobs.hasHadStopSignal && state.current !== 'stopping') return undefined
       return needs.waitsForApp() ? "the app's too" : 'ours alone'

@@ -32,7 +32,7 @@ interface Needs {
   manager: ManagerLink | undefined
   /** Set in a worker thread, whose `process.exit` would end only itself. */
   mainThread: MainThread | undefined
-  lastAct: Pick<LastAct, 'isDue' | 'forced'>
+  lastAct: Pick<LastAct, 'isDue' | 'leftMs' | 'forced'>
   /** Shuts down. */
   close(): Promise<void>
   /** Closes what that has left open for the app. */
@@ -185,7 +185,7 @@ export class Exit {
     const say = (text: string): void => log.say('warn', `${config.me.dyno} ${text}`, { event: 'app-shutdown' })
     const handler = `the app's own ${signal} handler`
     after(SLOW_APP_MS, () => {
-      const waits = `waits up to ${formatDuration(waitMs - SLOW_APP_MS)} for ${handler} to end the process`
+      const waits = `waits up to ${formatDuration(Math.min(waitMs - SLOW_APP_MS, lastAct.leftMs))} for ${handler} to end the process`
       say(
         lastAct.isDue
           ? `${waits}. Jobs that still run go back to their queues then.`

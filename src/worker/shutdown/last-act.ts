@@ -1,12 +1,13 @@
 // A job whose code has not stopped must not run elsewhere while this process lives. So it goes back last of all.
 import { syncBuiltinESMExports } from 'node:module'
-import { ignore, tryWithin } from '../../base/time.js'
+import { after, cancel, ignore, tryWithin } from '../../base/time.js'
 import { patch } from '../../intrusion/patch.js'
 import { signalToSelf } from './app.js'
 
 export class LastAct {
   #act: (() => Promise<void>) | undefined
   #done: Promise<void> | undefined
+  #forcedAt = Number.POSITIVE_INFINITY
   #undo: (() => unknown)[] = []
   readonly #afterwards: (() => unknown)[] = []
   #onForced: () => void = ignore
@@ -20,9 +21,19 @@ export class LastAct {
     return this.#act !== undefined
   }
 
+  /** Until it is forced. */
+  get leftMs(): number {
+    return this.isDue ? this.#forcedAt - performance.now() : Number.POSITIVE_INFINITY
+  }
+
   /** From now on, whatever would end the process waits for `act`. Those calls return meanwhile. */
-  plan(act: () => Promise<void>): void {
-    this.#act = act
+  plan(withinMs: number, act: () => Promise<void>): void {
+    const timer = after(withinMs, this.force)
+    this.#forcedAt = performance.now() + withinMs
+    this.#act = () => {
+      cancel(timer)
+      return act()
+    }
     const onCrash = (error: unknown): void => {
       if (process.listenerCount('uncaughtException') > 1) return
       console.error(error)

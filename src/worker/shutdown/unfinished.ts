@@ -1,6 +1,6 @@
 // What a shutdown does with the jobs that are still running when its wait for them is over.
 import { clip, count, messageOf } from '../../base/text.js'
-import { after, cancel, every, stayAlive, tryWithin, until } from '../../base/time.js'
+import { cancel, every, stayAlive, tryWithin, until } from '../../base/time.js'
 import { namesOf } from '../../fleet/awaited-jobs.js'
 import type { RunningJob } from '../../fleet/registry.js'
 import { describeEnded, type EndedRun } from '../jobs/run.js'
@@ -50,16 +50,13 @@ export async function endUnfinished({ log, jobs, workload, killLine, lastAct }: 
   const givenUp = jobs.giveUp()
   const keepsOwnAdapters = jobs.needsOwnAdapter
   const letGo = stayAlive()
-  const timers = [
-    every(RENEW_MS, () => {
-      if (!jobs.hasGivenUp) void lastAct.run()
-      else if (killLine.isLastChanceTo('hand back')) lastAct.force()
-      else jobs.renew()
-    }),
-    after(terms.lastActInMs(), lastAct.force),
-  ]
-  lastAct.plan(async () => {
-    timers.forEach(cancel)
+  const timer = every(RENEW_MS, () => {
+    if (!jobs.hasGivenUp) void lastAct.run()
+    else if (killLine.isLastChanceTo('hand back')) lastAct.force()
+    else jobs.renew()
+  })
+  lastAct.plan(terms.lastActInMs(), async () => {
+    cancel(timer)
     await tryWithin(LAST_ACT_MS.handBack, () => jobs.release())
     // A free slot that is still blocked on its queue takes such a job at once, and must put it back.
     await until(() => !workload.isSettling, { timeoutMs: LAST_ACT_MS.settling, everyMs: 1 })
