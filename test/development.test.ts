@@ -49,8 +49,15 @@ describe.concurrent.skipIf(!programs.Python)('on a terminal', () => {
 })
 
 describe.concurrent('file saves neither wait for a job nor set it aside', () => {
-  test('under node --watch', ({ world }) => survivesSaves(world, ['--watch']))
-  test('under tsx watch', ({ world }) => survivesSaves(world, [`${ROOT}/node_modules/.bin/tsx`, 'watch']))
+  for (const [name, words] of [
+    ['node --watch', ['--watch']],
+    ['tsx watch', [`${ROOT}/node_modules/.bin/tsx`, 'watch']],
+  ]) {
+    test(`under ${name}`, async ({ world }) => {
+      await survivesSaves(world, words)
+      expect(world.lastSteps).toEqual(['onShutdown', 'Handed back'])
+    })
+  }
 })
 
 test.concurrent('unit tests in Vitest can use fake timers, and leave no death behind', ({ world }) =>

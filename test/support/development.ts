@@ -37,7 +37,6 @@ export async function survivesSaves(world, words) {
   world.open('job')
   await until(() => job.isCompleted())
   expect(world.lines({ event: 'interrupted' })).toEqual([])
-  expect(world.lastSteps).toEqual(['onShutdown', 'Handed back'])
 }
 
 /** `api` is the runner's `vi` or `jest`. The fakes come first in one file, and the package in the other. */
