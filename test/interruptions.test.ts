@@ -225,6 +225,26 @@ describe.concurrent('an interrupted job', () => {
     })
   }
 
+  for (const signal of ['SIGTERM', 'SIGKILL']) {
+    test(`starts its count again when it is retried as a dead job, and then meets ${signal}`, async ({ world }) => {
+      await (await crashProne(world, { JOBS_SHUTDOWN_TIMEOUT: '0' }))()
+      const job = await world.queue.add('flaky', { gate: 'first', fail: 'no' })
+      const interrupt = async (run, how) => {
+        await world.saw({ app: 'started', id: job.id }, run)
+        world.heroku.dynos[0].signal(how)
+        await until(async () => runsOf(world, job) > run || job.isFailed())
+      }
+      for (const run of [1, 2]) await interrupt(run, 'SIGTERM')
+      world.open('first')
+      await until(() => job.isFailed())
+      await job.updateData({ gate: 'second' })
+      await world.ok(['dead:retry', job.id])
+      await interrupt(4, signal)
+      const { runs } = JSON.parse(await world.redis.hget(world.queue.toKey(job.id), 'heroku-jobs:v1:notes'))
+      expect([runsOf(world, job), runs.length]).toEqual([5, 1])
+    })
+  }
+
   test('counts hand-backs too', async ({ world }) => {
     await world.withWorkers(1, { JOBS_SHUTDOWN_TIMEOUT: '0', JOBS_MAX_INTERRUPTIONS: '2' })
     const job = await world.queue.add('long', { gate: 'never', abortable: true })

@@ -29,6 +29,12 @@ export function mayBeInterrupted(job: Job): boolean {
   return job.stalledCounter > 0 || job.attemptsStarted > job.attemptsMade + 1
 }
 
+/** That clears the interruptions before it. It was not handed back, and has not stalled, or a retry has reset the job. */
+function hasEndedByItself(notes: Notes | undefined, { stalledCounter = 0, attemptsStarted }: Job): boolean {
+  if (!notes?.started) return false
+  return notes.stalls === stalledCounter || attemptsStarted <= (notes.started.nth ?? 0)
+}
+
 export class Interruptions {
   /** `stallsAllowed` is the app's own `maxStalledCount`. */
   constructor(
@@ -41,13 +47,7 @@ export class Interruptions {
 
   /** Runs the job, runs it alone, or sets it aside. */
   async admit(job: Job, token: string, run: (notes: Notes) => Promise<unknown>): Promise<unknown> {
-    const {
-      wasSetAside,
-      parkedUntil,
-      stillRuns,
-      waitsSince = Date.now(),
-      ...notes
-    } = await this.#read(job, 'before a run')
+    const { wasSetAside, parkedUntil, stillRuns, waitsSince = Date.now(), ...notes } = await this.#read(job)
     const { runs } = notes
     if (wasSetAside) this.guard.onRetried({ queue: await addressOf(this.worker), id: job.id ?? '' })
     if (parkedUntil && Date.now() >= parkedUntil) {
@@ -74,7 +74,12 @@ export class Interruptions {
     try {
       if (isLastTry && !lastTry)
         return await this.#refuse(job, token, { ...notes, waitsSince }, 'cannot run it alone yet')
-      const started = { dyno: this.guard.dyno(), alone: lastTry?.isAlone ?? false, process: this.guard.processId() }
+      const started = {
+        dyno: this.guard.dyno(),
+        alone: lastTry?.isAlone ?? false,
+        process: this.guard.processId(),
+        nth: job.attemptsStarted,
+      }
       await this.#write(job, token, { ...notes, started: isLastTry ? { ...started, isLastTry } : started })
       return await (isLastTry || !this.isQuiet() ? run(notes) : this.#refuse(job, token, notes, 'is quiet'))
     } finally {
@@ -84,7 +89,7 @@ export class Interruptions {
 
   /** Just before the job goes back. */
   async noteHandBack(job: Job, token: string, why: Interruption): Promise<void> {
-    const { runs, stalls, wasCut } = await this.#read(job, 'during a run')
+    const { runs, stalls, wasCut } = await this.#read(job, mayBeInterrupted(job))
     const run: InterruptedRun = {
       ended: why.hasCrashed ? 'crashed' : 'handed back',
       error: why.hasCrashed || why.hasFailed ? errorTextOf(why) : undefined,
@@ -128,14 +133,14 @@ export class Interruptions {
     return lost.length > this.stallsAllowed && !(await hasScheduler(this.worker, job))
   }
 
-  /** The notes, with a run for each stall since they were written. */
-  async #read(job: Job, when: 'before a run' | 'during a run'): Promise<Notes & { stillRuns?: boolean }> {
+  /** The notes, with a run for each stall since they were written. `isAdmitted` if this run has written them. */
+  async #read(job: Job, isAdmitted = false): Promise<Notes & { stillRuns?: boolean }> {
     const id = job.id ?? ''
     const stored = await readField(this.worker, id, NOTES).catch(() => undefined)
-    const { started, waiting, waitsSince, wasCut, wasSetAside, parkedUntil } = stored ?? {}
+    const { waiting, waitsSince, wasCut, wasSetAside, parkedUntil } = stored ?? {}
     const stalls = job.stalledCounter ?? 0
-    // A run that has neither stalled nor been handed back has ended by itself, which clears the interruptions before it.
-    const runs = when === 'before a run' && started && stored?.stalls === stalls ? [] : (stored?.runs ?? [])
+    const hasEnded = !isAdmitted && hasEndedByItself(stored, job)
+    const { runs = [], started } = (!hasEnded && stored) || {}
     const known = runs.length
     const { dyno, alone, isLastTry } = started ?? {}
     for (let stall = (stored?.stalls ?? 0) + (waiting ? 1 : 0); stall < stalls; stall++)

@@ -15,8 +15,8 @@ export interface Notes {
   runs: InterruptedRun[]
   /** BullMQ's stall count when these notes were written. It has no reset. */
   stalls: number
-  /** Where the last run started, and whether it ran alone. A hand-back removes it. */
-  started?: { dyno: string; alone: boolean; process?: string; isLastTry?: boolean }
+  /** Where the last run started, whether it ran alone, and which of the job's starts it was. A hand-back removes it. */
+  started?: { dyno: string; alone: boolean; process?: string; isLastTry?: boolean; nth?: number }
   /** A restart for memory has interrupted it, and none may do so again. */
   wasCut?: boolean
   /** It was waiting for the process to empty, so a kill at that time interrupted no run. */
