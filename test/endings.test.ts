@@ -11,6 +11,17 @@ async function started(world, env) {
   return worker
 }
 
+/** An app with an adapter of its own, which has got SIGTERM under a job that never ends. */
+async function ownAdapterStopping(world, CLEAN_UP) {
+  await world.start()
+  const env = { REDIS_URL: world.server.url, CLEAN_UP, JOBS_SHUTDOWN_TIMEOUT: '0' }
+  const app = world.local(env, ['test/fixtures/own-queue.mjs'])
+  await world.redis.rpush('list', '{"gate":"never"}')
+  await world.saw({ app: 'started' })
+  app.kill('SIGTERM')
+  return app
+}
+
 describe.concurrent('after our abort', () => {
   for (const SANDBOX of ['', '1']) {
     test(`a job that returns is handed back${SANDBOX && ', also from a sandbox'}`, async ({ world }) => {
@@ -97,12 +108,7 @@ describe.concurrent('a job that ignores the abort stays locked, and goes back ju
   }
 
   test("with the app's own adapter, which is closed after that", async ({ world }) => {
-    await world.start()
-    const env = { REDIS_URL: world.server.url, CLEAN_UP: 'clean', JOBS_SHUTDOWN_TIMEOUT: '0' }
-    const app = world.local(env, ['test/fixtures/own-queue.mjs'])
-    await world.redis.rpush('list', '{"gate":"never"}')
-    await world.saw({ app: 'started' })
-    app.kill('SIGTERM')
+    const app = await ownAdapterStopping(world, 'clean')
     await world.saw({ app: 'started', name: 'clean-up' })
     expect(await world.redis.llen('list')).toBe(0)
     world.open('clean')
@@ -115,12 +121,7 @@ describe.concurrent('a job that ignores the abort stays locked, and goes back ju
 })
 
 test("an onShutdown that closes the connection of the app's own adapter is told of the fix", async ({ world }) => {
-  await world.start()
-  const env = { REDIS_URL: world.server.url, CLEAN_UP: 'quit', JOBS_SHUTDOWN_TIMEOUT: '0' }
-  const app = world.local(env, ['test/fixtures/own-queue.mjs'])
-  await world.redis.rpush('list', '{"gate":"never"}')
-  await world.saw({ app: 'started' })
-  app.kill('SIGTERM')
+  const app = await ownAdapterStopping(world, 'quit')
   expect([(await app.ended).code, world.lines({ level: /error|warn/ })]).toMatchObject([
     0,
     [

@@ -42,7 +42,7 @@ export const RETRY_LIMIT = 'heroku_jobs_retry_limit'
 export const RETRY_COUNT = 'heroku_jobs_retry_count'
 export const READY_AT = 'heroku_jobs_ready_at'
 export const STARTED_ON = 'heroku_jobs_started_on'
-/** A run is known by this text, so every query must spell it alike. */
+/** A run is known by this text, so every query must write it alike. */
 const startOf = (column: string): string => `extract(epoch FROM ${column})::text`
 const UNIQUE_VIOLATION = '23505'
 

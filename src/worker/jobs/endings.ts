@@ -79,8 +79,8 @@ export class Endings {
   }
 
   /**
-   * The shutdown goes on without this run. Its library stops waiting for it, but the job stays ours until `end`, so
-   * that no other run of it starts beside its code.
+   * The shutdown goes on without this run. The job stays ours until `end`, so that no other run of it starts beside its
+   * code. Its library stops waiting for it now, unless its adapter is the app's own.
    */
   async giveUp(run: Run): Promise<void> {
     const { endings } = run.job

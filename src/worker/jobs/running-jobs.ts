@@ -186,7 +186,7 @@ export class RunningJobs implements Jobs {
     return this.runs.some(({ isAborted, job, checkpoints }) => isAborted && (job.signal || checkpoints))
   }
 
-  /** Their libraries stop waiting for them. Each then ends when its code does, or in `release`. */
+  /** The shutdown goes on without them. Each then ends when its code does, or in `release`. */
   async giveUp(): Promise<void> {
     await Promise.all(this.runs.reverse().map((run) => this.#endings.giveUp(run)))
   }

@@ -1,7 +1,7 @@
 // How the process ends, once it has shut down. An app that listens for the signal may have work of its own to end, and
 // gets what is left of the platform's time for that. Any other exits at once.
 import { formatDuration } from '../../base/text.js'
-import { after, nextTurn, stayAlive, tryWithin } from '../../base/time.js'
+import { after, nextTurn, sleep, stayAlive, tryWithin } from '../../base/time.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
 import type { ShutdownTime, StopReason } from '../../platform/shutdown-time.js'
 import type { Config } from '../process/config.js'
@@ -192,7 +192,7 @@ export class Exit {
           : `has no job left, and ${waits}.`,
       )
     })
-    void Promise.race([new Promise<void>((over) => after(waitMs, over)), lastAct.forced]).then(() => {
+    void Promise.race([sleep(waitMs), lastAct.forced]).then(() => {
       say(`exits, though ${handler} has not ended the process.`)
       exit()
     })
