@@ -1,8 +1,10 @@
 // A job whose code does not stop goes back as the last act before the exit. By then the app may have closed its library.
-import { after, cancel, ignore, tryWithin, until } from '../base/time.js'
+import { after, cancel, ignore, TIMED_OUT, tryWithin, until, within } from '../base/time.js'
 
-/** Longer than the time between two renewals. */
-const IDLE_MS = 1000
+/** Shorter than the time between two renewals, so that a process with nothing else to do can end between them. */
+const IDLE_MS = 30
+/** Nor may a server that is gone keep it alive. */
+export const LONGEST_USE_MS = 5000
 const CLOSING_MS = 500
 
 export type Using<Connection> = <Result>(act: (connection: Connection) => Promise<Result>) => Promise<Result>
@@ -23,14 +25,17 @@ export class Spare<Connection> {
   }
 
   readonly use: Using<Connection> = async (act) => {
-    this.#opened ??= this.open().catch((error) => {
-      this.#opened = undefined
-      throw error
+    const opened = this.#opened ?? this.open()
+    this.#opened = opened
+    opened.catch(() => {
+      if (this.#opened === opened) this.#opened = undefined
     })
     cancel(this.#idle)
     this.#users++
     try {
-      return await act(await this.#opened)
+      const result = await within(LONGEST_USE_MS, opened.then(act))
+      if (result === TIMED_OUT) throw new Error('its queue did not answer')
+      return result
     } finally {
       if (--this.#users === 0) this.#idle = after(IDLE_MS, this.#close)
     }
@@ -81,6 +86,10 @@ export function whileOpen<Result>(client: Closable, act: () => Promise<Result>):
 async function reopen(client: Closable): Promise<Closable> {
   // The end of the old socket would end the new one's commands.
   await until(() => client.status === 'end' && client.stream?.destroyed !== false, { timeoutMs: CLOSING_MS })
-  await client.connect?.()
+  await client.connect?.().catch((error) => {
+    // It would go on trying.
+    disconnect(client)
+    throw error
+  })
   return client
 }

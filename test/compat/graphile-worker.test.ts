@@ -28,12 +28,30 @@ forEachLibrary(
     }
 
     test('unlocks a cut job and its named queue, also when that is its first and only one', async ({ world }) => {
-      const { queue, dyno } = await guarded(world, { CONCURRENCY: '1', JOBS_SHUTDOWN_TIMEOUT: '100ms' })
+      const { queue } = await guarded(world, { CONCURRENCY: '1', JOBS_SHUTDOWN_TIMEOUT: '100ms', LATE_EVENTS: '1' })
       const id = await queue.add({ gate: 'never' }, { queueName: 'serial', maxAttempts: 2 })
-      await world.saw({ app: 'started', id })
+      // The second boot finds the job in the fetch that it sends before the guard has found its pool.
+      for (const boot of [0, 1]) {
+        await world.heroku.scale('worker', 1)
+        await world.saw({ app: 'started', id }, boot + 1)
+        await world.heroku.scale('worker', 0)
+        await world.heroku.boots[boot].exited
+        expect([await queue.look(id), await queue.lockedQueues()]).toEqual([{ state: 'waiting', attempts: 0 }, 0])
+      }
+    })
+
+    test('ends jobs that hold all of its connections', async ({ world }) => {
+      const config = { CONCURRENCY: '3', JOBS_SHUTDOWN_TIMEOUT: '100ms', NO_SIGNALS: '1' }
+      const { queue, running, dyno } = await guarded(world, config)
+      const ids = []
+      for (const maxAttempts of [1, 2, 2])
+        ids.push((await running({ gate: 'connect', thenHoldsConnection: true }, { maxAttempts })).id)
+      world.open('connect')
+      await world.saw({ app: 'holds a connection' }, 3)
       await world.heroku.scale('worker', 0)
       await dyno.exited
-      expect([await queue.look(id), await queue.lockedQueues()]).toEqual([{ state: 'waiting', attempts: 0 }, 0])
+      const states = await Promise.all(ids.map(async (id) => (await queue.look(id)).state))
+      expect([states, world.lines(/Warning/)]).toEqual([['failed', 'waiting', 'waiting'], []])
     })
 
     test('fails a job with one attempt at the end of a shutdown, and unlocks its named queue', async ({ world }) => {

@@ -4,7 +4,7 @@ import type { QueueDepth } from '../../fleet/queue-reports.js'
 import type { GuardForAdapters } from '../attached.js'
 import { InFlight } from '../gate.js'
 import { PoolAbort } from './abort.js'
-import { outlastingPool } from './clients.js'
+import { Clients } from './clients.js'
 import type { Client, Job, LocalQueue, Pool, Query, Worker } from './internals.js'
 import { Runs } from './runs.js'
 import { Table } from './table.js'
@@ -31,8 +31,9 @@ export class GuardedPool {
     guard: GuardForAdapters,
     private readonly isQuiet: () => boolean,
   ) {
-    const outlasting = outlastingPool()
-    this.#table = new Table(outlasting(pool._withPgClient), schema)
+    const clients = new Clients(pool._withPgClient)
+    const usually = clients.outlasting(pool._withPgClient)
+    this.#table = new Table((act) => (guard.shutdown() ? clients.soon(act) : usually(act)), schema)
     this.runs = new Runs({
       table: this.#table,
       jobs: guard,
@@ -41,7 +42,7 @@ export class GuardedPool {
       afterEnd: () => this.#afterEnd(),
       abandon: (worker) => this.#abandon(worker),
     })
-    const withRetries = outlasting(pool._withPgClient.withRetries)
+    const withRetries = clients.outlasting(pool._withPgClient.withRetries)
     pool._withPgClient.withRetries = (act) => withRetries((client) => act(this.#watched(client)))
 
     // Its handlers take a second signal after 5 s for "fail what runs". Heroku may send SIGTERM twice.
