@@ -120,6 +120,55 @@ describe.concurrent('a job that ignores the abort stays locked, and goes back ju
   })
 })
 
+async function closed(world, FORM, signal, env) {
+  await world.start()
+  const app = world.local({ FORM, JOBS_SHUTDOWN_TIMEOUT: '0', ...env }, ['test/fixtures/last-act.mjs'])
+  const job = await world.running({ gate: 'job' })
+  app.kill(signal)
+  await world.saw({ app: 'started', name: 'clean-up' })
+  return [app, job]
+}
+
+test("a second guard's exit hands back the job that the first still has", async ({ world }) => {
+  const [app, job] = await closed(world, 'close() and a second guard', 'SIGWINCH')
+  app.kill('SIGTERM')
+  expect([(await app.ended).code, await job.getState(), world.lines(/own SIGTERM handler/)]).toEqual([0, 'waiting', []])
+})
+
+describe.concurrent('with signals off, SIGTERM is as with no guard for', () => {
+  for (const [FORM, rivals] of [
+    ['a handler that counts its rivals', [{ count: 0 }]],
+    ['a handler that it has removed', []],
+  ]) {
+    test(`an app with ${FORM}`, async ({ world }) => {
+      await world.start()
+      const app = world.local({ FORM }, ['test/fixtures/last-act.mjs'])
+      await world.work()
+      app.kill('SIGTERM')
+      if (rivals.length > 0) await world.saw({ app: 'rivals' }).then(() => app.kill('SIGTERM'))
+      expect([(await app.ended).signal, world.lines({ app: 'rivals' })]).toMatchObject(['SIGTERM', rivals])
+    })
+  }
+})
+
+describe.concurrent('with signals off, an app that lives on after close()', () => {
+  const DEADLINE = { JOBS_PLATFORM: 'railway', RAILWAY_DEPLOYMENT_DRAINING_SECONDS: '6' }
+
+  for (const FORM of ['close() and no exit', 'a handler from before the guard, which calls close() late'])
+    test(`is ended before the platform kills it, with its job handed back: ${FORM}`, async ({ world }) => {
+      const [app, job] = await closed(world, FORM, 'SIGTERM', DEADLINE)
+      expect([(await app.ended).code, await job.getState()]).toEqual([0, 'waiting'])
+    })
+
+  test('keeps its job past that time if no SIGTERM has come', async ({ world }) => {
+    const [app, job] = await closed(world, 'close() at another signal', 'SIGWINCH', DEADLINE)
+    await world.saw({ app: /has outlived/ })
+    expect([app.exitCode, await world.redis.exists(world.queue.toKey(`${job.id}:lock`))]).toEqual([null, 1])
+    world.open('job')
+    await until(() => job.isWaiting())
+  })
+})
+
 test("an onShutdown that closes the connection of the app's own adapter is told of the fix", async ({ world }) => {
   const app = await ownAdapterStopping(world, 'quit')
   expect([(await app.ended).code, world.lines({ level: /error|warn/ })]).toMatchObject([

@@ -118,8 +118,6 @@ export interface GuardForAdapters extends Jobs {
   shutdown(): 'ours alone' | "the app's too" | undefined
   /** How long a library's own abort must wait, from the start of a shutdown. For ever, if our timeout brings one. */
   abortAfterMs(): number
-  /** Runs it now, unless a job that was let go has yet to go back. Then it runs after that, and is not waited for. */
-  afterLastAct(cleanUp: () => unknown): unknown
   /** True if that process is known to run, even with its event loop blocked. */
   isAlive(processId: string): Promise<boolean>
   /** `libraryRuns` is what the app's own options would allow. It raises the default, and no other limit. */

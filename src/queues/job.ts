@@ -60,7 +60,7 @@ export interface Signal {
 export interface Endings {
   /** False if its queue does not take it back. */
   handBack(why: Interruption): Promise<boolean>
-  /** Records a failure of our making. Without this, the library gets it as a rejection. */
+  /** Records a failure of our making. Without this, the app's own code gets it as a rejection, and at once. */
   fail?(error: Error): Promise<unknown>
   /** For a library that would take hours to notice that the run is over. */
   abandon?(error: Error): Promise<unknown>

@@ -126,19 +126,22 @@ export function wire(onClosed: () => void): Parts {
   })
 
   // Jobs run.
-  const jobs = new RunningJobs({
-    beforeFirst: () => meter.endBoot(),
-    observers: [
-      ({ job, outcome, startedAt, endedAt }) => {
-        const name = outcome === 'handed_back' ? job.name : history.recorder.note(job.name, job.queue)
-        monitoring.note(job, name, outcome, endedAt, endedAt - startedAt)
-      },
-      (run) => logHandBack(log, run),
-    ],
-    checkMemory: ({ job, startedAt, endedAt }) => causes.afterJob(job, endedAt, endedAt - startedAt),
-    onQuietActivity: () => workload.noteActivity(),
-    onError: log.onError,
-  })
+  const jobs: RunningJobs = new RunningJobs(
+    {
+      beforeFirst: () => meter.endBoot(),
+      observers: [
+        ({ job, outcome, startedAt, endedAt }) => {
+          const name = outcome === 'handed_back' ? job.name : history.recorder.note(job.name, job.queue)
+          monitoring.note(job, name, outcome, endedAt, endedAt - startedAt)
+        },
+        (run) => logHandBack(log, run),
+      ],
+      checkMemory: ({ job, startedAt, endedAt }) => causes.afterJob(job, endedAt, endedAt - startedAt),
+      onQuietActivity: () => workload.noteActivity(),
+      onError: log.onError,
+    },
+    () => workload.lockSlackMs,
+  )
   const workload: Workload = new Workload(jobs, config, log.onError, () => {
     heartbeat?.refresh()
     changes.notify()
@@ -155,7 +158,6 @@ export function wire(onClosed: () => void): Parts {
     onSandbox: sandboxes.add,
     waitsForApp: () => exit.waitsForApp,
     shutdownTimeoutMs: () => exit.time.jobsMs,
-    afterLastAct: (cleanUp) => lastAct.afterwards(cleanUp),
   })
   const forOwnAdapters = runnerForOwnAdapters(jobs, store)
 
@@ -207,6 +209,7 @@ export function wire(onClosed: () => void): Parts {
       jobs.noteStopSignal()
       exit.onSignal(signal)
     },
+    onOverheard: () => exit.onOverheard(),
     threads: () => threads,
     mainThread,
     hurry() {
@@ -405,14 +408,14 @@ export function wire(onClosed: () => void): Parts {
     void restarts.stop()
     await drained.catch((error) => log.onError('shut down cleanly', error))
     await Promise.all([stopParts().catch((error) => log.onError('leave the fleet', error)), threadsEnded])
-    const hasGivenUp = jobs.hasGivenUp
-    if (!exit.isComing) await lastAct.run()
+    const endsThread = mainThread && exit.isUnderWay && jobs.kept.size > 0
+    if (mainThread && exit.isUnderWay) await lastAct.run()
     mainThread?.leave()
     // This ends only the thread, and with it the code of the jobs that have just gone back.
-    if (mainThread && hasGivenUp && exit.isUnderWay) process.exit()
+    if (endsThread) process.exit()
     if (!exit.isUnderWay) {
       threads?.forgetStop()
-      signals.stopListening()
+      signals.stopListeningAfter(lastAct)
       onClosed()
     }
     letGo()

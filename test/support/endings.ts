@@ -25,6 +25,37 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
     expect(world.lines({ app: 'started' })).toHaveLength(2)
   })
 
+  const CLOSES = { CLOSES_ON_WINCH: '1', JOBS_SHUTDOWN_TIMEOUT: '0' }
+  for (const [end, act] of [
+    ['its code ends', (world) => world.open('job')],
+    ['a signal ends the process', (world) => world.heroku.scale('worker', 0)],
+  ]) {
+    test(`after close() with no exit, keeps a job that still runs until ${end}`, async ({ world }) => {
+      const { queue, running, dyno } = await guarded(world, CLOSES)
+      const { id } = await running({ gate: 'job' }, LIBRARIES[family].retried)
+      dyno.signal('SIGWINCH')
+      await world.saw({ app: 'closed' })
+      expect((await queue.look(id)).state).toMatch(/active|other/)
+      world.heroku.config.NO_WORK = '1'
+      await act(world)
+      await dyno.exited
+      expect([dyno.exit, await queue.look(id)]).toEqual([0, { state: 'waiting', attempts: 0 }])
+    })
+  }
+
+  test('after close(), a job that waits for nothing does not keep the process alive', async ({ world }) => {
+    const { queue, running, dyno } = await guarded(world, CLOSES)
+    const { id } = await running({ waitsForNothing: true }, LIBRARIES[family].retried)
+    world.heroku.config.NO_WORK = '1'
+    dyno.signal('SIGWINCH')
+    await dyno.exited
+    expect([dyno.exit, await queue.look(id), world.lines({ event: 'hand-back' })]).toMatchObject([
+      0,
+      { state: 'waiting', attempts: 0 },
+      [{ handedBack: 1 }],
+    ])
+  })
+
   // Graphile Worker records the failure first, and itself breaks on that text.
   if (family !== 'Graphile Worker')
     test('hands back a job whose error is no valid text', async ({ world }) => {

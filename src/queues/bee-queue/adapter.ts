@@ -79,7 +79,7 @@ export const beeQueue: Adapter<Queue> = {
         },
         async fail(error) {
           if (claim.isLost) return
-          await record(error, undefined, job)
+          await owned.unlessTaken(claim, (open) => record(error, undefined, job, open))
           queue.emit('failed', job, error)
         },
         renew: () => owned.renew([claim]),
@@ -110,9 +110,9 @@ export const beeQueue: Adapter<Queue> = {
       })
       return slot ?? held.stands
     }
-    function record(error: unknown, data: unknown, job: Job): Promise<unknown> {
+    function record(error: unknown, data: unknown, job: Job, through = queue): Promise<unknown> {
       if (error && job.options.retries) job.options[ENDED_AT] = Date.now()
-      return finishJob.call(queue, error, data, job)
+      return finishJob.call(through, error, data, job)
     }
     // Only a fetch from before we came gets past a shut gate.
     queue._runJob = (job) => inFlight.add(gate.isShut ? moveBack(job).then(ignore, () => follow(job)) : follow(job))

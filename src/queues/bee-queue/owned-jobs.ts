@@ -30,6 +30,15 @@ redis.call('DEL', owner)
 if text ~= '' then redis.call('HSET', jobs, id, text) end
 return redis.call('RPUSH', waiting, id)`
 
+const MAY_BE_OURS = `
+local active, owner = unpack(KEYS)
+local id, name = unpack(ARGV)
+if name ~= '' and (redis.call('GET', owner) or name) ~= name then return 0 end
+for _, one in ipairs(redis.call('LRANGE', active, 0, -1)) do
+  if one == id then return 1 end
+end
+return 0`
+
 export interface Claim {
   job: Job
   /** When we last sent what keeps it from stalling. It stands still once we may have lost the job. */
@@ -73,6 +82,16 @@ export class OwnedJobs {
     return (await this.#evaluate(MOVE_TO_HEAD, keys.length, ...keys, job.id, claim?.name ?? '', text)) !== 0
   }
 
+  /** For a result, which Bee-Queue would record whoever has the job. `act` gets a queue that works even if ours is closed. */
+  unlessTaken({ job, name = '' }: Claim, act: (queue: Queue) => Promise<unknown>): Promise<unknown> {
+    const keys = ['active', OWNER + job.id].map((key) => this.queue.toKey(key))
+    return this.#using(async (client) => {
+      if ((await evaluate(client, MAY_BE_OURS, keys.length, ...keys, job.id, name)) !== 1)
+        throw new Error('it has stalled, and may be running elsewhere')
+      return act(Object.create(this.queue, { client: { value: client }, _isClosed: { value: false } }))
+    })
+  }
+
   /** From the stored text, since the app may have changed the job's data in memory. */
   async #withTrace({ id }: Job, trace: string): Promise<string> {
     const text = await this.#evaluate("return redis.call('HGET', KEYS[1], ARGV[1])", 1, this.queue.toKey('jobs'), id)
@@ -101,7 +120,11 @@ export class OwnedJobs {
   }
 
   #evaluate(...all: unknown[]): Promise<unknown> {
+    return this.#using((client) => evaluate(client, ...all))
+  }
+
+  #using<Result>(act: (client: Client) => Promise<Result>): Promise<Result> {
     const { client } = this.queue
-    return wasClosed(client) ? this.#spare.use((spare) => evaluate(spare, ...all)) : evaluate(client, ...all)
+    return wasClosed(client) ? this.#spare.use(act) : act(client)
   }
 }

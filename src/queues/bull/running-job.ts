@@ -5,7 +5,7 @@ import { HeldResult } from '../held-result.js'
 import type { Job as GuardedJob, Jobs } from '../job.js'
 import { traceOf, wasInterruptedForMemory } from '../traces.js'
 import { type Job, nameOf, type Queue } from './internals.js'
-import { noteFailure, renewLock } from './scripts.js'
+import { noteFailure, renewLock, withLock } from './scripts.js'
 
 const RECORDERS = ['moveToCompleted', 'moveToFailed'] as const
 
@@ -39,7 +39,7 @@ export function follow(
         return true
       },
       async fail(error) {
-        await (recorders.moveToFailed ?? job.moveToFailed)?.call(job, error)
+        await withLock(queue, job, async () => (recorders.moveToFailed ?? job.moveToFailed)?.call(job, error))
         queue.emit('failed', job, error, 'active')
       },
       renew: () => renewLock(queue, job),

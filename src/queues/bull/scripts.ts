@@ -55,6 +55,14 @@ export function renewLock(queue: Queue, job: Job): Promise<unknown> {
   return whileOurs(queue, job, RENEW, [], queue.settings.lockDuration)
 }
 
+/** For a call of Bull's own, which writes to the job before it looks at the lock. */
+export function withLock(queue: Queue, job: Job, act: () => Promise<unknown>): Promise<unknown> {
+  return whileOpen(queue.client, async () => {
+    if ((await renewLock(queue, job)) !== 1) throw new Error('it has lost its lock')
+    return act()
+  })
+}
+
 function whileOurs(
   queue: Queue,
   { id }: Job,

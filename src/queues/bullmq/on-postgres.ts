@@ -35,6 +35,15 @@ export class OnPostgres {
     })
   }
 
+  /** False if the job is no longer ours. */
+  fail(job: Job, token: string, error: Error): Promise<boolean> {
+    return this.#using(async (backend) => {
+      if (!(await backend.extendLock(job.id ?? '', token, this.worker.opts.lockDuration))) return false
+      await Object.assign(job as object as Pick<Job, 'moveToFailed'>, { backend }).moveToFailed(error, token)
+      return true
+    })
+  }
+
   renew({ id = '' }: Job, token: string): Promise<unknown> {
     return this.#using((backend) => backend.extendLock(id, token, this.worker.opts.lockDuration))
   }

@@ -34,6 +34,9 @@ export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
   wasHeard = false
   #run: RunView | undefined
   #isBack = false
+  #isLetGo = false
+  /** For BullMQ to record, while it still waits. */
+  #failure: Error | undefined
 
   constructor(
     private readonly shared: Shared,
@@ -53,7 +56,7 @@ export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
     }
     return this.shared.guard.run(this, start).then(
       (value) => this.#hasLostLock()?.then(() => value) ?? value,
-      (error) => this.#beforeFailure(error),
+      (error) => this.#beforeFailure(this.#failure ?? error),
     )
   }
 
@@ -116,6 +119,15 @@ export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
     return true
   }
 
+  async fail(error: Error): Promise<void> {
+    const { job, token, shared } = this
+    this.#failure = error
+    if (!this.#isLetGo) return
+    applyBackoff(job)
+    await shared.wayBack.fail(job, token, error)
+    shared.worker.emit('failed', job, error, 'active')
+  }
+
   renew(): Promise<unknown> {
     return this.shared.wayBack.renew(this.job, this.token)
   }
@@ -144,6 +156,7 @@ export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
   async #beforeFailure(error: unknown): Promise<never> {
     const { job, token, shared } = this
     if (error === LET_GO) {
+      this.#isLetGo = true
       if (!this.#isBack) void this.#hasLostLock()
       throw alreadyMoved()
     }

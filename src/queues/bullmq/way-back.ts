@@ -3,7 +3,7 @@ import { ignore } from '../../base/time.js'
 import type { Interruption } from '../job.js'
 import { whileOpen } from '../spare.js'
 import { clientOf, type Job, type Worker } from './internals.js'
-import { UNLESS_OURS, uncountStart, whileOurs } from './notes.js'
+import { noteFailure, UNLESS_OURS, uncountStart, whileOurs } from './notes.js'
 import { OnPostgres } from './on-postgres.js'
 
 /**
@@ -79,6 +79,18 @@ export class WayBack {
   /** For a job that was fetched and never started. */
   putBack(job: Job, token: string): Promise<void> {
     return this.handBack(job, token, { isUncounted: true })
+  }
+
+  /** Rejects unless the job was ours. */
+  async fail(job: Job, token: string, error: Error): Promise<void> {
+    const isOurs = this.#onPostgres
+      ? await this.#onPostgres.fail(job, token, error)
+      : await this.#whileOpen(async () => {
+          if (!(await noteFailure(this.worker, job, token))) return false
+          await job.moveToFailed(error, token)
+          return true
+        })
+    if (!isOurs) throw new Error('it has lost its lock')
   }
 
   renew(job: Job, token: string): Promise<unknown> {

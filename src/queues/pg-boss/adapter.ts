@@ -1,10 +1,12 @@
 // pg-boss 10 to 12. Its workers are private, so we follow its jobs through its database handle and its handlers.
+import type { EventEmitter } from 'node:events'
 import { setTimeout as pause } from 'node:timers/promises'
 import { inspect } from 'node:util'
 import { ignore, sleep, until, uptimeMs } from '../../base/time.js'
 import type { Adapter, Attached, GuardForAdapters } from '../attached.js'
 import { InFlight } from '../gate.js'
 import { hasMethods } from '../shapes.js'
+import { Spare } from '../spare.js'
 import { wasInterruptedForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood } from '../unseen.js'
 import { Batches } from './batches.js'
@@ -40,6 +42,12 @@ interface Database {
   executeSql: Execute
   beginTransaction?(...all: unknown[]): Promise<Transaction>
   close?(): Promise<void>
+}
+
+/** pg-boss's own, and not one that the app has given it. */
+interface OwnDatabase extends Database, EventEmitter {
+  config: object
+  open(): Promise<void>
 }
 
 interface Boss extends Fetcher {
@@ -81,12 +89,13 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attached {
   const database = boss.getDb()
   const execute = database.executeSql.bind(database)
   const work = boss.work.bind(boss)
-  const batches = new Batches({
-    execute,
-    jobs,
-    fail: (name, ids, message) => boss.fail(name, ids, { message }, { db: { executeSql: execute } }),
-  })
   const inFlight = new InFlight()
+  const evenIfStopped = outlastingStop(database, (...all) => inFlight.add(execute(...all)))
+  const batches = new Batches({
+    execute: evenIfStopped,
+    jobs,
+    fail: (name, ids, error) => boss.fail(name, ids, error, { db: { executeSql: evenIfStopped } }),
+  })
   /** Those that it fetches from. */
   const queues = new Map<string, Place>()
   /** The slots of those that `work` was called for since it was guarded. */
@@ -110,8 +119,9 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attached {
         rows.push(row)
     const wasInterrupted = wasInterruptedForMemory(rows.map((row) => row[OUTPUT]?.message))
     const runsOnce = rows.some((row) => row[RETRY_LIMIT] === 0)
-    const { [READY_AT]: readyAt = 0, [RETRY_COUNT]: retries = 0, [RETRY_LIMIT]: limit = 0 } = rows[0] ?? {}
-    const history = { addedAt: retries > 0 ? undefined : new Date(readyAt).getTime(), hasAttemptsLeft: retries < limit }
+    const hasAttemptsLeft = rows.some((row) => (row[RETRY_COUNT] ?? 0) < (row[RETRY_LIMIT] ?? 0))
+    const { [READY_AT]: readyAt = 0, [RETRY_COUNT]: retries = 0 } = rows[0] ?? {}
+    const history = { addedAt: retries > 0 ? undefined : new Date(readyAt).getTime(), hasAttemptsLeft }
     const ids = new Map(rows.map((row) => [row.id, row[STARTED_ON] ?? '']))
     for (const row of rows)
       for (const column of [OUTPUT, RETRY_LIMIT, RETRY_COUNT, READY_AT, STARTED_ON] as const) delete row[column]
@@ -181,7 +191,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attached {
     execute,
     watched.bind(undefined, () => false),
   )
-  awaitRecording(database, inFlight, jobs)
+  awaitRecording(database, inFlight)
   const start = boss.start.bind(boss)
   boss.start = (...all) => {
     if (state.isStopped) {
@@ -253,14 +263,28 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attached {
   return attachment
 }
 
+/** A job whose code still runs is ours after `stop` too. */
+function outlastingStop(database: Database, execute: Execute): Execute {
+  const spare = new Spare(
+    async () => {
+      const Class = database.constructor as new (config: object) => OwnDatabase
+      const copy = new Class((database as OwnDatabase).config).on('error', ignore)
+      await copy.open()
+      return copy
+    },
+    (copy) => copy.close?.(),
+  )
+  return (...all) => (database.opened === false ? spare.use((copy) => copy.executeSql(...all)) : execute(...all))
+}
+
 /** Version 10 does not wait for a result to be recorded, and a transactional worker of version 12 records it in a commit. */
-function awaitRecording(database: Database, inFlight: InFlight, guard: GuardForAdapters): void {
+function awaitRecording(database: Database, inFlight: InFlight): void {
   const close = database.close?.bind(database)
   const begin = database.beginTransaction?.bind(database)
   if (close)
     database.close = async () => {
       await until(() => inFlight.count === 0, { timeoutMs: LONGEST_RECORDING_MS })
-      await guard.afterLastAct(close)
+      await close()
     }
   if (!begin) return
   database.beginTransaction = async (...all) => {

@@ -10,7 +10,7 @@ import { type Execute, handBack, hasPlace, type Place, type Row, renewHeartbeats
 const EXPIRED = /^handler execution exceeded \d+m?s/
 const DROPPED_MS = 500
 
-/** A batch goes by its first job. */
+/** A batch's date is its first job's. */
 interface Fetched extends Pick<JobFacts, 'addedAt' | 'hasAttemptsLeft'> {
   wasInterrupted: boolean
   runsOnce: boolean
@@ -20,7 +20,7 @@ interface Needs {
   execute: Execute
   jobs: Jobs
   /** Through pg-boss, and past our watch on its queries. */
-  fail(name: string, ids: string[], message: string): Promise<unknown>
+  fail(name: string, ids: string[], error: Error): Promise<unknown>
 }
 
 export class Batch {
@@ -74,6 +74,10 @@ export class Batches {
     const { place, ids } = batch
     const { execute, fail } = this.needs
     const [id = ''] = ids.keys()
+    const failIfOurs = async (error: Error): Promise<void> => {
+      const ours = batch.mayRunElsewhere ? [] : await stillStarted(execute, place, ids)
+      if (ours.length > 0) await fail(place.name, ours, error)
+    }
     return {
       name: place.name,
       id,
@@ -106,15 +110,13 @@ export class Batches {
         },
         fail: async (error) => {
           // Its query must not pass for the end of the code.
-          this.running.delete(batch)
+          const isAwaited = this.running.delete(batch)
+          if (!isAwaited) return failIfOurs(error)
           batch.isFailed = true
           batch.endHandler?.(error)
         },
         renew: () => renewHeartbeats(execute, place, ids),
-        async abandon({ message }) {
-          const ours = batch.mayRunElsewhere ? [] : await stillStarted(execute, place, ids)
-          if (ours.length > 0) await fail(place.name, ours, message)
-        },
+        abandon: failIfOurs,
       },
     }
   }

@@ -30,7 +30,8 @@ export function monitor({
         limitMs,
       })
     }
-    log.report('error', 'timeout', `${what}, so it is aborted and fails.`, { job, limitMs })
+    const retry = run.job.hasAttemptsLeft ? ' Its retry waits until its code has ended, or this process has.' : ''
+    log.report('error', 'timeout', `${what}, so it is aborted and fails.${retry}`, { job, limitMs })
     const entry = { job, since: performance.now() }
     hung.add(entry)
     void jobs.timeOut(run, Object.assign(new Error(what), { name: 'JobTimeoutError' })).then(() => hung.delete(entry))

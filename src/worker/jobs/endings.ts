@@ -4,10 +4,11 @@ import { ignore, within } from '../../base/time.js'
 import { type Code, type Ending, endingOf, type Guard, type Rerun } from '../../queues/ending.js'
 import { type Interruption, LET_GO } from '../../queues/job.js'
 import { isErrorOf } from '../../queues/shapes.js'
+import { KeptRuns } from './kept-runs.js'
 import { type Outcome, type Run, runsOnce, type Stop } from './run.js'
 import { StopSignal } from './stop-signal.js'
 
-/** For a job that has timed out to clean up, before its retry can start. */
+/** For a job that has timed out to clean up. */
 const ABORT_MS = 1000
 const DONE = Promise.resolve()
 const NOT_TAKEN_BACK = {
@@ -18,13 +19,15 @@ const NOT_TAKEN_BACK = {
 }
 
 interface Needs {
-  /** Counts the run as over, and then settles it. With no outcome it is not counted. */
+  /** Counts the run as over, once, and then settles it. With no outcome it is not counted. */
   finish<Value>(run: Run, outcome: Outcome | undefined, settle: (value: Value) => void, value: Value): void
+  lockSlackMs(): number
   onError(what: string, error: unknown): void
 }
 
 export class Endings {
   readonly stopSignal = new StopSignal()
+  readonly kept = new KeptRuns({ end: (run) => this.end(run), lockSlackMs: () => this.needs.lockSlackMs() })
   /** A job that is handed back from now on is not interrupted for memory again. */
   isForMemory = false
   /** A job that is handed back from now on was stopped by a developer, through no fault of its own. */
@@ -74,19 +77,31 @@ export class Endings {
     run.timeout = error
     this.abort(run, error)
     await within(ABORT_MS, ended)
-    await this.end(run)
+    await this.#failTimedOut(run)
     await ended
   }
 
-  /**
-   * The shutdown goes on without this run. The job stays ours until `end`, so that no other run of it starts beside its
-   * code. Its library stops waiting for it now, unless its adapter is the app's own.
-   */
+  /** The shutdown goes on without this run. */
   async giveUp(run: Run): Promise<void> {
-    const { endings } = run.job
-    if (run.fate || run.ending || !endings) return run.ending
+    if (run.fate === 'timed it out') return this.#failTimedOut(run)
+    if (run.fate || run.ending || !run.job.endings) return run.ending
     run.fate = 'gave up on it'
-    if (endings.keepsLibraryWaiting) return
+    await this.#keep(run)
+  }
+
+  /** It counts as failed now. But its queue hears of that later, if it would start a retry beside the code. */
+  async #failTimedOut(run: Run): Promise<void> {
+    const { hasAttemptsLeft, endings } = run.job
+    if (this.kept.has(run)) return
+    if (run.code !== 'still runs' || run.ending || !hasAttemptsLeft || !endings?.fail) return this.end(run)
+    await this.#keep(run)
+    this.needs.finish(run, 'failed', ignore, undefined)
+  }
+
+  /** The job stays ours until `end`. Its library stops waiting for it now, unless its adapter is the app's own. */
+  async #keep(run: Run): Promise<void> {
+    this.kept.add(run)
+    if (run.job.endings?.keepsLibraryWaiting) return
     // The cursor is stored while the app's connections are open. Its next save then stops the code.
     if (run.checkpoints) await endCheckpoints(run)
     run.reject(LET_GO)
@@ -101,7 +116,7 @@ export class Endings {
       run.ending = DONE
       for (const checkpoint of run.checkpoints ?? []) void checkpoint.end(true)
       this.needs.finish(run, 'completed', run.resolve, run.result as never)
-    } else run.ending = this.#carryOut(run, ending)
+    } else run.ending = this.#carryOut(run, ending).then(() => this.kept.delete(run))
     return run.ending
   }
 

@@ -31,7 +31,6 @@ interface Needs {
   workload: Pick<Workload, 'reopen'>
   store(): Store | undefined
   onSandbox: GuardForAdapters['onSandbox']
-  afterLastAct: GuardForAdapters['afterLastAct']
   waitsForApp(): boolean
   shutdownTimeoutMs(): number
 }
@@ -52,7 +51,6 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
       if (!jobs.hasHadStopSignal && state.current !== 'stopping') return undefined
       return needs.waitsForApp() ? "the app's too" : 'ours alone'
     },
-    afterLastAct: needs.afterLastAct,
     processId: () => config.me.id,
     async isAlive(id) {
       // Unknown counts as killed. A run that has only lost its lock corrects that when it ends.

@@ -6,6 +6,7 @@ import type { Job, JobFacts, Jobs, RunView } from '../../queues/job.js'
 import { Chain } from './chain.js'
 import type { FollowedRun } from './checkpoint.js'
 import { Endings } from './endings.js'
+import type { KeptRuns } from './kept-runs.js'
 import { Paces } from './paces.js'
 import {
   describe,
@@ -52,8 +53,15 @@ export class RunningJobs implements Jobs {
   #hasStarted = false
   #context: AsyncLocalStorage<Run> | undefined
 
-  constructor(private readonly listeners: JobListeners) {
-    this.#endings = new Endings({ finish: this.#finish, onError: listeners.onError })
+  constructor(
+    private readonly listeners: JobListeners,
+    lockSlackMs: () => number,
+  ) {
+    this.#endings = new Endings({ finish: this.#finish, lockSlackMs, onError: listeners.onError })
+  }
+
+  get kept(): Pick<KeptRuns, 'size' | 'needOwnAdapter'> {
+    return this.#endings.kept
   }
 
   /** Oldest first. */
@@ -186,31 +194,14 @@ export class RunningJobs implements Jobs {
     return this.runs.some(({ isAborted, job, checkpoints }) => isAborted && (job.signal || checkpoints))
   }
 
-  /** The shutdown goes on without them. Each then ends when its code does, or in `release`. */
+  /** The shutdown goes on without them. Newest first, so that the oldest ends up at the head of its queue. */
   async giveUp(): Promise<void> {
     await Promise.all(this.runs.reverse().map((run) => this.#endings.giveUp(run)))
   }
 
-  get hasGivenUp(): boolean {
-    return this.#givenUp.length > 0
-  }
-
-  /** One of those goes back through the app's own adapter. */
-  get needsOwnAdapter(): boolean {
-    return this.#givenUp.some(({ job }) => job.endings?.keepsLibraryWaiting)
-  }
-
-  renew(): void {
-    for (const { job, ending } of this.#givenUp) if (!ending) job.endings?.renew?.().catch(ignore)
-  }
-
-  /** Newest first, so that the oldest ends up at the head of its queue. */
+  /** For the last act: ends those that are kept, and waits for the endings that are under way. */
   async release(): Promise<void> {
-    await Promise.all(this.runs.reverse().map((run) => (isGivenUp(run) ? this.#endings.end(run) : run.ending)))
-  }
-
-  get #givenUp(): Run[] {
-    return this.runs.filter(isGivenUp)
+    await Promise.all([this.#endings.kept.release(), ...this.runs.map(({ ending }) => ending)])
   }
 
   readonly #finish = <Value>(
@@ -221,10 +212,11 @@ export class RunningJobs implements Jobs {
   ): void => {
     const { observers, checkMemory, onQuietActivity } = this.listeners
     const { job, why } = run
+    if (!this.#runs.has(run)) return settle(value)
     this.#runs.delete(run)
     if (job.isRequest) this.#requests--
     else if (this.quiet) this.#tell(onQuietActivity, undefined)
-    if (run.cannotGoBack && isGivenUp(run)) this.refused++
+    if (run.cannotGoBack && run.fate === 'gave up on it') this.refused++
     if (!outcome) return settle(value)
 
     run.outcome = outcome
@@ -252,8 +244,4 @@ export class RunningJobs implements Jobs {
       return undefined
     }
   }
-}
-
-function isGivenUp({ fate }: Run): boolean {
-  return fate === 'gave up on it'
 }

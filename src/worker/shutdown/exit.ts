@@ -21,6 +21,8 @@ const LEFT_OPEN_MS = 5000
  */
 const OPEN_ENDED_MS = { onPlatform: 600_000, elsewhere: 29_000 }
 
+/** `tsx watch` kills the process after 5 s. */
+const SAVE_MS = 4000
 /** In haste the last act begins by then, even if Redis or the app's hook does not answer. */
 const HASTE_MS = 3000
 
@@ -47,6 +49,7 @@ export class Exit {
   #app: 'has no part' | 'has not heard' | 'is shutting down' | 'has finished' = 'has no part'
   #appStartedAt = 0
   #isOwn = false
+  #hasOverheard = false
 
   constructor(private readonly needs: Needs) {}
 
@@ -68,15 +71,14 @@ export class Exit {
     return this.#app === 'has not heard' || this.#app === 'is shutting down'
   }
 
-  /** The app will end the process, after a shutdown of its own. With signals off, it has called us from its handler. */
-  get isUpToApp(): boolean {
-    const { settings, isTestRun } = this.needs.config
-    return this.waitsForApp || !(settings.signals || isTestRun)
+  /** The process ends soon, by our hand or the app's. */
+  get isComing(): boolean {
+    return this.#isUnderWay || this.#hasOverheard
   }
 
-  /** This thread will end the process, by our hand or the app's. */
-  get isComing(): boolean {
-    return !this.needs.mainThread && (this.#isUnderWay || this.isUpToApp)
+  /** We end the process as soon as it has shut down. */
+  get isNext(): boolean {
+    return this.#isUnderWay && !this.waitsForApp && !this.needs.mainThread
   }
 
   /** How long after the shutdown's start the app can be left to it. Where no platform has asked, no SIGKILL follows. */
@@ -107,6 +109,17 @@ export class Exit {
     }
     void this.#closeAndExit(0, signal)
     this.#startAppsTime()
+  }
+
+  /** With signals off, SIGTERM and the exit are the app's. We exit only if a SIGKILL would otherwise take a job along. */
+  onOverheard(): void {
+    const { config, lastAct } = this.needs
+    const platformMs = config.platform.shutdown.deadlineMs ? this.appDeadlineMs : Number.POSITIVE_INFINITY
+    this.#hasOverheard = true
+    void Promise.race([sleep(config.isUnderFileWatcher ? SAVE_MS : platformMs), lastAct.forced]).then(() => {
+      this.#hasOverheard = false
+      if (lastAct.isDue && !this.#isUnderWay) this.#exitWithoutApp('SIGTERM')
+    })
   }
 
   /** `dyno` takes a manager and its other children along. */
@@ -168,12 +181,12 @@ export class Exit {
     }
     // A signal alone does not keep the process alive until it is delivered.
     after(DELIVERY_MS, stayAlive())
-    this.#waitForApp(signal, exit)
+    this.#waitForApp(signal, code)
   }
 
   /** The process ends earlier if the app exits or has nothing left to do. */
-  #waitForApp(signal: NodeJS.Signals, exit: () => void): void {
-    const { config, log, lastAct } = this.needs
+  #waitForApp(signal: NodeJS.Signals, code: number): void {
+    const { config, lastAct } = this.needs
     const { deadlineMs = 0, defaultMs, capsTimeout } = config.platform.shutdown
     // Only Heroku reports its SIGKILL as an error. Elsewhere the app gets all the time that it would have with no guard,
     // unless jobs must go back first.
@@ -182,19 +195,25 @@ export class Exit {
     const waitMs = Number.isFinite(leftMs)
       ? leftMs
       : OPEN_ENDED_MS[defaultMs === undefined ? 'elsewhere' : 'onPlatform']
-    const say = (text: string): void => log.say('warn', `${config.me.dyno} ${text}`, { event: 'app-shutdown' })
     const handler = `the app's own ${signal} handler`
     after(SLOW_APP_MS, () => {
       const waits = `waits up to ${formatDuration(Math.min(waitMs - SLOW_APP_MS, lastAct.leftMs))} for ${handler} to end the process`
-      say(
+      this.#say(
         lastAct.isDue
           ? `${waits}. Jobs that still run go back to their queues then.`
           : `has no job left, and ${waits}.`,
       )
     })
-    void Promise.race([sleep(waitMs), lastAct.forced]).then(() => {
-      say(`exits, though ${handler} has not ended the process.`)
-      exit()
-    })
+    void Promise.race([sleep(waitMs), lastAct.forced]).then(() => this.#exitWithoutApp(signal, code))
+  }
+
+  #exitWithoutApp(signal: NodeJS.Signals, code = process.exitCode): void {
+    this.#say(`exits, though the app's own ${signal} handler has not ended the process.`)
+    process.exit(code)
+  }
+
+  #say(text: string): void {
+    const { config, log } = this.needs
+    log.say('warn', `${config.me.dyno} ${text}`, { event: 'app-shutdown' })
   }
 }

@@ -1,6 +1,6 @@
 // A job whose code has not stopped must not run elsewhere while this process lives. So it goes back last of all.
 import { syncBuiltinESMExports } from 'node:module'
-import { after, cancel, ignore, tryWithin } from '../../base/time.js'
+import { after, cancel, ignore, stayAlive, tryWithin } from '../../base/time.js'
 import { patch } from '../../intrusion/patch.js'
 import { signalToSelf } from './app.js'
 
@@ -32,16 +32,16 @@ export class LastAct {
     this.#forcedAt = performance.now() + withinMs
     this.#act = () => {
       cancel(timer)
-      return act()
+      return act().finally(stayAlive())
     }
     const onCrash = (error: unknown): void => {
       if (process.listenerCount('uncaughtException') > 1) return
       console.error(error)
       process.exit(1)
     }
-    process.on('uncaughtException', onCrash)
+    process.on('uncaughtException', onCrash).once('beforeExit', this.run)
     this.#undo = [
-      () => process.off('uncaughtException', onCrash),
+      () => process.off('uncaughtException', onCrash).off('beforeExit', this.run),
       patch(
         process,
         'exit',

@@ -65,13 +65,13 @@ export async function shutDown(needs: Needs): Promise<void> {
   waitedUntil = performance.now()
   const isDrained = isIdle()
 
-  if (!isDrained) {
+  if (!isDrained || jobs.kept.size > 0) {
     const over = isSave
       ? 'A file watcher is stopping this process'
       : `The shutdown timeout (${formatDuration(timeoutMs())}) is over`
     const isInHaste = (): boolean => exit.haste !== undefined
     await endUnfinished(needs, {
-      why: exit.haste ?? (isEarly ? 'The dyno is about to be killed for its memory' : over),
+      why: isDrained ? undefined : (exit.haste ?? (isEarly ? 'The dyno is about to be killed for its memory' : over)),
       leftMs,
       async waitForThoseThatRunOnce() {
         const waitMs = isSave ? 0 : Number.isFinite(timeoutMs()) ? leftMs() - CLOSING_MS : Number.POSITIVE_INFINITY
@@ -79,15 +79,18 @@ export async function shutDown(needs: Needs): Promise<void> {
         waitedUntil = performance.now()
       },
       isInHaste,
-      lastActInMs: () => (exit.isUpToApp && !isSave ? startedAt + exit.appDeadlineMs - performance.now() : leftMs()),
+      lastActInMs() {
+        if (!exit.isUnderWay) return Number.POSITIVE_INFINITY
+        return exit.waitsForApp && !isSave ? startedAt + exit.appDeadlineMs - performance.now() : leftMs()
+      },
     })
   }
 
   const force = !isDrained || jobs.handedBack + jobs.hung > 0
   if (force) workload.killSandboxes()
   // The last act then needs no new connection, and the exit closes them.
-  const keepsQueues = lastAct.isDue && exit.isComing && !exit.isUpToApp
-  const keeps = ({ isOwn }: Guarded): boolean => (isOwn ? jobs.needsOwnAdapter : keepsQueues)
+  const keepsQueues = lastAct.isDue && exit.isNext
+  const keeps = ({ isOwn }: Guarded): boolean => (isOwn ? jobs.kept.needOwnAdapter : keepsQueues)
   await workload.close({ force, leavesOpen: exit.waitsForApp, keeps }, Math.min(1000, leftMs() / 4))
   await Promise.race([hooks.call('onShutdown', leftMs()), lastAct.forced])
 }

@@ -6,7 +6,8 @@ import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
 import type { Act, GuardedThreads, MainThread } from '../process/threads.js'
-import { passiveListeners } from './app.js'
+import { overhearSigterm, passiveListeners } from './app.js'
+import type { LastAct } from './last-act.js'
 
 /** npm and tsx pass a Ctrl-C on, though the terminal has sent it to us too. */
 const ECHO_MS = 300
@@ -19,20 +20,26 @@ interface Needs {
   /** Set in a worker thread, which gets no signals. */
   mainThread: MainThread | undefined
   exit(signal: NodeJS.Signals): void
+  /** With signals off: the app has got SIGTERM. */
+  onOverheard(): void
   /** Hands the running jobs back now, and exits. */
   hurry(): void
   dump(): void
 }
 
+/** Of a guard that has closed, and still has a job to hand back. */
+let lingering: Signals | undefined
+
 export class Signals {
   #stopListening: (() => void) | undefined
+  #overhearing: ReturnType<typeof overhearSigterm> | undefined
   #pressedAt: number | undefined
 
   constructor(private readonly needs: Needs) {}
 
   /** As the settings now say, which may be not at all. */
   listen(): void {
-    const { config, log, mainThread } = this.needs
+    const { config, log, mainThread, onOverheard } = this.needs
     if (mainThread)
       return config.settings.signals
         ? mainThread.join(config.shutdownTime('signal').jobsMs, this.#act)
@@ -49,14 +56,27 @@ export class Signals {
         })
       : undefined
     stopListening?.()
+    this.#overhearing?.stop()
+    this.#overhearing = config.settings.signals || config.isTestRun ? undefined : overhearSigterm(onOverheard)
+    // This guard's exit waits for that one's last act too.
+    if (lingering) lingering.#stop()
   }
 
   appListensFor(signal: NodeJS.Signals): boolean {
-    return isMainThread && process.listenerCount(signal) - passiveListeners() > (this.#stopListening ? 1 : 0)
+    const isOursThere = this.#stopListening || (signal === 'SIGTERM' && this.#overhearing?.isListening())
+    return isMainThread && process.listenerCount(signal) - passiveListeners() > (isOursThere ? 1 : 0)
   }
 
-  stopListening(): void {
+  /** For a process that lives on. A signal must not end it before the last act. */
+  stopListeningAfter(lastAct: Pick<LastAct, 'afterwards'>): void {
+    lingering = this
+    lastAct.afterwards(() => this.#stop())
+  }
+
+  #stop(): void {
+    if (lingering === this) lingering = undefined
     this.#stopListening?.()
+    this.#overhearing?.stop()
   }
 
   readonly #act = (act: Act): void => {

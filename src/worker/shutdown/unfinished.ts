@@ -1,45 +1,48 @@
 // What a shutdown does with the jobs that are still running when its wait for them is over.
 import { clip, count, messageOf } from '../../base/text.js'
-import { cancel, every, stayAlive, tryWithin, until } from '../../base/time.js'
+import { cancel, every, tryWithin, until } from '../../base/time.js'
 import { namesOf } from '../../fleet/awaited-jobs.js'
 import type { RunningJob } from '../../fleet/registry.js'
+import { RELEASE_MS } from '../jobs/kept-runs.js'
 import { describeEnded, type EndedRun } from '../jobs/run.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
 import type { Workload } from '../jobs/workload.js'
 import type { KillLine } from '../process/kill-line.js'
 import type { ProcessLog } from '../process/log.js'
+import type { Exit } from './exit.js'
 import type { LastAct } from './last-act.js'
 
 /** For aborted jobs to clean up and end. */
 const ABORT_MS = 1000
-/** Well inside any lock's time. */
-const RENEW_MS = 200
+const LOOK_MS = 200
 /** The last act, which begins a second before a known deadline at the latest. */
-const LAST_ACT_MS = { handBack: 2000, settling: 250, closing: 600, event: 50 }
+const LAST_ACT_MS = { settling: 250, closing: 600, event: 50 }
 
 interface Needs {
   log: ProcessLog
   jobs: RunningJobs
   workload: Pick<Workload, 'isSettling' | 'killSandboxes' | 'close'>
   killLine: Pick<KillLine, 'isLastChanceTo'>
+  exit: Pick<Exit, 'isComing'>
   lastAct: LastAct
 }
 
 export interface Terms {
-  /** Begins the log line. */
-  why: string
+  /** Begins the log line. There is none if only jobs that have timed out are left. */
+  why: string | undefined
   /** For the shutdown's own steps. */
   leftMs(): number
   /** Resolves when jobs that must not run twice have had their extra time. */
   waitForThoseThatRunOnce(): Promise<unknown>
   /** A person waits for the exit, and would not wait for an abort. */
   isInHaste(): boolean
-  /** Until the last act must begin, even if the process goes on. */
+  /** Until the last act must begin. */
   lastActInMs(): number
 }
 
 /** Aborts them, and hands back each whose code ends. The others stay ours until `lastAct`. */
-export async function endUnfinished({ log, jobs, workload, killLine, lastAct }: Needs, terms: Terms): Promise<void> {
+export async function endUnfinished(needs: Needs, terms: Terms): Promise<void> {
+  const { log, jobs, workload, killLine, exit, lastAct } = needs
   const { leftMs } = terms
   const unfinished = jobs.list(20).filter((job) => !job.runsOnce)
   jobs.abortAll()
@@ -48,30 +51,30 @@ export async function endUnfinished({ log, jobs, workload, killLine, lastAct }: 
 
   const runOnce = jobs.list().filter((job) => job.runsOnce)
   const givenUp = jobs.giveUp()
-  const keepsOwnAdapters = jobs.needsOwnAdapter
-  const letGo = stayAlive()
-  const timer = every(RENEW_MS, () => {
-    if (!jobs.hasGivenUp) void lastAct.run()
-    else if (killLine.isLastChanceTo('hand back')) lastAct.force()
-    else jobs.renew()
+  const timer = every(LOOK_MS, () => {
+    if (jobs.kept.size === 0) void lastAct.run()
+    else if (exit.isComing && killLine.isLastChanceTo('hand back')) lastAct.force()
   })
   lastAct.plan(terms.lastActInMs(), async () => {
     cancel(timer)
-    await tryWithin(LAST_ACT_MS.handBack, () => jobs.release())
+    await tryWithin(RELEASE_MS, () => jobs.release())
     // A free slot that is still blocked on its queue takes such a job at once, and must put it back.
     await until(() => !workload.isSettling, { timeoutMs: LAST_ACT_MS.settling, everyMs: 1 })
     const { handedBack } = jobs
     const message = `${terms.why}. Handed back ${count(handedBack, 'job')}.${whatIsLeft(jobs, runOnce)}`
-    log.report('warn', 'hand-back', message, { handedBack, jobs: unfinished })
+    if (terms.why) log.report('warn', 'hand-back', message, { handedBack, jobs: unfinished })
     await Promise.all([
       tryWithin(LAST_ACT_MS.event, () => log.sent),
-      keepsOwnAdapters && workload.close({ force: true, keeps: ({ isOwn }) => !isOwn }, LAST_ACT_MS.closing),
+      workload.close({ force: true, keeps: ({ isOwn }) => !isOwn }, LAST_ACT_MS.closing),
     ])
-    letGo()
   })
   workload.killSandboxes()
   await tryWithin(leftMs() / 2, () => givenUp)
-  if (!jobs.hasGivenUp) await lastAct.run()
+  if (jobs.kept.size === 0) await lastAct.run()
+  else if (!exit.isComing) {
+    const message = `The guard has closed under ${count(jobs.kept.size, 'running job')}. A job goes back to its queue when its code ends, or this process does.`
+    log.say('warn', message, { event: 'shutdown' })
+  }
   // A job that has just finished still has its result to write.
   await until(() => !workload.isSettling, { timeoutMs: Math.min(250, leftMs() / 4) })
 }
