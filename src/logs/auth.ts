@@ -9,14 +9,13 @@ function isSame(a: string, b: string): boolean {
   return timingSafeEqual(digest(a), digest(b))
 }
 
-/** As the Basic password, a bearer token, or `?secret=`. */
-export function carriesSecret({ headers, url = '' }: IncomingMessage, secret: string): boolean {
+/** As the Basic password or a bearer token. */
+export function carriesSecret({ headers }: IncomingMessage, secret: string): boolean {
   const [, scheme = '', value = ''] = /^(\w+) +(.*)$/.exec(headers.authorization ?? '') ?? []
   const password = Buffer.from(value, 'base64')
     .toString()
     .replace(/^[^:]*:/, '')
-  const offered =
-    { basic: password, bearer: value }[scheme.toLowerCase()] ?? new URLSearchParams(url.split('?')[1]).get('secret')
+  const offered = { basic: password, bearer: value }[scheme.toLowerCase()]
   return typeof offered === 'string' && isSame(offered, secret)
 }
 

@@ -18,12 +18,17 @@ export type Handler = (request: IncomingMessage, response: ServerResponse, next?
 
 type Reply = [status: number, text?: string]
 
-const UNAUTHORIZED: Reply = [401, 'Send JOBS_LOG_SECRET as the Basic password, as a bearer token or as ?secret=.']
+const UNAUTHORIZED: Reply = [401, 'Send JOBS_LOG_SECRET as the Basic password, or as a bearer token.']
+const IN_URL: Reply = [
+  401,
+  "?secret= is refused, because Heroku's router logs it. Change JOBS_LOG_SECRET, and send it as the Basic password: https://user:SECRET@HOST/PATH",
+]
 const TOO_LARGE: Reply = [413, `A body may have ${formatBytes(LARGEST_BODY_BYTES)} at most.`]
 
 export function handlerFor(rule: Rule, store: Store, secret: string): Handler {
   async function answer(request: IncomingMessage, route: string): Promise<Reply> {
     if (request.method !== 'POST') return [405, 'Use POST.']
+    if (new URLSearchParams(request.url?.split('?')[1]).has('secret')) return IN_URL
     const isSigned = route === 'webhook' && looksSigned(request)
     if (!isSigned && !carriesSecret(request, secret)) return UNAUTHORIZED
     const body = await bodyOf(request)

@@ -42,10 +42,11 @@ export function tryAlert(dyno: string): Promise<{ answer: string; hasActed: bool
   if (!isDynoName(dyno) || typeOf(dyno) === dyno)
     throw new UsageError(`--test takes one dyno's name, such as worker.1, not "${dyno}".`)
   return serving(0, '127.0.0.1', async (port, receiver) => {
-    const secret = encodeURIComponent(readSettings().settings.logSecret ?? '')
+    const secret = Buffer.from(`:${readSettings().settings.logSecret}`).toString('base64')
     const line = `<45>1 ${new Date().toISOString()} host heroku ${dyno} - Error R14 (Memory quota exceeded)`
-    const response = await fetch(`http://127.0.0.1:${port}/webhook?secret=${secret}`, {
+    const response = await fetch(`http://127.0.0.1:${port}/webhook`, {
       method: 'POST',
+      headers: { Authorization: `Basic ${secret}` },
       body: JSON.stringify({ line }),
     })
     const answer = (await response.text()).trim()

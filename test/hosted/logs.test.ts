@@ -107,7 +107,8 @@ describe.concurrent('the log receiver', () => {
     expect([
       await post('/drain', frame(), {}),
       await post('/drain', frame(), { Authorization: 'Bearer wrong' }),
-      await post('/drain?secret=wrong', frame(), {}),
+      await post(`/drain?secret=${encodeURIComponent(SECRET)}`, frame(), {}),
+      await post(`/drain?a=1&secret=${encodeURIComponent(SECRET)}`, frame()),
       await post('/webhook', body, signed(body, { secret: 'wrong' })),
       await post('/webhook', body, signed(body, { date: new Date(0) })),
       await post('/drain', `${frame()}99 <45>1 cut short`),
@@ -116,7 +117,7 @@ describe.concurrent('the log receiver', () => {
       await post('/drain', frame().repeat(200_000)),
       await post('/drain', forged.join('')),
       await post('/webhook', form({ events: [{ program: 'app/worker.1', message: R14, received_at: new Date() }] })),
-    ]).toEqual([401, 401, 401, 401, 401, 400, 400, 400, 413, 204, 200])
+    ]).toEqual([401, 401, 401, 401, 401, 401, 400, 400, 400, 413, 204, 200])
     expect([await world.events(), logged]).toEqual([[], []])
     expect(() => logReceiver({ redisUrl: world.server.url })).toThrow(/needs JOBS_LOG_SECRET/)
   })
@@ -149,7 +150,8 @@ describe.concurrent('the log receiver', () => {
     )
     const body = form({ events: [{ program: 'heroku/worker.1', message: R14, generated_at: new Date() }] })
     expect(
-      await post(`/logs/webhook?secret=${encodeURIComponent(SECRET)}`, body, {
+      await post('/logs/webhook', body, {
+        ...BASIC,
         'Content-Type': 'application/x-www-form-urlencoded',
       }),
     ).toBe(200)
