@@ -5,7 +5,6 @@ import { cgroupQuotaBytes } from '../memory/cgroup.js'
 import { instanceName } from '../settings/environment.js'
 import type { Variables } from '../settings/read.js'
 import type { Settings } from '../settings/table.js'
-import { looksLikeHerokuRedis } from './heroku/redis.js'
 import type { ExitCost, Instance, Platform, Quota, Shutdown } from './platform.js'
 
 /** What the platform tells an instance about itself. */
@@ -78,7 +77,7 @@ export function exitOnly(row: Row, place: Place, env: Variables = {}): Platform 
     endsAllProcesses: false,
     isRemoved: async () => false,
 
-    isSelfSignedRedis: looksLikeHerokuRedis,
+    isSelfSignedRedis: () => false,
     advice: {
       name,
       noun,

@@ -1,15 +1,13 @@
 // The name of a request. One route is one name, and it holds no query or id, which may be secret.
 import { subscribe } from 'node:diagnostics_channel'
 import type { IncomingMessage } from 'node:http'
+import { orNothing } from '../base/or-nothing.js'
 import { type ExpressApp, mountOf } from './express-mounts.js'
 import type { Job } from './job.js'
-
-const MOST_SEGMENTS = 8
-/** `v2`, `s3` and `oauth2` are none. */
-const ID = /\d.*\d|^\d|\d\D|[@%=]|.{25}|[A-Z].*[A-Z].*[A-Z]/
+import { sharedPartOf } from './shared-segments.js'
 
 /** What Express and Restify leave on a request, once they have found its route. */
-type Routed = Pick<IncomingMessage, 'method' | 'url'> & {
+type Routed = Pick<IncomingMessage, 'method' | 'url' | 'headers' | 'socket'> & {
   route?: { path?: unknown }
   app?: ExpressApp
   baseUrl?: string
@@ -29,34 +27,29 @@ export function followFastify(): void {
   })
 }
 
-function withoutIds(path: string): string {
-  const segments = (path.split('?', 1)[0] ?? '').split('/', MOST_SEGMENTS + 1)
-  return segments.map((segment) => (ID.test(segment) ? ':id' : segment)).join('/')
-}
-
-/** The framework's own pattern where there is one. */
-export function routeOf(request: Routed): string {
-  const { method, url = '/', originalUrl = url, route } = request
-  const pattern = route?.path
-  if (typeof pattern !== 'string') return `${method} ${fastifyPatterns.get(request) ?? withoutIds(originalUrl)}`
-  return `${method} ${beforeRoute(request, originalUrl) + (pattern === '/' ? '' : pattern) || '/'}`
-}
-
-function beforeRoute({ app, route, baseUrl = '' }: Routed, url: string): string {
-  try {
-    return (app && route && mountOf(app, route, url.split('?', 1)[0] ?? '')) ?? withoutIds(baseUrl)
-  } catch {
-    return withoutIds(baseUrl)
-  }
-}
-
 export class RequestJob implements Job {
   readonly isRequest = true
+  /** A closed socket has no address. */
+  readonly #address: string | undefined
+  #shared: { path: string; name: string } | undefined
 
-  constructor(private readonly request: Routed) {}
+  constructor(private readonly request: Routed) {
+    this.#address = request.headers['x-forwarded-for'] ? undefined : request.socket.remoteAddress
+  }
 
-  /** Read late, as its route is found only after it has begun. */
+  /** The framework's own pattern where there is one. It is read late, as a route is found only after its request has begun. */
   get name(): string {
-    return routeOf(this.request)
+    const { method, url = '/', originalUrl = url, route, app, baseUrl = '' } = this.request
+    const pattern = route?.path
+    if (!route || typeof pattern !== 'string')
+      return `${method} ${fastifyPatterns.get(this.request) ?? this.#sharedPartOf(originalUrl)}`
+    const mount = app && orNothing(() => mountOf(app, route, originalUrl.split('?', 1)[0] ?? ''))
+    return `${method} ${(mount ?? this.#sharedPartOf(baseUrl)) + (pattern === '/' ? '' : pattern) || '/'}`
+  }
+
+  #sharedPartOf(path: string): string {
+    const [client = ''] = String(this.#address ?? this.request.headers['x-forwarded-for']).split(',', 1)
+    if (this.#shared?.path !== path) this.#shared = { path, name: sharedPartOf(path, client) }
+    return this.#shared.name
   }
 }

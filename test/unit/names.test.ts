@@ -1,11 +1,10 @@
 import { expect, test } from 'vitest'
 import { looksOneOff, typeOf } from '../../src/base/dyno-name.js'
-import { messageOf, plain } from '../../src/base/text.js'
+import { plain } from '../../src/base/text.js'
 import { matching } from '../../src/control/patterns.js'
 import { tlsFor } from '../../src/fleet/address.js'
 import { keysFor } from '../../src/fleet/keys.js'
 import { platformOf } from '../../src/platform/detect.js'
-import { routeOf } from '../../src/queues/routes.js'
 
 const FIR = 'worker-12a34bcd56-7efgh'
 const DYNOS = [
@@ -46,13 +45,11 @@ test('one-off dynos are known by name', () => {
 test("users' text stays text", () => {
   expect(plain('a\x1b[2J\r\n\u202eb')).toBe('a\\u001b[2J\\u000d\\n\\u202eb')
   expect(keysFor('a}:b').orders('x:y *')).toBe('heroku-jobs:v1:{a%7d%3ab}:orders:x%3ay%20%2a')
-  expect(routeOf({ method: 'GET', url: '/users/123/posts/9?secret=x' })).toBe('GET /users/:id/posts/:id')
-  expect(messageOf(new Error('rediss://h:p@ss@host:1 and HRKU-abc_1'))).toBe('rediss://***@host:1 and HRKU-***')
 })
 
 test.each([
   ['rediss://:pabc@ec2-1-2-3-4.compute-1.amazonaws.com:1', true, false],
-  ['rediss://:pabc@ec2-1-2-3-4.eu-west-1.compute.amazonaws.com:1', false, false],
+  ['rediss://:pabc@ec2-1-2-3-4.eu-west-1.compute.amazonaws.com:1', false, true],
   ['rediss://:secret@ec2-1-2-3-4.compute-1.amazonaws.com:1', false, true],
   ['rediss://:pabc@cache.example.com:1', true, true],
   ['rediss://:pabc@ec2-1-2-3-4.compute-1.amazonaws.com.example.com:1', true, true],

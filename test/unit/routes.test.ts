@@ -6,12 +6,15 @@ import { expect, onTestFinished, test } from 'vitest'
 import { httpServer } from '../../src/queues/http-server.js'
 
 /** The name under which each request ends. */
-async function namesOf(server, paths) {
+async function namesOf(server, paths, clientOf = () => 0) {
   const ends = []
   httpServer.attach(server, { run: (job, work) => ends[ends.push(work().then(() => job.name)) - 1] })
   await once(server.listen(0, '127.0.0.1'), 'listening')
   onTestFinished(() => server.close().closeAllConnections())
-  for (const path of paths) await (await fetch(`http://127.0.0.1:${server.address().port}${path}`)).text()
+  for (const [index, path] of paths.entries()) {
+    const headers = { 'X-Forwarded-For': `10.0.0.${clientOf(index)}, 10.1.0.${index}` }
+    await (await fetch(`http://127.0.0.1:${server.address().port}${path}`, { headers })).text()
+  }
   return Promise.all(ends)
 }
 
@@ -45,7 +48,7 @@ test("a request has Express's pattern, also in a mounted router and after an err
     'GET /orgs/:org/teams/:slug/export',
     'GET /orgs/:org/teams/:slug/export',
     'GET /shops/:shop/admin/:section/:slug/export',
-    'GET /none/:id',
+    'GET /:id/:id',
   ])
 })
 
@@ -55,12 +58,28 @@ test("a request has Fastify's pattern", async () => {
   expect(await namesOf(app.server, ['/teams/acme/export'])).toEqual(['GET /teams/:slug/export'])
 })
 
-test('with no framework, a request has its path with no id or secret', async () => {
-  const paths = ['/api/v1/teams/7/export', '/oauth2/reset/aGVsbG9XbGQ', '/users/a@b.example/s3']
-  expect(
-    await namesOf(
-      createServer((_, reply) => reply.end()),
-      paths,
-    ),
-  ).toEqual(['GET /api/v1/teams/:id/export', 'GET /oauth2/reset/:id', 'GET /users/:id/s3'])
+const plainServer = () => createServer((_, reply) => reply.end())
+const many = (pathOf) => Array.from({ length: 60 }, (_, index) => pathOf(index))
+
+test.for([
+  ['differ in an id', (n) => `/api/v1/teams/${n}/export`, 'GET /api/v1/teams/:id/export'],
+  ['differ in a word', (n) => `/shops/${'abcdefghij'[n % 10]}${'klmnop'[n % 6]}/sales`, 'GET /shops/:id/sales'],
+  ['are one link', (n) => `/reset/qwertyuiop?at=${n}`, 'GET /reset/:id'],
+  ['have one segment', () => '/health', 'GET /health'],
+])('with no framework, requests of one client that %s get a name with what they share', async ([, pathOf, name]) => {
+  const names = await namesOf(plainServer(), many(pathOf))
+  expect([names.at(-1), names[0].replaceAll('/:id', ''), names.join()]).toEqual([
+    name,
+    'GET ',
+    expect.not.stringMatching(/qwerty|shops\/[a-j]|at=/),
+  ])
+})
+
+test('with no framework, a path that many clients ask for is its name, unless it looks like an id', async () => {
+  const names = await namesOf(
+    plainServer(),
+    many(() => '/reports/daily/aGVsbG9XbGQ'),
+    (n) => n,
+  )
+  expect(names.at(-1)).toBe('GET /reports/daily/:id')
 })

@@ -1,10 +1,5 @@
-// Heroku Key-Value Store signs its own certificate. It lives on EC2 host names, and its passwords start with `p`.
+// Heroku Key-Value Store signs its own certificate. It lives on EC2 host names.
 const EC2_HOST = /^ec2-[\d-]+\.[a-z0-9.-]+\.amazonaws\.com$/
-
-/** From anywhere. */
-export function looksLikeHerokuRedis({ hostname, password }: URL): boolean {
-  return EC2_HOST.test(hostname) && password.startsWith('p')
-}
 
 /** For a Heroku app, loopback counts too: that is a tunnel to it, or a simulator. */
 export function mayBeHerokuRedis({ hostname }: URL): boolean {
