@@ -1,5 +1,7 @@
 import { Queue, Worker } from 'bullmq'
 import { describe, expect } from 'vitest'
+import { jobPages } from '../src/control/jobs/pages.js'
+import { addInterrupted } from '../src/fleet/interrupted.js'
 import { retries } from '../src/index.js'
 import { test, until } from './support/world.js'
 
@@ -114,4 +116,47 @@ describe.concurrent('retries and the dead set', () => {
     expect((await world.cli('dead --json')).json).toMatchObject([{ name: 'mail' }])
     expect((await world.redis.zrange(world.store.keys.queues, 0, -1)).join()).not.toContain('hunter2')
   })
+})
+
+test('lists read large jobs clipped, and one can be printed, retried and deleted whole', async ({ world }) => {
+  await world.withWorkers(1)
+  const large = `é","\\n${'x'.repeat(1_000_000)}end`
+  await world.queue.addBulk(Array(4).fill({ name: 'large', data: { fail: large }, opts: { attempts: 2 } }))
+  await until(async () => (await world.queue.getFailedCount()) === 4)
+  await world.heroku.scale('worker', 0)
+  const queue = { library: 'bullmq', name: 'work', prefix: 'bull' }
+  const data = { large, createdAt: 1 }
+  await addInterrupted(world.store, {
+    queue,
+    id: 'a',
+    name: 'copy',
+    data,
+    options: { priority: 3 },
+    createdAt: 2,
+    runs: [],
+  })
+
+  const sent = async () => Number(/total_net_output_bytes:(\d+)/.exec(await world.redis.info('stats'))[1])
+  const before = await sent()
+  const [dead, interrupted] = await Promise.all(['dead --backtrace', 'interrupted'].map((words) => world.ok(words)))
+  const pages = await jobPages({ store: world.store, variables: {}, say() {} }, { dead: 0, retries: 0, interrupted: 0 })
+  expect((await sent()) - before).toBeLessThan(large.length)
+  expect(dead.stdout).toMatch(/TypeError: é.*\n +at perform /)
+  expect(dead.stderr).toContain('heroku jobs:dead --queue work')
+  expect(interrupted.stdout).toContain('Data: {"large":"é')
+  expect([pages.dead.jobs.length, pages.interrupted.jobs]).toMatchObject([4, [{ name: 'copy', isClipped: true }]])
+  expect((await world.ok('dead --json')).json.map(({ isClipped }) => isClipped)).toEqual(Array(4).fill(true))
+
+  for (const words of ['dead 2 --json', 'dead --limit 1 --json']) {
+    const [job] = (await world.ok(words)).json
+    expect([job.data.fail === large, job.error.message === large, job.isClipped]).toEqual([true, true, undefined])
+  }
+  expect((await world.ok('interrupted a')).stdout).toContain('xxend"')
+  expect(await world.cli('dead wait')).toMatchObject({ code: 1, stderr: expect.stringContaining('no job "wait"') })
+  for (const words of ['dead:retry 1', 'dead:delete 2', 'interrupted:retry a']) await world.ok(words)
+  const jobs = await world.queue.getJobs(['waiting', 'prioritized'])
+  expect(jobs.map(({ data, opts }) => [(data.fail ?? data.large) === large, opts.priority])).toEqual([
+    [true, undefined],
+    [true, 3],
+  ])
 })

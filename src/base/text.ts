@@ -1,3 +1,5 @@
+import { orNothing } from './or-nothing.js'
+
 export const KB = 1024
 export const MB = 1024 * KB
 export const GB = 1024 * MB
@@ -54,11 +56,42 @@ export function textOf(thrown: unknown): string {
   }
 }
 
-/** An error's message, without the passwords and tokens that other people's errors may quote. */
+/** All that a log may say of a job's error, whose message may quote anything. */
+export function classOf(thrown: unknown): string {
+  const names = orNothing(() => [(thrown as Error).name, (thrown as Error).constructor.name]) ?? []
+  const isClass = (name: unknown): boolean => typeof name === 'string' && /^[A-Z]\w{0,60}(Error|Exception)$/.test(name)
+  return names.find(isClass) ?? (orNothing(() => thrown instanceof Error) ? 'Error' : typeof thrown)
+}
+
+/** Longest first, since one may hold another. Each has what stands in its place. */
+let secrets: [string, string][] = []
+/** A shorter one is also part of ordinary words. */
+const SHORTEST_SECRET = 6
+
+/** From now on `messageOf` masks this value. */
+export function keepSecret(value: string, mask = '***'): void {
+  if ((value.length >= SHORTEST_SECRET || mask !== '***') && !secrets.some(([known]) => known === value))
+    secrets = [...secrets, [value, mask] as [string, string]].sort(([a], [b]) => b.length - a.length)
+}
+
+export function keepPasswordOf({ password }: URL): void {
+  if (!password) return
+  keepSecret(`:${password}@`, ':***@')
+  for (const form of [password, orNothing(() => decodeURIComponent(password)) ?? '']) keepSecret(form)
+}
+
+/** The message of an error that is not a job's, without the secrets that we hold. */
 export function messageOf(error: unknown): string {
-  return textOf(error)
-    .replace(/(\w+:\/\/)\S*@/g, '$1***@')
-    .replace(/HRKU-[\w-]+/g, 'HRKU-***')
+  return secrets.reduce((text, [secret, mask]) => text.replaceAll(secret, mask), textOf(error))
+}
+
+/** The command that prints one BullMQ job whole. */
+export function commandFor(set: string, { queue, id }: { queue: string; id: string }): string {
+  return `heroku jobs:${set} --queue ${forShell(queue)} ${id.startsWith('-') ? '-- ' : ''}${forShell(id)}`
+}
+
+function forShell(word: string): string {
+  return /^[\w.:@/-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`
 }
 
 /** For data that another release, or another program, may have written. */

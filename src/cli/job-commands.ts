@@ -1,8 +1,9 @@
 // The three sets of jobs share their commands' flags and output.
 import { Args, Flags } from '@oclif/core'
-import { clip, count } from '../base/text.js'
+import { clip, commandFor, count } from '../base/text.js'
 import { UsageError } from '../base/usage.js'
-import { changeJobs, type JobSet, listJobs, type SetAsideJob } from '../control/jobs/sets.js'
+import type { Fleet } from '../control/fleet.js'
+import { changeJobs, type Filter, type JobSet, listJobs, type SetAsideJob } from '../control/jobs/sets.js'
 import { LOST_LOCK_FIX } from '../fleet/interrupted.js'
 import type { FailedJob } from '../queues/bullmq/sets.js'
 import { FleetCommand } from './command.js'
@@ -10,6 +11,8 @@ import { confirm, json } from './flags.js'
 import { table, timeOf } from './table.js'
 
 const SHOWN = 50
+/** Of each job's data, message and stack. */
+const BYTES = { text: 8000, json: 100_000, whole: Number.POSITIVE_INFINITY }
 
 const filters = {
   queue: Flags.string({ char: 'q', description: 'only this queue' }),
@@ -17,6 +20,8 @@ const filters = {
 }
 
 export abstract class ListJobsCommand extends FleetCommand {
+  static override strict = false
+  static override args = { id: Args.string({ description: 'print this job whole; several may be given' }) }
   static override flags = {
     ...filters,
     limit: Flags.integer({
@@ -30,19 +35,41 @@ export abstract class ListJobsCommand extends FleetCommand {
   abstract readonly set: JobSet
 
   async run(): Promise<void> {
-    const { flags } = await this.parse(ListJobsCommand)
+    const { argv, flags } = await this.parse(ListJobsCommand)
+    const fleet = await this.fleet(flags)
+    if (argv.length > 0) return this.#printWhole(fleet, { ...flags, ids: argv as string[] }, flags.json)
     const most = (flags.limit ?? (flags.json ? 0 : SHOWN)) || Number.POSITIVE_INFINITY
-    const found = await listJobs(await this.fleet(flags), this.set, flags, most + 1)
-    const jobs = found.slice(0, most)
+    const found = await listJobs(fleet, this.set, flags, most + 1, flags.json ? BYTES.json : BYTES.text)
+    let jobs = found.slice(0, most)
+    if (flags.json && jobs.length === 1) jobs = await listJobs(fleet, this.set, flags, 1, BYTES.whole)
     const shown = flags.backtrace ? jobs : jobs.map((job) => ({ ...job, backtrace: undefined }))
     this.print(flags.json, shown, () => {
       if (jobs.length === 0) return [`No jobs in the ${this.set} set.`]
       return this.set === 'interrupted'
-        ? (jobs as SetAsideJob[]).flatMap(setAsideLines)
+        ? (jobs as SetAsideJob[]).flatMap((job) => setAsideLines(job, 500))
         : failedLines(jobs as FailedJob[], this.set, flags.backtrace)
     })
+    const clipped = jobs.find(({ isClipped }) => isClipped)
+    if (clipped) this.progress.say(`Large jobs are clipped. To see one whole, run ${commandFor(this.set, clipped)}`)
     if (found.length > most) this.progress.say(`These are the first ${most}. --limit 0 shows all.`)
   }
+
+  async #printWhole(fleet: Fleet, filter: Filter, asJson: boolean | undefined): Promise<void> {
+    const jobs = await listJobs(fleet, this.set, filter, Number.POSITIVE_INFINITY, BYTES.whole)
+    const missing = filter.ids?.find((id) => !jobs.some((job) => job.id === id))
+    if (missing !== undefined)
+      throw new Error(`There is no job "${missing}" in the ${this.set} set. See jobs:${this.set}.`)
+    this.print(asJson, jobs, () => jobs.flatMap((job) => ('runs' in job ? setAsideLines(job) : wholeLines(job))))
+  }
+}
+
+function wholeLines({ queue, id, name, data, error, retries, lastFailedAt, backtrace }: FailedJob): string[] {
+  return [
+    `${name} (queue ${queue}, id ${id}), failed ${timeOf(lastFailedAt)} after ${count(retries, 'retry', 'retries')}`,
+    `  Data: ${JSON.stringify(data)}`,
+    ...`  ${error.class}: ${error.message}`.split('\n'),
+    ...backtrace.map((frame) => `    ${frame}`),
+  ]
 }
 
 function failedLines(jobs: FailedJob[], set: JobSet, withBacktrace: boolean): string[] {
@@ -61,13 +88,16 @@ function failedLines(jobs: FailedJob[], set: JobSet, withBacktrace: boolean): st
     : lines
 }
 
-function setAsideLines({ queue, id, name, data, setAsideAt, runs }: SetAsideJob): string[] {
+function setAsideLines(
+  { queue, id, name, data, setAsideAt, runs, isClipped }: SetAsideJob,
+  length = BYTES.whole,
+): string[] {
   return [
-    `${name} (queue ${queue}, id ${id}), set aside ${timeOf(setAsideAt)}`,
-    `  Data: ${clip(JSON.stringify(data) ?? '', 500)}`,
+    `${name} (queue ${queue}, id ${id}), ${setAsideAt ? `set aside ${timeOf(setAsideAt)}` : 'not set aside'}`,
+    `  Data: ${clip(isClipped && typeof data === 'string' ? data : (JSON.stringify(data) ?? ''), length)}`,
     ...runs.map(
       (run, index) =>
-        `  Run ${index + 1}: ${run.ended}${run.dyno ? ` on ${run.dyno}` : ''}${run.alone ? ', started alone' : ''} (${timeOf(run.at)})${run.error ? `: ${clip(run.error, 500)}` : ''}`,
+        `  Run ${index + 1}: ${run.ended}${run.dyno ? ` on ${run.dyno}` : ''}${run.alone ? ', started alone' : ''} (${timeOf(run.at)})${run.error ? `: ${clip(run.error, length)}` : ''}`,
     ),
     ...(runs.some((run) => run.ended === 'lost lock') ? [`  Fix: ${LOST_LOCK_FIX}`] : []),
   ]

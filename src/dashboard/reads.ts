@@ -9,12 +9,11 @@ import { processRows } from '../control/dynos/ps.js'
 import { adviceFor, type Fleet } from '../control/fleet.js'
 import { type JobPage, jobPages } from '../control/jobs/pages.js'
 import { HOW_TO_ROUTE, quarantine } from '../control/jobs/quarantine.js'
-import { listJobs } from '../control/jobs/sets.js'
+import { LISTED_BYTES, listJobs } from '../control/jobs/sets.js'
 import { queueRows } from '../control/queues/health.js'
 import { readEvents } from '../fleet/events.js'
 
 const SHOWN = 25
-const DATA_CHARACTERS = 20_000
 const LAST_PAGE = 500
 
 export const READS = {
@@ -79,8 +78,10 @@ export interface Status {
 
 export type Reads = { [Name in keyof typeof READS]: Awaited<ReturnType<(typeof READS)[Name]>> } & { status: Status }
 
-/** A job's data may be megabytes, and the page asks again every few seconds. */
-function withText<Job extends { data: unknown }>(page: JobPage<Job>): JobPage<Omit<Job, 'data'> & { data: string }> {
-  const textOf = (data: unknown): string => clip(JSON.stringify(data, null, 2) ?? '', DATA_CHARACTERS)
-  return { ...page, jobs: page.jobs.map((job) => ({ ...job, data: textOf(job.data) })) }
+function withText<Job extends { data: unknown; isClipped?: true }>(
+  page: JobPage<Job>,
+): JobPage<Omit<Job, 'data'> & { data: string }> {
+  const textOf = ({ data, isClipped }: Job): string =>
+    isClipped && typeof data === 'string' ? data : clip(JSON.stringify(data, null, 2) ?? '', LISTED_BYTES)
+  return { ...page, jobs: page.jobs.map((job) => ({ ...job, data: textOf(job) })) }
 }

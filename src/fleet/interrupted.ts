@@ -48,7 +48,7 @@ export interface InterruptedJob {
   isBare?: boolean
 }
 
-function fieldOf({ queue, id }: Pick<InterruptedJob, 'queue' | 'id'>): string {
+function fieldOf({ queue, id }: InterruptedId): string {
   return JSON.stringify([queue.prefix, queue.name, id])
 }
 
@@ -88,7 +88,7 @@ export async function addInterrupted(store: Store, job: InterruptedJob): Promise
   return kept
 }
 
-export async function removeInterrupted(store: Store, job: Pick<InterruptedJob, 'queue' | 'id'>): Promise<void> {
+export async function removeInterrupted(store: Store, job: InterruptedId): Promise<void> {
   const field = fieldOf(job)
   const changes = store.redis.multi().zrem(store.keys.interrupted, field)
   for (const hash of hashesOf(store)) changes.hdel(hash, field)
@@ -110,17 +110,43 @@ export async function noteLostLock(
   }
 }
 
+export interface InterruptedId {
+  queue: Pick<QueueAddress, 'prefix' | 'name'>
+  id: string
+}
+
 /** Newest first. */
-export async function listInterrupted(store: Store): Promise<InterruptedJob[]> {
+export async function listInterrupted(store: Store): Promise<InterruptedId[]> {
   const oldest = (await redisNow(store)) - KEPT_INTERRUPTED_MS
   const fields = await store.redis.zrevrangebyscore(store.keys.interrupted, '+inf', oldest)
-  const jobs: InterruptedJob[] = []
-  while (fields.length > 0) {
-    const page = fields.splice(0, 200)
-    const [copies = [], bare = []] = await Promise.all(hashesOf(store).map((hash) => store.redis.hmget(hash, ...page)))
-    jobs.push(...copies.flatMap((json, index) => parseObject<InterruptedJob>(json ?? bare[index]) ?? []))
-  }
-  return jobs
+  return fields.map((field) => {
+    const [prefix, name, id] = JSON.parse(field) as [string | null, string, string]
+    return { queue: { prefix: prefix ?? undefined, name }, id }
+  })
+}
+
+/** The data and the options lie between the name and `createdAt`. In a string, a quote has a backslash before it. */
+const READ = script<[json: string | null, data?: string]>(`
+local json, most = redis.call('HGET', KEYS[1], ARGV[1]) or redis.call('HGET', KEYS[2], ARGV[1]), tonumber(ARGV[2])
+local from, to = json and string.find(json, ',"data":', 1, true), 0
+if not from then return { json } end
+repeat
+  local found = string.find(json, ',"createdAt":', to + 1, true)
+  to = found or to
+until not found
+if to - from <= most then return { json } end
+return { string.sub(json, 1, from - 1) .. string.sub(json, to), string.sub(json, from + 8, from + 7 + most) .. '…' }
+`)
+
+/** Over `mostBytes`, its data is the beginning of its JSON, and it has no options. */
+export async function readInterrupted(
+  store: Store,
+  named: InterruptedId,
+  mostBytes: number,
+): Promise<(InterruptedJob & { isClipped?: true }) | undefined> {
+  const [json, data] = await READ(store, hashesOf(store), fieldOf(named), Math.min(mostBytes, Number.MAX_SAFE_INTEGER))
+  const job = parseObject<InterruptedJob>(json)
+  return job && data !== undefined ? { ...job, data, isClipped: true } : job
 }
 
 export function countInterrupted(store: Store): Promise<number> {

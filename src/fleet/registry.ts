@@ -31,6 +31,11 @@ export interface RunningJob {
   cursor?: unknown
 }
 
+/** A cursor may be a secret, such as a page token. Only an operator who asks is shown it. */
+export function withoutCursor({ cursor, ...job }: RunningJob): RunningJob {
+  return job
+}
+
 /** A worker whose slots are all held far longer than those jobs usually take. */
 export interface FullWorker {
   queue?: string

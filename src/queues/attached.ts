@@ -130,7 +130,8 @@ export interface GuardForAdapters extends Jobs {
   onRetried(job: Pick<InterruptedJob, 'queue' | 'id'>): void
   /** `stall` is the job's stall count when that run began. */
   onLostLock(job: Pick<InterruptedJob, 'queue' | 'id' | 'name'>, run: { stall: number; lockMs: number }): void
-  onExhausted(job: { queue: string; id: string; name: string; attempts: number; error: Error }): void
+  /** `isListed` if `jobs:dead` can show it. */
+  onExhausted(job: { queue: string; id: string; name: string; attempts: number; error: Error }, isListed: boolean): void
   /** What was closed works again. */
   onReopened(library: string, attached: Attached): void
   /** The result is called just before each job is sent to it. */

@@ -31,6 +31,8 @@ export interface JobFacts {
   readonly addedAt?: number
   /** If this run fails, its library will run it again. */
   readonly hasAttemptsLeft?: boolean
+  /** A sentence that tells where the error of a run that was handed back can be read. */
+  readonly whereErrorIs?: string
   /** A request, which a quiet process goes on serving. */
   readonly isRequest?: boolean
 }

@@ -1,5 +1,5 @@
 // For libraries with no field for our notes: an interruption is kept where the library keeps a job's errors.
-import { clip, messageOf } from '../base/text.js'
+import { clip, textOf } from '../base/text.js'
 import type { Interruption } from './job.js'
 
 const HANDED_BACK = 'heroku-jobs handed this job back'
@@ -7,7 +7,7 @@ const FOR_MEMORY = `${HANDED_BACK} in a restart for memory`
 
 /** Postgres stores neither a NUL nor half a character. */
 export function errorTextOf({ error }: Interruption): string | undefined {
-  return error === undefined ? undefined : clip(messageOf(error), 2000).replace(/[\0\p{Surrogate}]/gu, '')
+  return error === undefined ? undefined : clip(textOf(error), 2000).replace(/[\0\p{Surrogate}]/gu, '')
 }
 
 /** Undefined where there is nothing to keep. */

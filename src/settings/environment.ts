@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto'
 import { hostname, tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { parseObject } from '../base/text.js'
+import { keepPasswordOf, parseObject } from '../base/text.js'
 import type { Variables } from './read.js'
 
 export function variables(): Variables {
@@ -44,6 +44,7 @@ export function proxyFor(target: URL, env: Variables = process.env): URL | undef
   if (!/^https?:/i.test(text) || !URL.canParse(text))
     throw new Error(`${name} is not a URL that starts with http:// or https://`)
   const proxy = new URL(text)
+  keepPasswordOf(proxy)
   if (proxy.protocol === 'http:' && !/:\d+\/?$/.test(text)) proxy.port = '8080'
   return proxy
 }

@@ -1,4 +1,4 @@
-import { clip, plain } from '../base/text.js'
+import { clip, keepPasswordOf, keepSecret, plain } from '../base/text.js'
 import { doubtAbout } from './doubts.js'
 import { nearMisses } from './near-misses.js'
 import { tidy } from './parse.js'
@@ -46,10 +46,19 @@ export function readSettings(options: SettingOptions = {}, variables: Variables 
   }
 
   const settings = values as Settings
+  keepSecretsOf(settings)
   if (!settings.redisUrl && variables.REDIS_PROVIDER && !variables[provided('REDIS_URL', variables)]) {
     problems.push('REDIS_PROVIDER names no variable that is set. It takes a name such as REDISCLOUD_URL, not a URL.')
   }
   return { settings, problems: [...problems, ...doubts], doubts }
+}
+
+/** So that no error of ours quotes them. */
+export function keepSecretsOf({ apiToken, logSecret, notifyUrl, redisUrl }: Settings): void {
+  const hook = notifyUrl ? new URL(notifyUrl) : undefined
+  // A webhook's secret is its path or its query.
+  for (const value of [apiToken, logSecret, notifyUrl, hook && hook.pathname + hook.search]) keepSecret(value ?? '')
+  for (const url of [notifyUrl, redisUrl]) if (url) keepPasswordOf(new URL(url))
 }
 
 function provided(name: string, variables: Variables): string {

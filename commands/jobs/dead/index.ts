@@ -5,6 +5,7 @@ export default class Dead extends ListJobsCommand {
   static override examples = [
     '<%= config.bin %> <%= command.id %>',
     '<%= config.bin %> <%= command.id %> --queue mail --backtrace',
+    '<%= config.bin %> <%= command.id %> --queue mail 17',
   ]
   readonly set = 'dead'
 }

@@ -5,7 +5,7 @@ import { listIds } from '../../queues/bullmq/listing.js'
 import type { FailedJob, FailedSet } from '../../queues/bullmq/sets.js'
 import { type Fleet, groupBy } from '../fleet.js'
 import { Queues } from './queues.js'
-import { type JobSet, listJobs, type SetAsideJob } from './sets.js'
+import { type JobSet, LISTED_BYTES, listJobs, type SetAsideJob } from './sets.js'
 
 const PAGE_SIZE = 20
 
@@ -56,7 +56,7 @@ export function jobPages(fleet: Fleet, pages: Record<JobSet, number>): Promise<J
       ).map(async ({ address, id }) => {
         const sets = await queues.open(address)
         const job = await sets.find(set, id)
-        return job ? sets.describe(job) : []
+        return job ? sets.describe(job, LISTED_BYTES) : []
       })
       const isPartial = listings.some((one) => one.isPartial)
       return { ...counts, isPartial, faults, jobs: (await Promise.all(described)).flat() }
@@ -67,9 +67,10 @@ export function jobPages(fleet: Fleet, pages: Record<JobSet, number>): Promise<J
         count: own.length,
       }))
       const counts = countsOf(byQueue, pages.interrupted)
-      const listed = setAside.length > 0 ? listJobs(fleet, 'interrupted', {}, (counts.page + 1) * PAGE_SIZE) : []
+      const listed =
+        setAside.length > 0 ? listJobs(fleet, 'interrupted', { skips: counts.page * PAGE_SIZE }, PAGE_SIZE) : []
       const [jobs, faults] = await Promise.resolve(listed).then(
-        (found): [SetAsideJob[], string[]] => [onPage(found, counts.page), []],
+        (found): [SetAsideJob[], string[]] => [found, []],
         (error): [SetAsideJob[], string[]] => [[], [messageOf(error)]],
       )
       return { ...counts, isPartial: false, jobs, faults }

@@ -1,6 +1,6 @@
 // Finds the Redis that a queue is kept in. It may be another than ours, and workers record no password.
 import { Cluster, Redis } from 'ioredis'
-import { messageOf } from '../../base/text.js'
+import { keepPasswordOf, keepSecret, messageOf } from '../../base/text.js'
 import { ignore } from '../../base/time.js'
 import { tlsFor } from '../../fleet/address.js'
 import { explainFailure } from '../../fleet/faults.js'
@@ -49,6 +49,7 @@ export async function connectTo(
   fleet: Pick<Fleet, 'store' | 'variables'>,
 ): Promise<Redis> {
   const isUrl = typeof where === 'string'
+  if (isUrl) keepPasswordOf(new URL(where))
   const redis = isUrl
     ? new Redis(where, { ...tlsFor({ ...fleet.store.address, url: where }), ...ONE_TRY })
     : clientFor(where, queue, fleet)
@@ -77,6 +78,7 @@ function clientFor(route: Route, queue: QueueAddress, { store, variables }: Pick
     const isNamed = ({ host }: Route['nodes'][number]): boolean =>
       ['localhost', '127.0.0.1'].includes(host) ||
       Object.values(variables).some((value) => value?.match(/[\w.-]+/g)?.includes(host))
+    keepSecret(variables[name] ?? '')
     if (variables[name] && nodes.every(isNamed)) return variables[name]
     const fix = !name
       ? "Put that Redis's URL, with its password, in any variable of the app"

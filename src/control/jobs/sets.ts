@@ -1,10 +1,15 @@
 // `jobs:retries`, `jobs:dead` and `jobs:interrupted`, with their `:retry` and `:delete`.
-import { count, messageOf } from '../../base/text.js'
+import { count, MB, messageOf } from '../../base/text.js'
 import { UsageError } from '../../base/usage.js'
-import { type InterruptedJob, listInterrupted, removeInterrupted } from '../../fleet/interrupted.js'
-import type { QueueAddress } from '../../fleet/queues.js'
-import type { Job } from '../../queues/bullmq/internals.js'
+import {
+  type InterruptedId,
+  type InterruptedJob,
+  listInterrupted,
+  readInterrupted,
+  removeInterrupted,
+} from '../../fleet/interrupted.js'
 import type { FailedJob, FailedSet, QueueSets } from '../../queues/bullmq/sets.js'
+import type { JobHead } from '../../queues/bullmq/stored-job.js'
 import { type Fleet, groupBy, note } from '../fleet.js'
 import { Queues } from './queues.js'
 
@@ -15,9 +20,16 @@ export interface Filter {
   name?: string
   /** Only these. Each must exist, in one queue. */
   ids?: string[]
+  /** The first this many of the interrupted set are left out. */
+  skips?: number
 }
 
-export type SetAsideJob = Pick<InterruptedJob, 'id' | 'name' | 'data' | 'setAsideAt' | 'runs'> & { queue: string }
+export interface SetAsideJob extends Pick<InterruptedJob, 'id' | 'name' | 'data' | 'runs'> {
+  queue: string
+  /** A job that is asked for by its id may have been interrupted, and not yet be set aside. */
+  setAsideAt?: number
+  isClipped?: true
+}
 
 export interface JobOutcome {
   queue: string
@@ -32,27 +44,61 @@ interface Entry {
   queue: string
   id: string
   name: string
-  describe(): Promise<FailedJob | SetAsideJob>
+  /** What changing it reads. */
+  bytes: number
+  describe(mostBytes: number): Promise<FailedJob | SetAsideJob>
   retry(): Promise<void>
   delete(): Promise<void>
 }
 
-const AT_ONCE = 100
+const AT_ONCE = { jobs: 100, bytes: 4 * MB }
+/** Of a listed job's data, its message and its stack. */
+export const LISTED_BYTES = 20_000
 
 export function listJobs<Set extends JobSet>(
   fleet: Fleet,
   set: Set,
   filter: Filter,
   most: number,
+  mostBytes = LISTED_BYTES,
 ): Promise<(Set extends FailedSet ? FailedJob : SetAsideJob)[]> {
   return Queues.with(fleet, async (queues) => {
-    const described: Promise<unknown>[] = []
-    for await (const entry of entries(fleet, queues, set, filter)) {
-      if (described.push(entry.describe()) >= most) break
-      if (described.length % AT_ONCE === 0) await described.at(-1)
-    }
-    return Promise.all(described) as never
+    const found: Entry[] = []
+    for await (const entry of entries(fleet, queues, set, filter)) if (found.push(entry) >= most) break
+    const described = await inBatches(found, (entry) => entry.describe(mostBytes))
+    const others = filter.ids?.filter((id) => set === 'interrupted' && !found.some((entry) => entry.id === id)) ?? []
+    return [...described, ...(await stillRetried(queues, { ...filter, ids: others }, mostBytes))] as never
   })
+}
+
+/** So that Redis is never held for long, and little is in memory at once. */
+async function inBatches<Result>(all: Entry[], act: (entry: Entry) => Promise<Result>): Promise<Result[]> {
+  const results: Promise<Result>[] = []
+  let batch: Promise<Result>[] = []
+  let bytes = 0
+  for (const entry of all) {
+    bytes += entry.bytes
+    if (batch.push(act(entry)) < AT_ONCE.jobs && bytes < AT_ONCE.bytes) continue
+    await Promise.all(batch)
+    results.push(...batch)
+    ;[batch, bytes] = [[], 0]
+  }
+  return Promise.all([...results, ...batch])
+}
+
+async function stillRetried(queues: Queues, { queue, ids = [] }: Filter, mostBytes: number): Promise<SetAsideJob[]> {
+  const found: SetAsideJob[] = []
+  for (const address of ids.length > 0 ? await queues.registered(queue) : []) {
+    const sets = await queues.open(address)
+    for (const id of ids) {
+      const job = await sets.head(id)
+      const runs = job ? await sets.interruptedRuns(job) : []
+      if (!job || runs.length === 0) continue
+      const { data, isClipped } = await sets.texts(job, mostBytes)
+      found.push({ queue: address.name, id, name: job.name, data, runs, isClipped })
+    }
+  }
+  return found
 }
 
 /** `confirm` hears how many jobs there are before any is touched, and throws to call it off. */
@@ -79,14 +125,10 @@ export function changeJobs(
     }
     await confirm?.(found.length)
 
-    const outcomes: JobOutcome[] = []
-    while (found.length > 0) {
-      const batch = found.splice(0, AT_ONCE).map(async ({ queue, id, name, [act]: change }): Promise<JobOutcome> => {
-        const detail = await change().then(() => undefined, messageOf)
-        return { queue, id, name, outcome: detail ? 'failed' : act === 'retry' ? 'retried' : 'deleted', detail }
-      })
-      outcomes.push(...(await Promise.all(batch)))
-    }
+    const outcomes = await inBatches(found, async ({ queue, id, name, [act]: change }): Promise<JobOutcome> => {
+      const detail = await change().then(() => undefined, messageOf)
+      return { queue, id, name, outcome: detail ? 'failed' : act === 'retry' ? 'retried' : 'deleted', detail }
+    })
     const changed = outcomes.filter(({ outcome }) => outcome !== 'failed')
     if (changed[0])
       await note(
@@ -106,8 +148,10 @@ async function* entries(fleet: Fleet, queues: Queues, set: JobSet, filter: Filte
   const isNamed = (job: { name: string }): boolean => filter.name === undefined || job.name === filter.name
 
   if (set === 'interrupted') {
-    for (const job of setAside) {
-      if (!isNamed(job) || (filter.queue ?? job.queue.name) !== job.queue.name || (ids && !ids.has(job.id))) continue
+    for (const named of setAside.slice(filter.skips)) {
+      if ((filter.queue ?? named.queue.name) !== named.queue.name || (ids && !ids.has(named.id))) continue
+      const job = await readInterrupted(fleet.store, named, 0)
+      if (!job || !isNamed(job)) continue
       const sets = await queues.open(job.queue)
       const original = await sets.findSetAside(job)
       if (original) yield interruptedEntry(fleet, sets, job, original)
@@ -116,41 +160,58 @@ async function* entries(fleet: Fleet, queues: Queues, set: JobSet, filter: Filte
     return
   }
 
-  const keyOf = ({ prefix, name }: QueueAddress, id: unknown, createdAt: number): string =>
-    JSON.stringify([prefix, name, id, createdAt])
-  const elsewhere = new Set(setAside.map((job) => keyOf(job.queue, job.id, job.createdAt)))
-  for (const address of addresses) {
-    const sets = await queues.open(address)
+  const keyOf = ({ queue: { prefix, name }, id }: InterruptedId): string => JSON.stringify([prefix, name, id])
+  const listed = new Set(setAside.map(keyOf))
+  for (const queue of addresses) {
+    const sets = await queues.open(queue)
     for await (const job of ids ? [...ids].map((id) => sets.find(set, id)) : sets.jobs(set)) {
-      if (job && isNamed(job) && !elsewhere.has(keyOf(address, job.id, job.timestamp))) yield failedEntry(sets, job)
+      if (!job || !isNamed(job)) continue
+      if (!listed.has(keyOf({ queue, id: job.id })) || !(await sets.isSetAside(job))) yield failedEntry(sets, job)
     }
   }
 }
 
-function failedEntry(sets: QueueSets, job: Job): Entry {
+function failedEntry(sets: QueueSets, job: JobHead): Entry {
+  const { id, name, bytes } = job
   return {
     queue: sets.address.name,
-    id: job.id ?? '',
-    name: job.name,
-    describe: () => sets.describe(job),
+    id,
+    name,
+    bytes,
+    describe: (mostBytes) => sets.describe(job, mostBytes),
     retry: () => sets.retry(job),
-    delete: () => job.remove(),
+    delete: () => sets.delete(job),
   }
 }
 
-function interruptedEntry({ store }: Fleet, sets: QueueSets, job: InterruptedJob, original: Job | 'trimmed'): Entry {
+/** `job` has neither its data nor its options. */
+function interruptedEntry(
+  { store }: Fleet,
+  sets: QueueSets,
+  job: InterruptedJob,
+  original: JobHead | 'trimmed',
+): Entry {
   const { id, name, isBare, setAsideAt, runs } = job
-  const { data } = isBare && original !== 'trimmed' ? original : job
   const queue = job.queue.name
   return {
     queue,
     id,
     name,
-    describe: async () => ({ queue, id, name, data, setAsideAt, runs }),
+    bytes: original === 'trimmed' ? AT_ONCE.bytes : original.bytes,
+    async describe(mostBytes) {
+      const read =
+        isBare && original !== 'trimmed' ? sets.texts(original, mostBytes) : readInterrupted(store, job, mostBytes)
+      const { data, isClipped } = (await read) ?? {}
+      return { queue, id, name, data, setAsideAt, runs, isClipped }
+    },
     async retry() {
-      if (isBare && original === 'trimmed')
-        throw new Error('Its queue has removed it, and Redis had no space for a copy of its data.')
-      await (original === 'trimmed' ? sets.addAgain(job) : sets.retry(original))
+      if (original !== 'trimmed') await sets.retry(original)
+      else {
+        const copy = await readInterrupted(store, job, Number.POSITIVE_INFINITY)
+        if (!copy || copy.isBare)
+          throw new Error('Its queue has removed it, and Redis had no space for a copy of its data.')
+        await sets.addAgain(copy)
+      }
       await removeInterrupted(store, job)
     },
     async delete() {

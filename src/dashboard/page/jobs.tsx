@@ -1,7 +1,7 @@
 // The dead, retry and interrupted sets.
 import type { ComponentChildren, JSX } from 'preact'
 import { useState } from 'preact/hooks'
-import { clip, count } from '../../base/text.js'
+import { clip, commandFor, count } from '../../base/text.js'
 import type { Reads } from '../reads.js'
 import { ActButton } from './actions.js'
 import { feeds } from './feeds.js'
@@ -23,7 +23,7 @@ const keyOf = ({ queue, id }: Job): string => JSON.stringify([queue, id])
 const errorOf = (job: Job): string =>
   'error' in job ? `${job.error.class}: ${job.error.message}` : job.runs.map((run) => run.ended).join(', ')
 
-function Detail({ job }: { job: Job }): JSX.Element {
+function Detail({ job, set }: { job: Job; set: SetName }): JSX.Element {
   const history =
     'error' in job
       ? [errorOf(job), ...job.backtrace.map((frame) => `    ${frame}`)]
@@ -34,6 +34,7 @@ function Detail({ job }: { job: Job }): JSX.Element {
       <pre>{job.data}</pre>
       <h3>{'error' in job ? 'Stack' : 'Runs'}</h3>
       <pre>{history.join('\n')}</pre>
+      {job.isClipped && <p>{`This is clipped. To see it whole, run ${commandFor(set, job)}`}</p>}
     </>
   )
 }
@@ -99,10 +100,10 @@ export function Jobs({ set }: { set: SetName }): JSX.Element {
           ID: (job) => clip(job.id, 100),
           [set === 'interrupted' ? 'Runs' : 'Error']: (job: Job) => clip(errorOf(job), 200),
           Retries: set !== 'interrupted' && ((job) => 'retries' in job && job.retries),
-          [time]: (job: Job) => timeOf('setAsideAt' in job ? job.setAsideAt : (job.nextTryAt ?? job.lastFailedAt)),
+          [time]: (job: Job) => timeOf('runs' in job ? job.setAsideAt : (job.nextTryAt ?? job.lastFailedAt)),
           Actions: feeds.status.data?.isReadOnly === false && actionsOf,
         }}
-        detailOf={(job) => isOpen(job) && <Detail job={job} />}
+        detailOf={(job) => isOpen(job) && <Detail job={job} set={set} />}
       />
       {last > 1 && (
         <nav class="pages" aria-label={`Pages of ${title}`}>

@@ -1,4 +1,4 @@
-import { clip, formatDuration, messageOf } from '../../base/text.js'
+import { clip, formatDuration, keepSecret, messageOf } from '../../base/text.js'
 import { sleep, steadyNow, TIMED_OUT, within } from '../../base/time.js'
 import { ApiError } from '../api-error.js'
 import { proxyTo, refusalOf, type Tunnel } from '../proxy.js'
@@ -26,6 +26,7 @@ export class Api {
 
   constructor(credentials: Credentials) {
     this.#credentials = credentials
+    keepSecret(credentials.token)
   }
 
   async request<Body>(method: string, path: string, body?: object, timeoutMs = REQUEST_TIMEOUT_MS): Promise<Body> {
@@ -86,10 +87,10 @@ export class Api {
   #explain(error: unknown, proxy: Tunnel | undefined): ApiError {
     if (proxy?.refusal) return new ApiError(`Heroku's API is out of reach (${refusalOf(proxy)})`, undefined, false)
     const { statusCode, body, code } = error as { statusCode?: number; body?: { message?: string }; code?: string }
-    const hide = (text: string): string => clip(messageOf(text.replaceAll(this.#credentials.token, '***')), 300)
+    const hide = (quoted: unknown): string => clip(messageOf(quoted), 300)
     if (!statusCode) {
       return new ApiError(
-        `Heroku's API is out of reach${proxy ? ` through the proxy at ${proxy.host}` : ''} (${hide(messageOf(error))})`,
+        `Heroku's API is out of reach${proxy ? ` through the proxy at ${proxy.host}` : ''} (${hide(error)})`,
         undefined,
         !NEVER_SENT.test(code ?? ''),
       )

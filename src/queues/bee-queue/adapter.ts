@@ -68,6 +68,7 @@ export const beeQueue: Adapter<Queue> = {
       queue: queue.name,
       addedAt: job.options.stacktraces.length > 0 ? undefined : Math.max(job.options.timestamp, job.options.delay ?? 0),
       hasAttemptsLeft: Boolean(job.options.retries),
+      whereErrorIs: "The error is in the job's options.stacktraces.",
       mustFinish: wasInterruptedForMemory(job.options.stacktraces),
       meaningOf: (error) => (textOf(error).startsWith(`Job ${job.id} timed out (`) ? 'refused a retry' : undefined),
       checkpoints: { isFor: (given) => given === job, canGoBack: async () => owned.isOurs(claim) },

@@ -25,6 +25,7 @@ export function follow(
     queue: queue.name,
     addedAt: job.attemptsMade > 0 ? undefined : job.timestamp + (job.opts.delay ?? 0),
     hasAttemptsLeft: job.attemptsMade + 1 < job.opts.attempts,
+    whereErrorIs: "The error is in the job's stacktrace.",
     runsOnce: queue.settings.maxStalledCount === 0,
     mustFinish: wasInterruptedForMemory(job.stacktrace),
     meaningOf: (error) =>

@@ -122,7 +122,10 @@ function attach(
   worker.on('failed', (job: Job | undefined, error: Error) => {
     if (!job?.finishedOn || textOf(error).startsWith(SET_ASIDE)) return
     if (isOnRedis) trimDeadJobs(worker, job).catch(ignore)
-    guard.onExhausted({ queue: worker.name, id: job.id ?? '', name: job.name, attempts: job.attemptsMade, error })
+    guard.onExhausted(
+      { queue: worker.name, id: job.id ?? '', name: job.name, attempts: job.attemptsMade, error },
+      isOnRedis && job.opts.removeOnFail !== true,
+    )
   })
 
   // Last, so that it is not left lifted if any of the above is refused.

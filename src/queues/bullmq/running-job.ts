@@ -1,3 +1,4 @@
+import { commandFor } from '../../base/text.js'
 import { steadyNow, tryWithin } from '../../base/time.js'
 import type { GuardForAdapters } from '../attached.js'
 import {
@@ -78,6 +79,10 @@ export class RunningJob implements GuardedJob, Signal, Endings, Checkpoints {
 
   get hasAttemptsLeft(): boolean {
     return this.job.attemptsMade + 1 < (this.job.opts.attempts ?? 0)
+  }
+
+  get whereErrorIs(): string {
+    return this.shared.isOnRedis ? `See ${commandFor('interrupted', this)}.` : "The error is in the job's log."
   }
 
   get runsOnce(): boolean {

@@ -76,6 +76,7 @@ export class Runs {
       queue: job.task_identifier,
       addedAt: job.attempts > 1 ? undefined : Number(job.run_at),
       hasAttemptsLeft: job.attempts < job.max_attempts,
+      whereErrorIs: "The error is in the job's last_error.",
       runsOnce: runsOnce(job),
       mustFinish: wasInterrupted,
       signal: {

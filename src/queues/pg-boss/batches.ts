@@ -84,6 +84,7 @@ export class Batches {
       queue: place.name,
       size: ids.size,
       ...history,
+      whereErrorIs: "The error is in the job's output.",
       runsOnce,
       mustFinish: wasInterrupted,
       get canTimeOut() {

@@ -9,15 +9,18 @@ import { recordEvent } from '../../fleet/events.js'
 import { addToOutbox } from '../../fleet/outbox.js'
 import { answerQuestions, type Dump } from '../../fleet/questions.js'
 import { redisCoordinator } from '../../fleet/redis-coordinator.js'
+import { withoutCursor } from '../../fleet/registry.js'
 import { Store } from '../../fleet/store.js'
 import { lookIntoMainThread } from '../../intrusion/debugger.js'
 import { noticeOf, topicOf } from '../../notify/message.js'
 import { platformHere } from '../../platform/detect.js'
 import { thisMachine } from '../../platform/machine.js'
+import { keepSecretsOf } from '../../settings/read.js'
 import { restartBlocked } from '../restart/blocked.js'
 import type { Peek, WatchdogData } from './watchdog.js'
 
 const { pulse, pulseMs, settings, me, isManaged, ownFolder } = workerData as WatchdogData
+keepSecretsOf(settings)
 const platform = platformHere(settings)
 let log: Log | undefined
 
@@ -61,7 +64,11 @@ async function attend(blockedAt: number, isBlocked: () => boolean): Promise<void
     const where = `${seen.current ? ` by the job "${seen.current.name}"` : ''}, at ${seen.stack.find((frame) => !frame.includes('(node:')) ?? seen.stack[0]}`
     const say = (): string =>
       `The event loop of ${me.dyno} has been blocked for ${formatDuration(blockedMs())}${where}.`
-    await report('error', 'blocked', say(), { job: seen.current, stack: seen.stack, blockedMs: blockedMs() })
+    await report('error', 'blocked', say(), {
+      job: seen.current && withoutCursor(seen.current),
+      stack: seen.stack,
+      blockedMs: blockedMs(),
+    })
 
     const mayReplace = settings.watchdogLimitMs > 0 && !settings.dryRun
     const timeoutMs = mayReplace ? settings.watchdogLimitMs - blockedMs() : undefined

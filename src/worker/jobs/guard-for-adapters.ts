@@ -1,4 +1,4 @@
-import { count, formatDuration, messageOf } from '../../base/text.js'
+import { classOf, commandFor, count, formatDuration } from '../../base/text.js'
 import { ignore, systemClock, tryWithin } from '../../base/time.js'
 import { tryRedis } from '../../fleet/answers.js'
 import { addInterrupted, LOST_LOCK_FIX, noteLostLock, removeInterrupted } from '../../fleet/interrupted.js'
@@ -98,13 +98,16 @@ export function guardForAdapters(needs: Needs): GuardForAdapters {
       const store = needs.store()
       if (store) noteLostLock(store, job, stall).catch(ignore)
     }),
-    onExhausted: observer((job) => {
+    onExhausted: observer((job, isListed) => {
       const { error, ...facts } = job
+      const errorClass = classOf(error)
+      const where = isListed ? `See ${commandFor('dead', job)}.` : "The worker's `failed` event has the error."
       // With one attempt this is an ordinary failure, which the app logs as it likes.
       if (job.attempts > 1)
-        log.say('warn', `The job "${job.name}" (${job.id}) has no retry left: ${messageOf(error)}`, {
+        log.say('warn', `The job "${job.name}" (${job.id}) has failed (${errorClass}), with no retry left. ${where}`, {
           event: 'exhausted',
           job: facts,
+          errorClass,
         })
       hooks.emit('exhausted', job)
     }),

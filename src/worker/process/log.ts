@@ -4,6 +4,7 @@ import { type Level, type Log, type Logger, openLog } from '../../base/log.js'
 import { messageOf } from '../../base/text.js'
 import { ignore } from '../../base/time.js'
 import { type FleetEvent, recordEvent } from '../../fleet/events.js'
+import { type RunningJob, withoutCursor } from '../../fleet/registry.js'
 import type { Store } from '../../fleet/store.js'
 import { reword } from '../../platform/wording.js'
 import type { Config } from './config.js'
@@ -37,7 +38,7 @@ export class ProcessLog {
   }
 
   readonly say = (level: Level, message: string, fields: object = {}): void =>
-    this.#log.write(level, { dyno: this.config.me.dyno, ...fields }, this.#inLocalWords(message, fields))
+    this.#log.write(level, { dyno: this.config.me.dyno, ...withoutCursors(fields) }, this.#inLocalWords(message))
 
   readonly writeText = (lines: string[]): void => {
     for (const line of lines) this.#log.writeText(line)
@@ -64,8 +65,8 @@ export class ProcessLog {
       processType,
       pid,
       release,
-      message: this.#inLocalWords(message, fields),
-      ...fields,
+      message: this.#inLocalWords(message),
+      ...withoutCursors(fields),
     }
     this.#unsent.push(event)
     this.#unsent = this.#unsent.slice(-MOST_UNSENT_EVENTS)
@@ -78,9 +79,8 @@ export class ProcessLog {
     if (store?.isUp) for (const event of this.#unsent.splice(0)) this.sent = recordEvent(store, event).catch(ignore)
   }
 
-  /** A message with an `error` quotes the app. */
-  #inLocalWords(message: string, fields: object): string {
-    return 'error' in fields ? message : reword(message, this.config.platform.advice)
+  #inLocalWords(message: string): string {
+    return reword(message, this.config.platform.advice)
   }
 
   get #log(): Log {
@@ -89,4 +89,9 @@ export class ProcessLog {
     if (!this.#opened || this.#opened.to !== to) this.#opened = { log: openLog(this.#logger, logFile), to }
     return this.#opened.log
   }
+}
+
+function withoutCursors(fields: { job?: RunningJob; jobs?: RunningJob[] }): object {
+  const { job, jobs } = fields
+  return { ...fields, ...(job && { job: withoutCursor(job) }), ...(jobs && { jobs: jobs.map(withoutCursor) }) }
 }

@@ -1,5 +1,5 @@
 // What a shutdown does with the jobs that are still running when its wait for them is over.
-import { clip, count, messageOf } from '../../base/text.js'
+import { classOf, count } from '../../base/text.js'
 import { cancel, every, tryWithin, until } from '../../base/time.js'
 import { namesOf } from '../../fleet/awaited-jobs.js'
 import type { RunningJob } from '../../fleet/registry.js'
@@ -95,7 +95,7 @@ export function logHandBack(log: ProcessLog, run: EndedRun): void {
     const message = `${which} stopped at its checkpoint, and is back in its queue with no attempt used.`
     return log.say('info', message, { event: 'checkpoint', job })
   }
-  const error = clip(messageOf(run.why.error), 2000)
-  const message = `${which} failed during the shutdown, and was handed back with no attempt used: ${error}`
-  log.report('warn', 'hand-back', message, { handedBack: 1, jobs: [job], error })
+  const errorClass = classOf(run.why.error)
+  const message = `${which} failed during the shutdown (${errorClass}), and was handed back with no attempt used. ${run.job.whereErrorIs ?? ''}`
+  log.report('warn', 'hand-back', message.trimEnd(), { handedBack: 1, jobs: [job], errorClass })
 }

@@ -1,0 +1,86 @@
+// Reads a job's hash in part. Its data, error and stack may each have many megabytes, so they are clipped inside Redis.
+import type { Redis } from 'ioredis'
+import { parseObject } from '../../base/text.js'
+import { script } from '../../fleet/script.js'
+import { FAILURES, type Failures } from './notes.js'
+
+/** Of the stacks, which are a JSON array, it keeps the last one's class and frames. Its message lies between them. */
+const READ = script<[text: string, bytes: number][]>(`
+local function lastStack(all, most)
+  local start = 3
+  repeat
+    local _, found = string.find(all, '","', start, true)
+    start = found and found + 1 or start
+  until not found
+  local frames = string.find(all, '\\\\n    at ', math.max(start, #all - most), true)
+  return '["' .. string.match(string.sub(all, start, start + 200), '^[^\\\\"]*') .. (frames and string.sub(all, frames) or '"]')
+end
+local found = {}
+for i = 1, #ARGV, 2 do
+  local field, most = ARGV[i], tonumber(ARGV[i + 1])
+  local text = most > 0 and redis.call('HGET', KEYS[1], field) or ''
+  local bytes = most > 0 and #text or redis.call('HSTRLEN', KEYS[1], field)
+  if #text > most then text = field == 'stacktrace' and lastStack(text, most) or string.sub(text, 1, most) .. '…' end
+  found[#found + 1] = { text, bytes }
+end
+return found`)
+
+const SHORT = 4096
+const LONGEST_STRING = 2 ** 29
+
+/** What tells a job from others, and where it stands. */
+export interface JobHead {
+  id: string
+  name: string
+  createdAt: number
+  attempts: number
+  processedOn?: number
+  finishedOn?: number
+  delayMs: number
+  failures?: Failures
+  /** What reading it whole would take. */
+  bytes: number
+}
+
+export interface JobTexts {
+  /** Where it is clipped, the beginning of its JSON. */
+  data: unknown
+  reason: string
+  /** The last. */
+  stack: string
+  isClipped?: true
+}
+
+/** Undefined if the key is no job's. */
+export async function readHead(redis: Redis, key: string, id: string): Promise<JobHead | undefined> {
+  const short = ['name', 'timestamp', 'atm', 'attemptsMade', 'processedOn', 'finishedOn', 'delay', FAILURES]
+  const wanted = [...short.map((field) => [field, SHORT]), ['data', 0], ['failedReason', 0], ['stacktrace', 0]]
+  const fields = await READ({ redis }, [key], ...wanted.flat())
+  const [name = '', createdAt, attempts, earlyAttempts, processedOn, finishedOn, delay, failures] = fields.map(
+    ([text]) => text,
+  )
+  if (!createdAt) return undefined
+  return {
+    id,
+    name,
+    createdAt: Number(createdAt),
+    attempts: Number(attempts || earlyAttempts),
+    processedOn: Number(processedOn) || undefined,
+    finishedOn: Number(finishedOn) || undefined,
+    delayMs: Number(delay),
+    failures: parseObject(failures),
+    bytes: fields.reduce((sum, [, bytes]) => sum + bytes, 0),
+  }
+}
+
+export async function readTexts(redis: Redis, key: string, mostBytes: number): Promise<JobTexts> {
+  const most = Math.min(mostBytes, LONGEST_STRING)
+  const fields = await READ({ redis }, [key], 'data', most, 'failedReason', most, 'stacktrace', most)
+  const [data, reason = '', stacks] = fields.map(([text]) => text)
+  return {
+    data: (fields[0]?.[1] ?? 0) > most ? data : JSON.parse(data || '{}'),
+    reason,
+    stack: String(parseObject<unknown[]>(stacks)?.at(-1) ?? ''),
+    isClipped: fields.some(([, bytes]) => bytes > most) || undefined,
+  }
+}
