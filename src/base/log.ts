@@ -1,4 +1,7 @@
-import { destination, pino } from 'pino'
+import { pino } from 'pino'
+import { orNothing } from './or-nothing.js'
+import { Output } from './output.js'
+import { count } from './text.js'
 
 export type Level = 'info' | 'warn' | 'error'
 
@@ -14,6 +17,9 @@ export interface Log {
   reopen?(): void
 }
 
+const BASE = { name: 'heroku-jobs', pid: process.pid }
+const outputs = new Map<string | undefined, Output>()
+
 export function openLog(logger: Logger | undefined, file: string | undefined): Log {
   if (logger) {
     let own: Log | undefined
@@ -25,32 +31,40 @@ export function openLog(logger: Logger | undefined, file: string | undefined): L
       },
     }
   }
-  let unwritable: unknown
-  let stream: ReturnType<typeof destination> | undefined
   try {
-    if (file) stream = destination({ dest: file, sync: true, mkdir: true })
+    const output = outputs.get(file) ?? new Output(file, lineForDropped)
+    outputs.set(file, output)
+    return {
+      write: writerFor(loggerOn(output)),
+      writeText: (line) => output.write(`${line}\n`),
+      reopen: file ? () => void orNothing(() => output.reopen()) : undefined,
+    }
   } catch (error) {
-    unwritable = (error as NodeJS.ErrnoException).code
+    if (!file) throw error
+    const log = openLog(undefined, undefined)
+    const { code } = error as NodeJS.ErrnoException
+    log.write('error', {}, `Cannot write JOBS_LOG_FILE ${file} (${code}). Logging to stdout.`)
+    return log
   }
-  const reopen = stream?.reopen.bind(stream)
-  // Synchronous, because our last lines come just before an exit.
-  stream ??= destination({ dest: 1, sync: true })
-  stream.on('error', () => {})
-  const write = writerFor(loggerOn(stream))
-  if (unwritable) write('error', {}, `Cannot write JOBS_LOG_FILE ${file} (${unwritable}). Logging to stdout.`)
-  return { write, writeText: (line) => void stream.write(`${line}\n`), reopen }
 }
 
-function loggerOn(stream: { write(line: string): unknown }): Logger {
-  const base = { name: 'heroku-jobs', pid: process.pid }
+function loggerOn(output: Output): Logger {
   try {
-    return pino({ base, formatters: { level: (level: string) => ({ level }) } }, stream)
+    return pino({ base: BASE, formatters: { level: (level: string) => ({ level }) } }, output)
   } catch {
     // pino cannot start under --frozen-intrinsics.
-    const at = (level: Level) => (fields: object, msg: string) =>
-      stream.write(`${JSON.stringify({ level, time: Date.now(), ...base, ...fields, msg })}\n`)
+    const at = (level: Level) => (fields: object, msg: string) => output.write(lineOf(level, fields, msg))
     return { info: at('info'), warn: at('warn'), error: at('error') }
   }
+}
+
+function lineOf(level: Level, fields: object, msg: string): string {
+  return `${JSON.stringify({ level, time: Date.now(), ...BASE, ...fields, msg })}\n`
+}
+
+function lineForDropped(dropped: number): string {
+  const message = `${count(dropped, 'log line was', 'log lines were')} dropped, because nothing read them in time.`
+  return lineOf('warn', { event: 'dropped', dropped }, message)
 }
 
 function writerFor(logger: Logger): Log['write'] {

@@ -1,0 +1,39 @@
+// The guard's log, when its reader does not keep up.
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { text } from 'node:stream/consumers'
+import { describe, expect, test } from 'vitest'
+import { ROOT } from './support/world.js'
+
+/** Resolves once it has done its work, with its stdout unread. */
+async function worked({ onTestFinished }, env) {
+  const child = spawn(process.execPath, ['test/fixtures/noisy.mjs'], { cwd: ROOT, env })
+  onTestFinished(() => void child.kill('SIGKILL'))
+  const exited = once(child, 'exit')
+  await once(child.stderr, 'data')
+  return { child, exited }
+}
+
+describe.concurrent('with nobody reading its stdout, a process', () => {
+  test('works, and ends by itself', async (context) => {
+    expect(await (await worked(context, {})).exited).toEqual([0, null])
+  })
+
+  test('ends on SIGTERM', async (context) => {
+    const { child, exited } = await worked(context, { STAYS: '1' })
+    child.kill('SIGTERM')
+    expect(await exited).toEqual([0, null])
+  })
+
+  test('gives a late reader whole lines, the number of those dropped, and the last ones', async (context) => {
+    const { child } = await worked(context, { STAYS: '1' })
+    const output = text(child.stdout)
+    child.kill('SIGTERM')
+    const lines = (await output).trim().split('\n').map(JSON.parse)
+    const dropped = lines.reduce((sum, line) => sum + (line.dropped ?? 0), 0)
+    const states = lines.filter(({ state }) => state)
+    expect([dropped > 0, states.at(-1).state]).toEqual([true, 'stopping'])
+    // The boot line may be among the dropped.
+    expect(dropped + states.length + lines.filter(({ event }) => event === 'boot').length).toBe(20_002)
+  })
+})
