@@ -22,8 +22,11 @@ It exits with the command's code. After a failure the dynos go back to work. Aft
       description: 'longest that the dynos stay quiet after a success: by default 2m, or 30m in a Private Space',
       helpValue: 'DURATION',
     }),
-    force: Flags.boolean({ description: 'run the command even if dynos cannot be drained, as in a release dyno' }),
-    strict: Flags.boolean({ description: 'in a release dyno, fail if dynos cannot be drained', exclusive: ['force'] }),
+    force: Flags.boolean({ description: 'run the command even if dynos cannot be drained, or jobs outlast --timeout' }),
+    strict: Flags.boolean({
+      description: 'in a release dyno, also fail if dynos cannot be reached',
+      exclusive: ['force'],
+    }),
     'dry-run': dryRun,
     json: Flags.boolean({ description: "print JSON, and send the command's output to stderr" }),
   }
@@ -37,6 +40,7 @@ It exits with the command's code. After a failure the dynos go back to work. Aft
     const { code, outcomes } = await hold(() => this.fleet(flags), argv as string[], {
       ...this.waiting(flags),
       isLenient: flags.force || (isReleaseDyno(dyno) && !flags.strict),
+      force: flags.force,
       forMs: flags.for,
       own: dyno,
       lacksDynoId: isReleaseDyno(dyno) && dynoId === undefined,

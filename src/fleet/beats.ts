@@ -106,7 +106,7 @@ function beatOf(record: ProcessRecord, [now, orders, siblings, called, holds]: S
     patterns.some((pattern) => matcher(pattern)(namesOfProcess(record)))
   const drains = live<Hold>(holds)
     .filter(isHeld)
-    .map(({ id, leftMs }): LiveOrder => ({ id, kind: 'drain', targets: [record.id], leftMs }))
+    .map(({ id, slot, leftMs }): LiveOrder => ({ id, kind: 'drain', slot, targets: [record.id], leftMs }))
   return {
     orders: [...live<LiveOrder>(orders), ...drains],
     siblings: siblings.flatMap((json) => parseObject<ProcessRecord>(json) ?? []),

@@ -3,11 +3,14 @@
 import { randomUUID } from 'node:crypto'
 import { ignore } from '../base/time.js'
 import { keepRenewing, LEASE_MS } from './locks.js'
+import { HAS_RUN_OUT } from './orders.js'
 import { script } from './script.js'
 import type { Store } from './store.js'
 
 export interface Hold {
   id: string
+  /** The id of a hold that was lifted, and whose place this one takes. */
+  slot?: string
   patterns: string[]
   /** The sender's own dyno. */
   except?: string
@@ -18,9 +21,9 @@ export interface Hold {
 const PLACE = script<null>(`
 local stored = redis.call('HGETALL', KEYS[1])
 for i = 1, #stored, 2 do
-  if cjson.decode(stored[i + 1]).expiresAt < now then redis.call('HDEL', KEYS[1], stored[i]) end
+  if cjson.decode(stored[i + 1]).expiresAt < now - ${LEASE_MS} then redis.call('HDEL', KEYS[1], stored[i]) end
 end
-redis.call('HSET', KEYS[1], ARGV[1], '{"expiresAt":' .. string.format('%d', now + ${LEASE_MS}) .. ',' .. string.sub(ARGV[2], 2))
+redis.call('HSET', KEYS[1], ARGV[1], '{"expiresAt":' .. string.format('%d', now + ARGV[3]) .. ',' .. string.sub(ARGV[2], 2))
 redis.call('PEXPIRE', KEYS[1], ${LEASE_MS})
 `)
 
@@ -37,7 +40,7 @@ export async function placeHold(store: Store, whom: Omit<Hold, 'id'>): Promise<P
   let hasLapsed = false
   const isLapsed = (): boolean => hasLapsed || performance.now() - placedAt > LEASE_MS
   const place = async (): Promise<void> => {
-    await PLACE(store, [store.keys.holds], hold.id, JSON.stringify(hold))
+    await PLACE(store, [store.keys.holds], hold.id, JSON.stringify(hold), LEASE_MS)
     hasLapsed = isLapsed()
     placedAt = performance.now()
   }
@@ -49,7 +52,8 @@ export async function placeHold(store: Store, whom: Omit<Hold, 'id'>): Promise<P
     },
     async lift() {
       stopRenewing()
-      await store.redis.hdel(store.keys.holds, hold.id).catch(ignore)
+      const lifted: Hold = { ...hold, id: `not ${hold.id}`, slot: hold.id }
+      await PLACE(store, [store.keys.holds], hold.id, JSON.stringify(lifted), HAS_RUN_OUT).catch(ignore)
     },
   }
 }

@@ -1,7 +1,7 @@
 // An order is stored for one boot and then announced. A process reads the stored orders on every announcement,
 // beat and reconnect, so one that it missed still arrives.
 import { randomUUID } from 'node:crypto'
-import { publish, script } from './script.js'
+import { script } from './script.js'
 import type { Store } from './store.js'
 
 export interface Cause {
@@ -38,9 +38,10 @@ export interface Order {
   leaderPid?: number
   /**
    * For a drain that runs out with no sender: `quiet` is an operator's quiet with an end, and `held` is what a hold
-   * leaves behind. A resume ends both. They are drains so that earlier releases end them too.
+   * leaves behind. A resume ends both. They are drains so that earlier releases end them too. Any other slot is that of
+   * an order which this one withdraws.
    */
-  slot?: 'quiet' | 'held'
+  slot?: string
 }
 
 export interface LiveOrder extends Order {
@@ -51,6 +52,8 @@ export interface LiveOrder extends Order {
 /** An order that nobody picks up in this time is void. */
 export const PICK_UP_MS = 60_000
 const KEPT_MS = 3_600_000
+/** As a time to last. A process only estimates Redis's clock. */
+export const HAS_RUN_OUT = -1000
 
 export function newOrder(kind: Order['kind'], targets: string[], more: Partial<Order> = {}): Order {
   return { id: randomUUID(), kind, targets, ...more }
@@ -88,7 +91,11 @@ export async function sendOrder(store: Store, boot: string, order: Order, lastsM
   )
 }
 
-export async function withdrawOrder(store: Store, boot: string, order: Order): Promise<void> {
-  const { keys, redis } = store
-  await Promise.all([redis.hdel(keys.orders(boot), slotOf(order)), publish(store, [keys.channels.orders(boot)])])
+/** Sent with `HAS_RUN_OUT`, it takes the order's place. An empty place would tell nothing: Redis may have lost its data. */
+export function withdrawalOf(order: Order): Order {
+  return newOrder('drain', [], { id: `not ${order.id}`, slot: slotOf(order) })
+}
+
+export function withdrawOrder(store: Store, boot: string, order: Order): Promise<void> {
+  return sendOrder(store, boot, withdrawalOf(order), HAS_RUN_OUT)
 }

@@ -69,7 +69,6 @@ describe.concurrent('jobs:hold in the release phase', () => {
     ],
     ['Redis down', (world) => world.server.down(), /Cannot reach Redis/],
     ['no Redis', (world) => delete world.heroku.config.REDIS_URL, /Cannot read the config|REDIS_URL/],
-    ['the timeout', (world) => world.running({ gate: 'never' }), /still waiting for 1 running job/],
   ]) {
     test(`blocks no deploy for ${trouble}, unless it is strict`, async ({ world }) => {
       await world.withWorkers(1, {}, withRelease('--timeout 1 --strict'))
@@ -85,6 +84,17 @@ describe.concurrent('jobs:hold in the release phase', () => {
       expect(world.lines(warning)[1].msg).toMatch(/^Warning: /)
     })
   }
+
+  test('fails at its timeout and names the jobs, unless it is forced', async ({ world }) => {
+    await world.withWorkers(1, {}, withRelease('--timeout 1'))
+    world.open('migrated')
+    await world.running({ gate: 'never' }, { name: 'export' })
+    expect([await world.heroku.deploy(), world.lines(/^migrating/)]).toEqual([false, []])
+    expect(world.lines(/still waiting for 1 running job: "export" \(1, /)).toHaveLength(1)
+    await world.work()
+    Object.assign(world.heroku.processes, withRelease('--timeout 1 --force').processes)
+    expect([await world.heroku.deploy(), world.lines(/^migrating/).length]).toEqual([true, 1])
+  })
 
   test('finds its workers by --app where the release dyno has no metadata', async ({ world }) => {
     const release = `env -u HEROKU_APP_NAME node ${BIN} hold '*' --app example --strict`
@@ -190,5 +200,55 @@ describe.concurrent('jobs:quiet --for', () => {
     expect([started(world), world.lines({ event: 'recycle' })]).toEqual([1, []])
     await world.ok('resume worker')
     await until(() => job.isCompleted())
+  })
+})
+
+describe.concurrent('lost data is no resume:', () => {
+  const states = (world) => world.lines({ app: 'state' }).map(({ state }) => state)
+
+  for (const [loss, lose] of [
+    ['is emptied', (world) => world.redis.flushall()],
+    ['restarts', (world) => world.server.down().then(() => world.server.up())],
+  ]) {
+    for (const [words, state] of [
+      ['quiet worker --for 1h', 'quiet'],
+      ['hold worker --for 1h', 'draining'],
+    ]) {
+      test(`${words} lasts until a resume if Redis ${loss}`, async ({ world }) => {
+        await world.withWorkers(1)
+        await world.ok(words)
+        await world.inState('worker.1', state)
+        await lose(world)
+        await world.registered(1)
+        await world.ok('dump worker.1')
+        expect(states(world)).toEqual([state])
+        await world.ok('resume worker')
+        await world.work()
+      })
+    }
+  }
+
+  test('hold goes on waiting for a job, and starts none under its command, if Redis is emptied', async ({ world }) => {
+    await world.withWorkers(1, { QUEUE_URL: (await world.secondRedis()).url })
+    const queue = world.queueNamed('work', { connection: { url: world.heroku.config.QUEUE_URL } })
+    await world.running({ gate: 'job' }, { queue })
+    const command = world.command(['hold', 'worker', '--', 'sh', '-c', migration(3)], { GATES: world.folder })
+    await world.inState('worker.1', 'draining')
+    // It cannot say that it is still there.
+    world.heroku.dynos[0].signal('SIGSTOP')
+    await world.redis.flushall()
+    for (let renewals = 0; renewals < 2; renewals++) await until(() => world.redis.del(world.store.keys.holds))
+    world.heroku.dynos[0].signal('SIGCONT')
+    await world.registered(1)
+    expect(command.output.stdout).toBe('')
+    world.open('job')
+    await migrating(command)
+    await queue.add('job', {})
+    await world.redis.flushall()
+    await world.registered(1)
+    expect(started(world)).toBe(1)
+    world.open('migrated')
+    expect((await command.ended).code).toBe(3)
+    await world.saw({ app: 'started' }, 2)
   })
 })

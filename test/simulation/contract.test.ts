@@ -106,7 +106,8 @@ describe.each(Object.entries(KINDS))('a coordinator %s', (_, open) => {
     await until(async () => (await orders())[0].leftMs < 0)
     await it.withdrawOrder(holder(1).boot, drain)
     await it.sendOrder(holder(1).boot, quiet)
-    expect(await orders()).toEqual([{ ...quiet, leftMs: undefined }])
+    const [withdrawal, lasting] = (await orders()).sort((a, b) => a.kind.localeCompare(b.kind))
+    expect([withdrawal.slot, withdrawal.leftMs < 0, lasting]).toEqual([drain.id, true, { ...quiet, leftMs: undefined }])
   })
 
   test('lists a process again after its data was lost, and tells a connected one from one that is not', async () => {

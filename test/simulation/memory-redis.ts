@@ -1,7 +1,7 @@
 // The coordinator's data, in memory. contract.test.ts holds it to the same answers as a real Redis.
 import { LINGERS_MS } from '../../src/fleet/calls.js'
 import { LEASE_MS } from '../../src/fleet/locks.js'
-import { slotOf } from '../../src/fleet/orders.js'
+import { HAS_RUN_OUT, slotOf, withdrawalOf } from '../../src/fleet/orders.js'
 import { DISCONNECTED_MS, healthOf, isGone } from '../../src/fleet/registry.js'
 import { REPLACEMENT_MS, TURN_LEASE_MS } from '../../src/fleet/turns.js'
 
@@ -97,9 +97,7 @@ export class MemoryRedis {
   }
 
   withdrawOrder(boot, order) {
-    this.orders.get(boot)?.delete(slotOf(order))
-    this.publish('orders', boot)
-    return 'yes'
+    return this.sendOrder(boot, withdrawalOf(order), HAS_RUN_OUT)
   }
 
   beat(record, announce) {

@@ -3,6 +3,7 @@
 import { looksOneOff } from '../../base/dyno-name.js'
 import { clip, count, formatDuration, messageOf } from '../../base/text.js'
 import { ignore } from '../../base/time.js'
+import { namesOf } from '../../fleet/awaited-jobs.js'
 import { type Dyno, dynosOf, type Fleet, hasGuard, look } from '../fleet.js'
 import { anyOf, matching } from '../patterns.js'
 import type { Waiting } from './drain.js'
@@ -14,6 +15,8 @@ import { Roster } from './roster.js'
 export interface HoldOptions extends Waiting {
   /** Trouble of ours is only said, and the command runs. */
   isLenient: boolean
+  /** The command runs after the timeout too, beside the jobs that have not ended. */
+  force: boolean
   /** How long the dynos stay quiet after a success. By default, long enough for the deploy to reach them. */
   forMs: number | undefined
   /** This runs in a dyno that has no id, as in a Private Space. */
@@ -95,13 +98,14 @@ async function mayRoll({ heroku }: Fleet, { lacksDynoId }: HoldOptions): Promise
 }
 
 async function drainAndRun(holding: Holding, before: Dyno[], forMs: number, options: HoldOptions): Promise<HoldResult> {
-  const { isLenient, timeoutMs, signal, say } = options
+  const { force, timeoutMs, signal, say } = options
   const dynosNow = (): Dyno[] => [...new Map(holding.drains.map(({ dyno }) => [dyno.name, dyno])).values()]
   await holding.start()
   const waiting = await holding.wait(options)
+  const running = new Map([...waiting.keys()].map((name) => [name, namesOf(holding.jobsOn(name))]))
   const late = (name: string): string =>
-    `After ${formatDuration(timeoutMs)} ${name} was still waiting for ${waiting.get(name)}.`
-  if (waiting.size > 0 && !isLenient) {
+    `After ${formatDuration(timeoutMs)} ${name} was still waiting for ${[waiting.get(name), running.get(name)].filter(Boolean).join(': ')}.`
+  if (waiting.size > 0 && !force) {
     await holding.end()
     say(`${NOT_RUN} Raise --timeout, or pass --force.`)
     const detail = (name: string): string => `${waiting.has(name) ? `${late(name)} ` : ''}The hold on it has ended.`

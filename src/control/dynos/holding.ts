@@ -2,7 +2,7 @@
 import { namesOfProcess } from '../../base/dyno-name.js'
 import { cancel, coalesce, every, ignore, until } from '../../base/time.js'
 import { type PlacedHold, placeHold } from '../../fleet/holds.js'
-import { hasDrained, type ListedProcess } from '../../fleet/registry.js'
+import { hasDrained, type ListedProcess, type RunningJob } from '../../fleet/registry.js'
 import { type Dyno, dynosOf } from '../fleet.js'
 import { anyOf } from '../patterns.js'
 import { Drain, type Waiting } from './drain.js'
@@ -34,6 +34,10 @@ export class Holding {
   /** One for each boot that is still there. */
   get drains(): Drain[] {
     return this.#drains.filter((drain) => !drain.isGone)
+  }
+
+  jobsOn(dyno: string): RunningJob[] {
+    return this.roster.on(dyno).flatMap(({ jobs }) => jobs.filter(({ isRequest }) => !isRequest))
   }
 
   async start(): Promise<void> {

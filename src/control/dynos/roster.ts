@@ -2,7 +2,7 @@
 import { parseObject } from '../../base/text.js'
 import { Changes, cancel, coalesce, every, ignore, keptFor, systemClock } from '../../base/time.js'
 import { redisCoordinator } from '../../fleet/redis-coordinator.js'
-import type { ListedProcess } from '../../fleet/registry.js'
+import { BEAT_MS, type ListedProcess } from '../../fleet/registry.js'
 import type { SidekiqProcess } from '../../fleet/sidekiq.js'
 import type { HerokuDyno } from '../../platform/heroku/app.js'
 import type { Services } from '../../restart/sequence.js'
@@ -11,6 +11,8 @@ import { type Dyno, type Fleet, groupBy, isOfApp, look, platformOfDyno } from '.
 const REREAD_MS = 1000
 /** Keeps a wait on Heroku's own list well inside the rate at which requests are refilled. */
 const RELIST_MS = 3000
+/** A process that ends says so. One that is only missing is awaited, since Redis may have lost its record. */
+const MISSING_MS = 3 * BEAT_MS
 
 export class Roster {
   sidekiqs: SidekiqProcess[] = []
@@ -18,6 +20,7 @@ export class Roster {
   #byDyno: Map<string, ListedProcess[]> | undefined
   /** What was pushed while a reread was under way, and so is newer than it. */
   #pushed = new Map<string, ListedProcess | undefined>()
+  #missingSince = new Map<string, number>()
   readonly #changes = new Map<string, Changes>()
   readonly coordinator = redisCoordinator(() => this.fleet.store)
   readonly clock = systemClock
@@ -77,7 +80,14 @@ export class Roster {
     // The command has already told its operator of a refusal.
     const { processes, sidekiqs } = await look({ ...this.fleet, heroku: undefined, listDynos: undefined, say: ignore })
     this.sidekiqs = sidekiqs
-    this.#processes = new Map(processes.map((process) => [process.id, process]))
+    const listed = new Set(processes.map(({ id }) => id))
+    const missing = [...this.#processes.values()].filter(
+      ({ id, health }) => health !== 'disconnected' && !listed.has(id),
+    )
+    const now = this.clock.now()
+    this.#missingSince = new Map(missing.map(({ id }) => [id, this.#missingSince.get(id) ?? now]))
+    const awaited = missing.filter(({ id }) => now - (this.#missingSince.get(id) ?? 0) < MISSING_MS)
+    this.#processes = new Map([...awaited, ...processes].map((process) => [process.id, process]))
     this.#byDyno = undefined
     for (const [id, process] of this.#pushed) this.#set(id, process)
     for (const changes of this.#changes.values()) changes.notify()

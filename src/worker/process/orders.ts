@@ -1,6 +1,6 @@
 // Turns the orders stored for this boot into changes of state.
 import { originOf } from '../../fleet/calls.js'
-import { type Cause, isForMemory, type LiveOrder } from '../../fleet/orders.js'
+import { type Cause, isForMemory, type LiveOrder, slotOf } from '../../fleet/orders.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
 import type { Machine } from '../../platform/machine.js'
 import type { Config } from './config.js'
@@ -41,14 +41,19 @@ export class Orders {
   }
 
   get obeys(): string[] {
-    const isHeld = (id: string): boolean => this.needs.state.life.drains.some((drain) => drain.id === id)
-    return [...this.#obeyed.values()].filter(({ id, kind }) => kind !== 'drain' || isHeld(id)).map(({ id }) => id)
+    return [...this.#obeyed.values()].filter(({ id, kind }) => kind !== 'drain' || this.#isHeld(id)).map(({ id }) => id)
   }
 
   follow(stored: LiveOrder[]): void {
     const before = this.#obeyed
     const orders = stored.filter((order) => before.has(order.id) || this.#isForUs(order))
-    this.#obeyed = new Map(orders.map((order) => [order.id, order]))
+    // A drain ends when it runs out or another order takes its place, and not when Redis has merely lost it.
+    const places = new Set(stored.map(slotOf))
+    const isResumed = orders.some(({ id, kind }) => kind === 'resume' && !before.has(id))
+    const lost = [...before.values()].filter(
+      (order) => this.#isHeld(order.id) && !places.has(slotOf(order)) && !(isResumed && order.slot),
+    )
+    this.#obeyed = new Map([...lost, ...orders].map((order) => [order.id, order]))
     for (const order of orders) {
       if (order.kind === 'drain') this.#drain(order)
       else if (!before.has(order.id)) this.#carryOut(order)
@@ -56,6 +61,10 @@ export class Orders {
     for (const { id, kind } of before.values()) {
       if (kind === 'drain' && !this.#obeyed.has(id)) this.needs.state.change({ kind: 'release', id })
     }
+  }
+
+  #isHeld(id: string): boolean {
+    return this.needs.state.life.drains.some((drain) => drain.id === id)
   }
 
   #isForUs({ kind, targets, origins, leftMs = 1, leaderPid }: LiveOrder): boolean {
