@@ -1,15 +1,16 @@
 // Can the host afford a pause now? Pure: all that is known of the host is passed in.
 import { formatBytes, formatDuration, MB } from '../base/text.js'
 
+const UNASKED_MS = 500
+
 /**
  * The longest pause for each purpose, in a worker and in a process that listens on a port, and the share of V8's limit
  * up to which the heap may be collected for it.
  */
 const LIMITS = {
-  'leak detection': { workerMs: 1000, serverMs: 50, heapShare: 0.7 },
-  "the restart's leak report": { workerMs: 1000, serverMs: 1000, heapShare: 0.7 },
-  // Without it, mere garbage can bring a restart.
-  'the memory check': { workerMs: 5000, serverMs: 3000, heapShare: 0.9 },
+  'leak detection': { workerMs: UNASKED_MS, serverMs: 50, heapShare: 0.7 },
+  "the restart's leak report": { workerMs: UNASKED_MS, serverMs: UNASKED_MS, heapShare: 0.7 },
+  'the memory check': { workerMs: UNASKED_MS, serverMs: UNASKED_MS, heapShare: 0.9 },
   "an operator's command": { workerMs: 5000, serverMs: 5000, heapShare: 0.7 },
   'a test': { workerMs: Number.POSITIVE_INFINITY, serverMs: Number.POSITIVE_INFINITY, heapShare: 0.7 },
 }

@@ -27,3 +27,20 @@ export class CollectionPace {
     return now >= at + gapMs && dueAt - now > (isUrgent ? gapMs : LONGEST_WAIT_MS) ? 'too late' : 'soon'
   }
 }
+
+/** V8 collects the heap of an idle process within about this time. */
+const FOR_V8_MS = 30_000
+
+interface Uncollected {
+  /** Over its limit. */
+  overBytes: number
+  /** What its heap and buffers have gained since V8's last full collection. */
+  newBytes: number
+  waitedMs: number
+  isUrgent: boolean
+}
+
+/** Where no collection can be forced, V8's own next one tells whether the excess is garbage. */
+export function waitsForV8({ overBytes, newBytes, waitedMs, isUrgent }: Uncollected): boolean {
+  return newBytes >= overBytes && waitedMs < FOR_V8_MS && !isUrgent
+}

@@ -1,13 +1,20 @@
 // Hears of V8's full garbage collections. It forces none.
 import { constants, type PerformanceEntry, PerformanceObserver } from 'node:perf_hooks'
-import { getHeapSpaceStatistics } from 'node:v8'
+import { getHeapSpaceStatistics, getHeapStatistics } from 'node:v8'
 import { heapPageBytes } from './heap.js'
 
-let last = { at: Number.NEGATIVE_INFINITY, heapBytes: 0 }
+let last = { at: Number.NEGATIVE_INFINITY, heapBytes: 0, bufferBytes: 0 }
 
 /** The last that `onFullCollection` has heard of, and the heap's pages when it did. */
 export function lastFullCollection(): typeof last {
   return last
+}
+
+/** What the heap and the buffers have gained since the last, and so may be garbage. */
+export function bytesSinceFullCollection(): number {
+  return (
+    Math.max(0, heapPageBytes() - last.heapBytes) + Math.max(0, getHeapStatistics().external_memory - last.bufferBytes)
+  )
 }
 
 /**
@@ -28,7 +35,7 @@ export function onFullCollection(listener: () => void): () => void {
     (entry as { detail?: { kind?: number } }).detail?.kind === constants.NODE_PERFORMANCE_GC_MAJOR
   const observer = new PerformanceObserver((list) => {
     if (!list.getEntries().some(isFull)) return
-    last = { at: performance.now(), heapBytes: heapPageBytes() }
+    last = { at: performance.now(), heapBytes: heapPageBytes(), bufferBytes: getHeapStatistics().external_memory }
     listener()
   })
   observer.observe({ entryTypes: ['gc'] })

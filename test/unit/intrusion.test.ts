@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest'
 import { MB } from '../../src/base/text.js'
 import { patch } from '../../src/intrusion/patch.js'
 import { refusalOf } from '../../src/intrusion/policy.js'
-import { CollectionPace } from '../../src/memory/collection-pace.js'
+import { CollectionPace, waitsForV8 } from '../../src/memory/collection-pace.js'
 import { HeapWatch } from '../../src/memory/heap.js'
 
 const [AUTOMATIC, CHECK, ASKED] = ['leak detection', 'the memory check', "an operator's command"]
@@ -18,20 +18,20 @@ describe('the gate', () => {
   }
 
   test.each([
-    [AUTOMATIC, { heapMb: 300 }, 'allowed'],
-    [AUTOMATIC, { heapMb: 1400 }, 'pause'],
-    [AUTOMATIC, { heapMb: 300, slowdown: 3 }, 'pause'],
-    [AUTOMATIC, { heapMb: 300, slowdown: 3, justSeen: { ms: 400, heapBytes: 295 * MB } }, 'allowed'],
-    [AUTOMATIC, { heapMb: 300, slowdown: 3, justSeen: { ms: 400, heapBytes: 100 * MB } }, 'pause'],
+    [AUTOMATIC, { heapMb: 200 }, 'allowed'],
+    [AUTOMATIC, { heapMb: 300 }, 'pause'],
+    [AUTOMATIC, { heapMb: 200, slowdown: 3 }, 'pause'],
+    [AUTOMATIC, { heapMb: 300, slowdown: 3, justSeen: { ms: 200, heapBytes: 295 * MB } }, 'allowed'],
+    [AUTOMATIC, { heapMb: 300, slowdown: 3, justSeen: { ms: 200, heapBytes: 100 * MB } }, 'pause'],
     [CHECK, { heapMb: 1400, lockSlackMs: 2500, justSeen: { ms: 100, heapBytes: 1400 * MB } }, 'lock'],
-    [AUTOMATIC, { heapMb: 300, seenMsAMb: 5 }, 'pause'],
-    [AUTOMATIC, { heapMb: 300, swapBytes: 200 * MB }, 'pause'],
+    [AUTOMATIC, { heapMb: 200, seenMsAMb: 5 }, 'pause'],
+    [AUTOMATIC, { heapMb: 200, swapBytes: 200 * MB }, 'pause'],
     [AUTOMATIC, { heapMb: 8, listens: true }, 'allowed'],
     [AUTOMATIC, { heapMb: 20, listens: true }, 'pause'],
     [AUTOMATIC, { heapMb: 190, limitMb: 256 }, 'heap'],
     [AUTOMATIC, { heapMb: 20, isDryRun: true }, 'dry run'],
     [CHECK, { heapMb: 20, isDryRun: true }, 'dry run'],
-    [CHECK, { heapMb: 1400 }, 'allowed'],
+    [CHECK, { heapMb: 1400 }, 'pause'],
     [CHECK, { heapMb: 1400, lockSlackMs: 2500 }, 'lock'],
     [CHECK, { heapMb: 215, limitMb: 256 }, 'allowed'],
     [CHECK, { heapMb: 215, limitMb: 256, collections: 2 }, 'heap'],
@@ -85,6 +85,15 @@ describe('a process over MAX_RSS', () => {
   ])('%s', (_, history, turn) => {
     expect(turnAfter(...history)).toBe(turn)
   })
+})
+
+test.each([
+  ['waits for V8 while its excess may be garbage', 300, 0, false, true],
+  ['waits no longer than 30 s', 300, 30_000, false, false],
+  ["does not wait if V8's last collection left it over", 50, 0, false, false],
+  ['does not wait close to the quota', 300, 0, true, false],
+])('a process of 100 MB over MAX_RSS, with a heap too large to collect, %s', (_, newMb, waitedMs, isUrgent, waits) => {
+  expect(waitsForV8({ overBytes: 100 * MB, newBytes: newMb * MB, waitedMs, isUrgent })).toBe(waits)
 })
 
 test("with no collection of ours, a heap is judged by V8's own, and is not over for its garbage", () => {

@@ -4,8 +4,8 @@ import { formatBytes, MB } from '../../base/text.js'
 import { cancel, every, ignore, sleep, steadyNow, tryWithin, within } from '../../base/time.js'
 import type { Cause } from '../../fleet/orders.js'
 import { gate } from '../../intrusion/gate.js'
-import { CollectionPace } from '../../memory/collection-pace.js'
-import { lastFullCollection } from '../../memory/collections.js'
+import { CollectionPace, waitsForV8 } from '../../memory/collection-pace.js'
+import { bytesSinceFullCollection, lastFullCollection } from '../../memory/collections.js'
 import type { Reading } from '../../memory/gauge.js'
 import { heapPageBytes, oldPageBytes } from '../../memory/heap.js'
 import type { Limits } from '../../memory/limits.js'
@@ -33,6 +33,8 @@ class MemoryCheck implements Monitor {
   #refreshAt = 0
   readonly #pace = new CollectionPace()
   #isCollecting = false
+  /** Since when it has been over its limit with no collection that the host could afford. */
+  #refusedSince: number | undefined
   #hasSaidOverFromBoot = false
   #held: Promise<unknown> | undefined
   #timer: NodeJS.Timeout | undefined
@@ -86,6 +88,7 @@ class MemoryCheck implements Monitor {
     const { config, log, meter, restarts } = this.needs
     if (this.#held || this.#isCollecting || meter.isBooting || config.limits.limitBytes === undefined) return this.#held
     const excess = this.#excess()
+    if (!excess) this.#refusedSince = undefined
     if (!excess && this.#hasSaidOverFromBoot) meter.takeReadingAsBoot()
     this.#hasSaidOverFromBoot &&= excess !== undefined
     const now = steadyNow()
@@ -114,6 +117,7 @@ class MemoryCheck implements Monitor {
     this.#isCollecting = true
     try {
       tookMs = isWanted ? await gate.collectThoroughly('the memory check') : 0
+      if (isWanted) this.#refusedSince = tookMs > 0 ? undefined : (this.#refusedSince ?? steadyNow())
       if (tookMs > 0) meter.heap.noteCollection(heapPageBytes(), steadyNow())
       else meter.heap.noteSkipped(oldPageBytes(), lastFullCollection().heapBytes, steadyNow())
       await within(LONGEST_MEASURE_MS, meter.measure())
@@ -132,6 +136,7 @@ class MemoryCheck implements Monitor {
     const { config, log, meter, restarts, briefing } = this.needs
     const excess = this.#excess()
     if (!excess || (excess.bootBytes && this.#hasSaidOverFromBoot)) return
+    if (this.#mayBeGarbage(excess)) return
     const cause = causeOf(excess, config.limits)
     // A recycled child that is too large at once shows that recycling does not help. A new dyno may.
     const recyclingFailed = excess.bootBytes !== undefined && briefing?.replacesRecycled === true
@@ -149,6 +154,18 @@ class MemoryCheck implements Monitor {
       hasFreeMemory: () => meter.hasFreeMemory,
       recheck: () => this.#collect(),
       mayRecycle: !recyclingFailed && !isOverByStrays,
+    })
+  }
+
+  #mayBeGarbage({ kind, bytes, limitBytes }: Excess): boolean {
+    const { config, meter } = this.needs
+    if (kind === 'heap' || this.#refusedSince === undefined || config.settings.dryRun) return false
+    const waitedMs = steadyNow() - this.#refusedSince
+    return waitsForV8({
+      overBytes: bytes - limitBytes,
+      newBytes: bytesSinceFullCollection(),
+      waitedMs,
+      isUrgent: meter.isUrgent,
     })
   }
 
