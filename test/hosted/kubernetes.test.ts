@@ -86,6 +86,39 @@ describe.concurrent.skipIf(!programs.Kubernetes)('on Kubernetes', () => {
     expect([pods.pods[0].exits, pods.pods.length]).toEqual([[75], 1])
   })
 
+  test('a pod that drains stays ready, so a scale-down takes an idle one', async ({ world }) => {
+    const pods = await deploy(world, EXAMPLE, LIMIT)
+    const pod = pods.podOf(await world.running({ ...BLOAT, gate: 'job' }))
+    const idle = pods.pods.find((one) => one !== pod)
+    await world.saw({ state: 'draining' })
+    await cluster.send('PATCH', `${pods.path}/${idle.name}`, { metadata: { annotations: { [COST]: '-5' } } })
+    for (const one of pods.pods) await pods.probe(one)
+    await pods.scale(1)
+    await until(() => pods.running.length === 1)
+    expect(pods.running[0].name).toBe(pod.name)
+  })
+
+  test('of two pods that drain, with a budget for one, one is evicted', async ({ world }) => {
+    const pods = await deploy(world, EXAMPLE, { ...LIMIT, JOBS_MAX_RESTARTING: '2' })
+    for (const count of [1, 2]) {
+      await world.running({ ...BLOAT, gate: `job ${count}` })
+      await world.saw({ state: 'draining' }, count)
+    }
+    for (const pod of pods.pods) await pods.probe(pod)
+    await until(async () => {
+      const { currentHealthy } = (await pods.budget({})).status
+      const all = await Promise.all(pods.pods.map((pod) => pods.read(pod)))
+      return (
+        currentHealthy ===
+        all.filter(({ status }) => status.conditions.some((one) => one.type === 'Ready' && one.status === 'True'))
+          .length
+      )
+    })
+    world.open('job 1')
+    await until(() => pods.pods.some(({ isGone }) => isGone) || world.lines({ event: 'not-allowed' }).length > 0)
+    expect(world.lines({ event: 'not-allowed' })).toEqual([])
+  })
+
   test('with no Role a pod exits, and the Role that the doctor prints is the fix', async ({ world }) => {
     const pods = await deploy(world, without(ONE, /Role/), LIMIT)
     expect((await world.saw({ event: 'platform' })).msg).toMatch(/403.*restarts by exiting.*Role/)

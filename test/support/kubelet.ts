@@ -55,6 +55,15 @@ export class Kubelet {
     this.#start(pod)
   }
 
+  /** As a readiness probe that has failed or passed often enough. */
+  async probe({ name }) {
+    const { port } = await this.world.saw({ dyno: name, port: /./ })
+    const status = (await fetch(`http://127.0.0.1:${port}/ready`)).ok ? 'True' : 'False'
+    await this.cluster.send('PATCH', `${this.path}/${name}/status`, {
+      status: { conditions: [{ type: 'Ready', status }] },
+    })
+  }
+
   async mountToken({ name, uid, object, folder }) {
     const path = `/api/v1/namespaces/${this.namespace}/serviceaccounts/${object.spec.serviceAccountName}/token`
     const spec = { boundObjectRef: { apiVersion: 'v1', kind: 'Pod', name, uid } }

@@ -46,7 +46,9 @@ export class Liveness {
 
   async health(): Promise<Health> {
     const { state, workload } = this.needs
-    const notReady = state.current !== 'working' ? state.current : workload.isReady ? undefined : 'starting'
+    // Kubernetes removes an unready pod first, and may refuse its eviction. One that drains still has jobs to finish.
+    const isAway = state.current === 'quiet' || state.current === 'stopping'
+    const notReady = isAway ? state.current : workload.isReady ? undefined : 'starting'
     const [fault, stuck] = await Promise.all([this.#ownFault(), this.#stuckClient()])
     return { fault: fault ?? stuck ?? this.#lackOfProof(), notReady }
   }
