@@ -39,7 +39,8 @@ function dynoJson(heroku: App, { id, name, type, state, plan, createdAt, started
 }
 
 function formationJson(heroku: App, type: string): object {
-  const size = { size: heroku.size, dyno_size: { id: SOME_ID, name: heroku.size } }
+  // The deprecated `size` is left out, so that nothing comes to rely on it.
+  const size = { dyno_size: { id: SOME_ID, name: heroku.size } }
   const quantity = heroku.quantities.get(type) ?? 0
   return { id: SOME_ID, type, quantity, command: heroku.processes[type], app: appOf(heroku), ...size, ...stamps() }
 }

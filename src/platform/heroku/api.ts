@@ -62,6 +62,7 @@ export class Api {
     timeout: number,
     proxy?: Tunnel,
   ): Promise<unknown> {
+    // It is a private file, so package.json names one exact release.
     const { default: Request } = await import('heroku-client/lib/request.js')
     const request = new Request({
       host: this.#credentials.apiUrl,

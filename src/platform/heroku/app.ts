@@ -67,8 +67,11 @@ export class HerokuApp {
     }
   }
 
-  formation(timeoutMs?: number): Promise<ProcessType[]> {
-    return this.#api.request('GET', `${this.#path}/formation`, undefined, timeoutMs)
+  /** Heroku has deprecated a formation's `size`. */
+  async formation(timeoutMs?: number): Promise<ProcessType[]> {
+    type Listed = ProcessType & { dyno_size?: { name?: string } }
+    const types = await this.#api.request<Listed[]>('GET', `${this.#path}/formation`, undefined, timeoutMs)
+    return types.map((type) => ({ ...type, size: type.dyno_size?.name ?? type.size }))
   }
 
   dynos(timeoutMs?: number): Promise<HerokuDyno[]> {

@@ -7,12 +7,14 @@ import type { MemoryMeter } from './memory-meter.js'
 
 /** The platform is asked only once a dyno is this close to its quota, and growing. */
 const ASK_AT = 0.75
+/** Until it has said. */
+const ASK_AGAIN_MS = 10_000
 /** The time that each needs: the call and its SIGTERM, then the abort and the app's clean-up, and then the last act. */
 const NEEDS_MS = { restart: 4000, abort: 2000, 'hand back': 750 }
 
 export class KillLine {
   #ratio: number | undefined
-  #hasAsked = false
+  #askAt = 0
 
   constructor(
     private readonly config: Config,
@@ -26,13 +28,14 @@ export class KillLine {
     this.meter.read()
     const { usage, bytesPerMs } = this.meter
     const bytes = dynoBytesOf(usage)
-    if (!this.#hasAsked && bytesPerMs > 0 && bytes > quotaBytes * ASK_AT) this.#ask().catch(ignore)
+    const mayAsk = this.#ratio === undefined && performance.now() >= this.#askAt
+    if (mayAsk && bytesPerMs > 0 && bytes > quotaBytes * ASK_AT) this.#ask().catch(ignore)
     return this.#ratio !== undefined && msUntilKill(bytes, bytesPerMs, quotaBytes * this.#ratio) < NEEDS_MS[act]
   }
 
   async #ask(): Promise<void> {
     const { me, settings, platform } = this.config
-    this.#hasAsked = true
+    this.#askAt = performance.now() + ASK_AGAIN_MS
     this.#ratio = await platform.killRatio(me.dyno, settings)
   }
 }
