@@ -51,9 +51,7 @@ describe.concurrent('NestJS with its shutdown hooks', () => {
     world.open('job')
     await app.ended
     expect([await world.queue.getJobState(id), (await world.queue.getJob(id)).attemptsMade]).toEqual(['waiting', 0])
-    expect(world.lines({ event: 'hand-back' })).toMatchObject([
-      { error: expect.stringMatching(/Connection is closed/) },
-    ])
+    expect(world.lines({ event: 'hand-back' })).toMatchObject([{ errorClass: 'Error' }])
     world.local({}, ['test/fixtures/nest.mjs'])
     await world.saw({ app: 'finished', name: 'follow-up' })
   })

@@ -10,7 +10,7 @@ async function worked({ onTestFinished }, env) {
   const child = spawn(process.execPath, ['test/fixtures/noisy.mjs'], { cwd: ROOT, env })
   onTestFinished(() => void child.kill('SIGKILL'))
   const exited = once(child, 'exit')
-  await once(child.stderr, 'data')
+  expect(String(await once(child.stderr, 'data'))).toBe('worked')
   return { child, exited }
 }
 

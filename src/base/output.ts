@@ -1,6 +1,8 @@
 // Where log lines go. A write never blocks: what its reader has no room for waits here, and the oldest is dropped.
-import { closeSync, constants, mkdirSync, openSync, writeSync } from 'node:fs'
+import { closeSync, constants, mkdirSync, openSync, readFileSync, writeSync } from 'node:fs'
+import { Socket } from 'node:net'
 import { dirname } from 'node:path'
+import { orNothing } from './or-nothing.js'
 import { MB } from './text.js'
 import { after } from './time.js'
 
@@ -42,8 +44,7 @@ export class Output {
   }
 
   #open(): number {
-    // Opening this stream is what makes a pipe non-blocking.
-    if (!this.file) return process.stdout.fd ?? 1
+    if (!this.file) return 1
     mkdirSync(dirname(this.file), { recursive: true })
     return openSync(this.file, constants.O_WRONLY | constants.O_APPEND | constants.O_CREAT | constants.O_NONBLOCK)
   }
@@ -72,7 +73,7 @@ export class Output {
       if (!bytes) return true
       let written = bytes.length
       try {
-        written = writeSync(this.#descriptor, bytes)
+        written = this.file ? writeSync(this.#descriptor, bytes) : writeToStdout(bytes)
       } catch (error) {
         // Any other failure, such as a full disk, leaves nowhere to report it.
         if ((error as NodeJS.ErrnoException).code === 'EAGAIN') return false
@@ -92,5 +93,24 @@ export class Output {
       if (now - movedAt > EXIT_MS.stalled || now - startedAt > EXIT_MS.inAll) return
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2)
     }
+  }
+}
+
+/** Null for a file or a terminal. */
+let pipe: { setBlocking(isBlocking: boolean): unknown } | null | undefined
+
+/** Whether stdout blocks is the app's to say, and its parent's and children's too. So that changes only for this write. */
+function writeToStdout(bytes: Buffer): number {
+  const flags =
+    pipe === null
+      ? undefined
+      : orNothing(() => /^flags:\s*(\d+)/m.exec(readFileSync('/proc/self/fdinfo/1', 'latin1'))?.[1])
+  if (!flags || Number.parseInt(flags, 8) & constants.O_NONBLOCK) return writeSync(1, bytes)
+  pipe ??= orNothing(() => Reflect.get(new Socket({ fd: 1, readable: false }).unref(), '_handle')) ?? null
+  pipe?.setBlocking(false)
+  try {
+    return writeSync(1, bytes)
+  } finally {
+    pipe?.setBlocking(true)
   }
 }

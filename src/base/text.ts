@@ -87,7 +87,7 @@ export function messageOf(error: unknown): string {
 
 /** The command that prints one BullMQ job whole. */
 export function commandFor(set: string, { queue, id }: { queue: string; id: string }): string {
-  return `heroku jobs:${set} --queue ${forShell(queue)} ${id.startsWith('-') ? '-- ' : ''}${forShell(id)}`
+  return ['heroku', `jobs:${set}`, '--queue', queue, ...(id.startsWith('-') ? ['--'] : []), id].map(forShell).join(' ')
 }
 
 function forShell(word: string): string {

@@ -1,11 +1,11 @@
 // A job whose code does not stop goes back as the last act before the exit. By then the app may have closed its library.
-import { after, cancel, ignore, TIMED_OUT, tryWithin, until, within } from '../base/time.js'
+import { after, cancel, ignore, stayAlive, TIMED_OUT, tryWithin, until, within } from '../base/time.js'
 
 /** Shorter than the time between two renewals, so that a process with nothing else to do can end between them. */
 const IDLE_MS = 30
 /** Nor may a server that is gone keep it alive. */
 export const LONGEST_USE_MS = 5000
-const CLOSING_MS = 500
+const REOPEN_MS = 3000
 
 export type Using<Connection> = <Result>(act: (connection: Connection) => Promise<Result>) => Promise<Result>
 
@@ -56,6 +56,7 @@ export interface Closable {
   connect?(): Promise<unknown>
   duplicate?(options: object): Closable
   on?(event: 'error', listener: () => void): unknown
+  listenerCount?(event: 'error'): number
   disconnect?(): unknown
   end?(flush: boolean): unknown
 }
@@ -83,13 +84,21 @@ export function whileOpen<Result>(client: Closable, act: () => Promise<Result>):
   return spare.isOpen || wasClosed(client) ? spare.use(act) : act()
 }
 
+/** The end of the old socket can come late, and then ends the first try. */
 async function reopen(client: Closable): Promise<Closable> {
-  // The end of the old socket would end the new one's commands.
-  await until(() => client.status === 'end' && client.stream?.destroyed !== false, { timeoutMs: CLOSING_MS })
-  await client.connect?.().catch((error) => {
-    // It would go on trying.
-    disconnect(client)
-    throw error
-  })
-  return client
+  // Its library has taken its own listener away.
+  if (client.listenerCount?.('error') === 0) client.on?.('error', ignore)
+  let hasAsked = false
+  const isOpen = (): boolean => {
+    // One that was closed between two tries still calls itself reconnecting.
+    const hasEnded = client.status === 'end' || (client.status === 'reconnecting' && !hasAsked)
+    const isDown = hasEnded && client.stream?.destroyed !== false
+    if (isDown) void tryWithin(0, () => client.connect?.())
+    hasAsked ||= isDown
+    return hasAsked && client.status === 'ready'
+  }
+  if (await until(isOpen, { timeoutMs: REOPEN_MS }).finally(stayAlive())) return client
+  // It would go on trying.
+  disconnect(client)
+  throw new Error('its queue cannot be reached')
 }

@@ -80,7 +80,10 @@ export const graphileWorker: Adapter<Runner> = {
     on('worker:getJob:start')
     on('worker:getJob:empty', (pool, { worker }) => pool.noteFetched(worker))
     on('job:start', start)
-    on('job:success', (pool, { job }) => pool.runs.end(job, undefined))
+    // The app's listeners must not hear of a success that does not count.
+    const emit = runner.events.emit.bind(runner.events)
+    runner.events.emit = (event, ...all) =>
+      (event !== 'job:success' || find(all[0])?.runs.end(all[0].job, undefined) !== false) && emit(event, ...all)
     on('job:error', (pool, { job, error }) => pool.runs.end(job, { error }))
     on('worker:fatalError', (pool, { worker, error }) => pool.runs.noteBroken(worker.getActiveJob(), error))
     on('localQueue:getJobs:complete', (pool, { localQueue }) => pool.noteLocalQueue(localQueue))

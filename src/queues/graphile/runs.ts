@@ -102,10 +102,10 @@ export class Runs {
     }
   }
 
-  /** Graphile records the result straight after this. */
-  end(live: Job, result: { error: unknown } | undefined): void {
+  /** Graphile records the result straight after this. False if that will not count. */
+  end(live: Job, result: { error: unknown } | undefined): boolean {
     const run = this.#runs.get(live)
-    if (!run) return
+    if (!run) return true
     this.#runs.delete(live)
     const { held } = run
     // A success deletes the job whoever has it locked, and it may be running elsewhere by now.
@@ -116,6 +116,7 @@ export class Runs {
     if (result) held.threw(result.error)
     else held.returned()
     void this.#ending.add(held.stands)
+    return run.isRecorded
   }
 
   /** Graphile could not even read what the job threw, and ends its worker. The job stays locked, as with no guard. */

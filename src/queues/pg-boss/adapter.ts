@@ -6,7 +6,7 @@ import { ignore, sleep, until, uptimeMs } from '../../base/time.js'
 import type { Adapter, Attached, GuardForAdapters } from '../attached.js'
 import { InFlight } from '../gate.js'
 import { hasMethods } from '../shapes.js'
-import { Spare } from '../spare.js'
+import { LONGEST_USE_MS, Spare } from '../spare.js'
 import { wasInterruptedForMemory } from '../traces.js'
 import { leftToLibrary, notUnderstood } from '../unseen.js'
 import { Batches } from './batches.js'
@@ -268,7 +268,8 @@ function outlastingStop(database: Database, execute: Execute): Execute {
   const spare = new Spare(
     async () => {
       const Class = database.constructor as new (config: object) => OwnDatabase
-      const copy = new Class((database as OwnDatabase).config).on('error', ignore)
+      const patience = { connectionTimeoutMillis: LONGEST_USE_MS, query_timeout: LONGEST_USE_MS }
+      const copy = new Class({ ...(database as OwnDatabase).config, ...patience }).on('error', ignore)
       await copy.open()
       return copy
     },
