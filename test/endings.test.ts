@@ -160,6 +160,19 @@ describe.concurrent('with signals off, an app that lives on after close()', () =
       expect([(await app.ended).code, await job.getState()]).toEqual([0, 'waiting'])
     })
 
+  test('counts its timeout from the signal, though it has called close() later', async ({ world }) => {
+    await world.start()
+    const env = {
+      ...DEADLINE,
+      RAILWAY_DEPLOYMENT_DRAINING_SECONDS: '12',
+      FORM: 'a slow handler, which exits after close()',
+    }
+    const app = world.local(env, ['test/fixtures/last-act.mjs'])
+    const job = await world.running({ gate: 'never' })
+    app.kill('SIGTERM')
+    expect([(await app.ended).signal, await job.getState()]).toEqual([null, 'waiting'])
+  })
+
   test('keeps its job past that time if no SIGTERM has come', async ({ world }) => {
     const [app, job] = await closed(world, 'close() at another signal', 'SIGWINCH', DEADLINE)
     await world.saw({ app: /has outlived/ })

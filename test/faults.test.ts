@@ -21,6 +21,29 @@ describe.concurrent('when the API fails', () => {
     })
   }
 
+  for (const [kind, on] of [
+    [429, /./],
+    ['hang', /./],
+    ['hang', DELETE],
+  ]) {
+    test(`with ${kind} for ${on.source}, a dyno works until the API answers, and then restarts`, async ({ world }) => {
+      await world.withWorkers(1, { ...LIMIT, JOBS_API_RETRY_TIME: '1h' })
+      const fault = { on, kind, times: 9999 }
+      world.heroku.api.faults.push(fault)
+      await world.work(BLOAT)
+      await world.saw({ state: 'draining' })
+      expect((await world.work()).line.pid).toBe(world.heroku.boots[0].pid)
+      if (on !== DELETE) {
+        const calls = world.calls().length
+        await until(() => world.calls(/^GET .*dynos\/worker.1/).length > calls)
+        expect([world.calls().length, world.lines({ app: 'state', state: 'draining' }).length]).toEqual([calls, 1])
+      }
+      fault.times = 0
+      await restarted(world)
+      expect([world.heroku.boots.length, world.lines({ event: /failed|backoff/ })]).toEqual([2, []])
+    })
+  }
+
   test('a lost reply never restarts the replacement', async ({ world }) => {
     await world.withWorkers(1, LIMIT)
     world.heroku.api.faults.push({ on: DELETE, kind: 'lose reply', delayMs: 4000 })

@@ -51,6 +51,16 @@ describe.concurrent('a guard in a thread', () => {
     })
   }
 
+  test('hands back at SIGTERM the job that it has kept since its close()', async ({ world }) => {
+    const env = { LOADS: 'first', CLOSES_AT: 'close', JOBS_SHUTDOWN_TIMEOUT: '0' }
+    const app = await started(world, env)
+    const job = await world.running({ gate: 'never' })
+    world.open('close')
+    await world.saw({ app: 'closed' })
+    app.kill('SIGTERM')
+    expect([(await app.ended).code, await job.getState()]).toEqual([0, 'waiting'])
+  })
+
   test('warns, also in the doctor, until the main thread has loaded the package', async ({ world }) => {
     const app = await started(world, { LOADS: 'late' })
     const isInDoctor = async () => ADVICE.test((await world.cli('doctor')).stdout)

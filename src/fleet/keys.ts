@@ -17,6 +17,7 @@ export function keysFor(app: string | undefined) {
     lock: (name: string, subject: string) => key('lock', name, subject),
     turns: (type: string) => key('turns', type),
     quick: (slot: string) => key('quick', slot),
+    boots: (boot: string) => key('boots', boot),
     called: (boot: string) => key('called', boot),
     ended: (dyno: string) => key('ended', dyno),
     drill: (id: string) => key('drill', id),

@@ -95,6 +95,7 @@ export interface ProcessRecord {
   slots?: QueueSlots[]
   /** What is guarded, such as `bullmq:mail` or `http`. */
   guards: string[]
+  restartsInPlace?: boolean
   /** It knows the order `drill`. */
   canDrill?: boolean
   /** It knows holds, and a quiet that ends by itself. */

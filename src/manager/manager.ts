@@ -7,6 +7,7 @@ import { count, formatDuration, messageOf } from '../base/text.js'
 import { after, cancel, uptimeMs, within } from '../base/time.js'
 import { gate } from '../intrusion/gate.js'
 import { Gauge } from '../memory/gauge.js'
+import { quotaHere } from '../platform/detect.js'
 import type { Platform } from '../platform/platform.js'
 import { shutdownTime } from '../platform/shutdown-time.js'
 import type { Settings } from '../settings/table.js'
@@ -56,7 +57,7 @@ export class Manager {
     this.#recycling = new Recycling(
       this.children,
       this.#gauge,
-      platform.quota(settings).bytes,
+      quotaHere(platform, settings).bytes,
       platform.sharedVariables,
       (old) => {
         old.slot.child = undefined

@@ -1,6 +1,7 @@
 // What the operating system says of a process. A process may end between any two reads.
 import { execFile } from 'node:child_process'
 import { readdirSync, readFile, readFileSync, readlinkSync } from 'node:fs'
+import { orNothing } from '../base/or-nothing.js'
 
 export const HAS_PROC = readText('/proc/self/status') !== ''
 
@@ -41,6 +42,13 @@ export function readStat(pid: number): Stat | undefined {
   const fields = text.slice(text.lastIndexOf(')') + 2).split(' ')
   if (!text || fields[0] === 'Z') return undefined
   return { ppid: Number(fields[1]), group: Number(fields[2]), startedAt: Number(fields[19]) }
+}
+
+/** When Node started in this process, which after an `exec` is later than the process. Its other threads began with it. */
+export function programStartedAt(): number {
+  const threads = orNothing(() => readdirSync('/proc/self/task').map(Number)) ?? []
+  const starts = threads.flatMap((id) => (id !== process.pid && readStat(id)?.startedAt) || [])
+  return starts.length > 0 ? Math.min(...starts) : (readStat(process.pid)?.startedAt ?? 0)
 }
 
 export function readSize(pid: number): Size {

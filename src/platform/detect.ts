@@ -1,5 +1,6 @@
 // Which platform is it? Only variables and local files are read: no API, and no metadata address.
 import { existsSync } from 'node:fs'
+import { totalmem } from 'node:os'
 import { variables } from '../settings/environment.js'
 import type { Variables } from '../settings/read.js'
 import type { Settings } from '../settings/table.js'
@@ -7,7 +8,7 @@ import { exitOnly, type Row } from './exit-only.js'
 import type { HerokuApp } from './heroku/app.js'
 import { heroku } from './heroku/heroku.js'
 import { KUBERNETES } from './kubernetes/row.js'
-import type { Platform, Recorded } from './platform.js'
+import type { Platform, Quota, Recorded } from './platform.js'
 import { AFTER_HEROKU, BEFORE_HEROKU, DOCKER, OTHER } from './table.js'
 
 const NO_LOGIN = "This needs Heroku's API. Name the app with --app, and run heroku login or set HEROKU_API_KEY"
@@ -23,6 +24,12 @@ export function platformHere(settings: Settings, env = variables(), hasFile: Has
   if (row !== KUBERNETES || !settings.platformApi) return platform
   const { withClusterApi } = require('./kubernetes/kubernetes.js') as typeof import('./kubernetes/kubernetes.js')
   return withClusterApi(platform, settings, env)
+}
+
+/** A small virtual machine has less memory than its stated size, since its kernel keeps some. */
+export function quotaHere(platform: Platform, settings: Settings, machineBytes = totalmem()): Quota {
+  const quota = platform.quota(settings)
+  return { ...quota, bytes: quota.bytes && Math.min(quota.bytes, machineBytes || quota.bytes) }
 }
 
 /** Undefined for Heroku. */

@@ -81,7 +81,7 @@ export function exitOnly(row: Row, place: Place, env: Variables = {}): Platform 
     advice: {
       name,
       noun,
-      howItRestarts: `It restarts by draining and exiting, for ${name} to start it again.${exitCost && !exitCost.isFinite ? ` ${exitCost.text}` : ''}`,
+      howItRestarts: `It restarts by draining and exiting, for ${name} to start it again.${exitCost && !exitCost.restarts ? ` ${exitCost.text}` : ''}`,
       set: (assignment) => row.set(assignment, place),
       unset: (variable) => row.set(`${variable}=off`, place),
       setQuota,

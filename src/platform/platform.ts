@@ -70,8 +70,10 @@ export interface Shutdown {
 export interface ExitCost {
   /** A sentence. */
   text: string
-  /** The platform stops restarting an instance for good. */
-  isFinite?: boolean
+  /** After this many, the platform leaves an instance down. */
+  restarts?: number
+  /** The count begins again when a process has run for this long. */
+  forgetsAfterMs?: number
   /** After this many exits in a row, each within `quickMs` of its boot, the next one waits. */
   tolerated: number
   quickMs: number

@@ -69,7 +69,7 @@ const RAILWAY: Row = {
   shutdown: { defaultMs: 0, setting: 'RAILWAY_DEPLOYMENT_DRAINING_SECONDS', isReadByGuard: true },
   exitCost: {
     text: 'Railway counts each exit as a crash, and by default leaves a replica down after 10.',
-    isFinite: true,
+    restarts: 10,
     tolerated: 2,
     quickMs: TEN_MINUTES_MS,
   },
@@ -94,7 +94,8 @@ const SCALINGO: Row = {
   shutdown: { deadlineMs: 30_000 },
   exitCost: {
     text: 'Scalingo counts each exit as a crash. When crashes come within 10 minutes of each other, it waits longer each time, and then leaves the container down.',
-    isFinite: true,
+    restarts: 12,
+    forgetsAfterMs: TEN_MINUTES_MS,
     // The exit before the quick ones counts too, and the third in a row costs 5 minutes.
     tolerated: 1,
     quickMs: TEN_MINUTES_MS,
@@ -126,7 +127,7 @@ const DOKKU: Row = {
   shutdown: { defaultMs: 30_000, setting: 'stop-timeout-seconds' },
   exitCost: {
     text: 'Dokku counts each exit as a crash, and by default (on-failure:10) leaves a container down after 10.',
-    isFinite: true,
+    restarts: 10,
     tolerated: 2,
     quickMs: TEN_MINUTES_MS,
   },
@@ -206,7 +207,7 @@ export const DOCKER: Row = {
   isHere: isDocker,
   shutdown: { defaultMs: 10_000, setting: 'stop_grace_period (or docker run --stop-timeout)' },
   exitCost: {
-    text: 'That needs a restart policy, and on-failure:N leaves a container down after N exits. Use unless-stopped, or start the worker with heroku-jobs run, which needs no exit.',
+    text: 'That needs a restart policy, and on-failure:N leaves a container down after N exits. Use unless-stopped, or Node 22.15 or later, which needs no exit.',
     tolerated: 3,
     quickMs: TEN_MINUTES_MS,
   },

@@ -7,7 +7,8 @@ import { DEFAULT_TIMEOUT_MS, LONGEST_CAPPED_MS } from './shutdown-time.js'
 
 interface Deployment {
   settings: Pick<Settings, 'shutdownMs' | 'maxRss' | 'maxUptimeMs'>
-  isManaged: boolean
+  /** It is recycled by a manager, or restarts in place. */
+  needsNoExit: boolean
   isOneOff: boolean
   /** Such as `npm`, if a program that may keep signals to itself has started the process. */
   launcher: string | undefined
@@ -51,12 +52,12 @@ function shutdownWarning({ shutdown, advice }: Platform, timeoutMs: number | 'au
   }
 }
 
-function exitWarning({ exitCost }: Platform, { settings, isManaged }: Deployment): Warning | undefined {
-  if (!exitCost?.isFinite || isManaged || !(settings.maxRss || settings.maxUptimeMs)) return undefined
+function exitWarning({ exitCost }: Platform, { settings, needsNoExit }: Deployment): Warning | undefined {
+  if (!exitCost?.restarts || needsNoExit || !(settings.maxRss || settings.maxUptimeMs)) return undefined
   return {
     check: 'restarts',
-    detail: exitCost.text,
-    fix: 'Start the worker with heroku-jobs run, which replaces its process with no exit: node_modules/.bin/heroku-jobs run worker.js',
+    detail: `${exitCost.text} So the guard stops restarting it before that.`,
+    fix: 'Use Node 22.15 or later, which restarts it in place. Or start the worker with heroku-jobs run: node_modules/.bin/heroku-jobs run worker.js',
   }
 }
 

@@ -26,6 +26,8 @@ export interface Call {
   /** Set for a caller on the dyno itself. These files keep its processes apart where Redis cannot. */
   files?: { lock: FileLock; called: FileLock }
   retryMs: number
+  /** For a caller that is out of work meanwhile, in place of `retryMs`. */
+  haste?: { retryMs: number; timeoutMs: number }
   /** The caller sees that the boot is ending, or that its replacement is there. */
   hasEnded(): boolean | Promise<boolean>
   /** The caller may have missed another's call, so the platform is asked first. */
@@ -40,6 +42,10 @@ export interface CallFailure {
   /** The platform's, if it answered. */
   status?: number
   isNotAllowedYet?: boolean
+  /** A later call may pass. */
+  isTemporary?: boolean
+  /** When the first call that may have worked was sent. */
+  calledAt?: number
 }
 
 export type Accepted = 'called' | 'called before' | 'ended'
@@ -92,8 +98,11 @@ async function callWithRetries(
   needs: Needs,
 ): Promise<Accepted | CallFailure> {
   const { coordinator, api, clock, signal } = needs
-  const { action, boot, retryMs } = call
-  const timeoutMs = Math.min(10_000, Math.max(1000, retryMs / 3))
+  const { action, boot } = call
+  const { retryMs, timeoutMs = Math.min(10_000, Math.max(1000, retryMs / 3)) } = {
+    retryMs: call.retryMs,
+    ...call.haste,
+  }
   let failure: unknown
   let giveUpAt: number | undefined
   for (let failures = 1; ; failures++) {
@@ -119,12 +128,12 @@ async function callWithRetries(
     if (await until(() => call.isWanted?.() === false, { timeoutMs: delayMs, everyMs: POLL_MS, signal, clock })) break
   }
   if (progress.calledAt !== undefined && (await call.hasEnded())) return 'ended'
-  return failureOf(failure)
+  return { ...failureOf(failure), calledAt: progress.calledAt }
 }
 
 export function failureOf(error: unknown): CallFailure {
-  const status = error instanceof ApiError ? error.status : undefined
-  return { text: messageOf(error), status, isNotAllowedYet: error instanceof NotAllowedYet }
+  const { status, isTemporary } = error instanceof ApiError ? error : { status: undefined, isTemporary: false }
+  return { text: messageOf(error), status, isTemporary, isNotAllowedYet: error instanceof NotAllowedYet }
 }
 
 /** Resolves with the result if no call is to be made, and otherwise with what the platform has shown. */

@@ -99,6 +99,14 @@ export function retryDelayMs(failures: number, jitter: number): number {
   return Math.min(15_000, 1000 * 2 ** (failures - 1)) * (1 + jitter / 4)
 }
 
+/** A dyno that has drained is idle for one call, and for a second if the first has failed at once. */
+export const WHILE_IDLE = { retryMs: 1500, timeoutMs: 4000 }
+
+/** How long it works after that many failed tries in a row, each of which has cost it a drain. */
+export function workMsAfter(failures: number): number {
+  return failures > 0 ? Math.min(MINUTE_MS, 2000 * 3 ** (failures - 1)) : 0
+}
+
 export interface ExitFacts {
   terms: Terms
   uptimeMs: number
@@ -150,6 +158,8 @@ export type Outcome =
   | 'one-off'
   | 'called' // The platform has accepted a restart, and its SIGTERM is still to come
   | 'not allowed' // The platform does not allow the restart yet
+  | 'refused' // The platform's API has failed, and is tried again within JOBS_API_RETRY_TIME
+  | 'no restart left'
   | 'vetoed'
   | 'dry run'
   | 'cannot restart'
@@ -159,6 +169,7 @@ const PAUSES_MS: Partial<Record<Outcome, number>> = {
   'one-off': 60 * MINUTE_MS,
   called: 5 * MINUTE_MS,
   'not allowed': 5000,
+  'no restart left': 10 * MINUTE_MS,
   vetoed: MINUTE_MS / 2,
   'dry run': 5 * MINUTE_MS,
   'cannot restart': 5 * MINUTE_MS,

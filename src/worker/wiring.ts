@@ -47,13 +47,14 @@ import { ManagerStatus } from './reports/manager-status.js'
 import { Monitoring } from './reports/monitoring.js'
 import { oldestJobMsOf } from './reports/oldest-job.js'
 import { recordOf } from './reports/record.js'
+import { Boots } from './restart/boots.js'
 import { RestartRequests } from './restart/requests.js'
 import { Exit } from './shutdown/exit.js'
 import { LastAct } from './shutdown/last-act.js'
 import { onPrimaryGone } from './shutdown/primary.js'
 import { shutDown } from './shutdown/shutdown.js'
 import { Signals } from './shutdown/signals.js'
-import { logHandBack } from './shutdown/unfinished.js'
+import { lastActForKept, logHandBack } from './shutdown/unfinished.js'
 
 /** How long the first job waits for a Redis that does not answer, without and with time in which the event loop is blocked. */
 const FIRST_ORDERS_MS = { free: 2000, inAll: 60_000 }
@@ -140,13 +141,14 @@ export function wire(onClosed: () => void): Parts {
       onQuietActivity: () => workload.noteActivity(),
       onError: log.onError,
     },
-    () => workload.lockSlackMs,
+    { lockSlackMs: () => workload.lockSlackMs, onChange: (isAnyKept) => onKept(isAnyKept) },
   )
   const workload: Workload = new Workload(jobs, config, log.onError, () => {
     heartbeat?.refresh()
     changes.notify()
   })
   const lastAct = new LastAct()
+  const onKept = lastActForKept({ jobs, workload, lastAct, state })
   const forAdapters = guardForAdapters({
     config,
     log,
@@ -170,7 +172,9 @@ export function wire(onClosed: () => void): Parts {
   }
 
   // A cause is noticed, and a restart is decided.
+  const boots = new Boots(config)
   const restarts = new RestartRequests({
+    boots,
     config,
     log,
     hooks,
@@ -288,6 +292,8 @@ export function wire(onClosed: () => void): Parts {
     const hasPort = settings.livenessPort !== undefined
     for (const queue of workload.queues) queue.locks?.stallLimit?.update()
     once('fleet', addressOf(settings, config.platform), joinFleet)
+    const isCounted = config.platform.exitCost?.restarts !== undefined && !config.restartsInPlace && !process.send
+    once('count of boots', isCounted && !config.isTestRun, () => boots.count(store()))
     once('notifier', settings.notifyUrl, startNotifier)
     once('boot line', true, () =>
       logBoot(log, {
@@ -408,14 +414,10 @@ export function wire(onClosed: () => void): Parts {
     void restarts.stop()
     await drained.catch((error) => log.onError('shut down cleanly', error))
     await Promise.all([stopParts().catch((error) => log.onError('leave the fleet', error)), threadsEnded])
-    const endsThread = mainThread && exit.isUnderWay && jobs.kept.size > 0
-    if (mainThread && exit.isUnderWay) await lastAct.run()
-    mainThread?.leave()
-    // This ends only the thread, and with it the code of the jobs that have just gone back.
-    if (endsThread) process.exit()
+    if (jobs.kept.size === 0) await lastAct.run()
+    if (mainThread || !exit.isUnderWay) signals.stopListeningAfter(lastAct)
     if (!exit.isUnderWay) {
       threads?.forgetStop()
-      signals.stopListeningAfter(lastAct)
       onClosed()
     }
     letGo()

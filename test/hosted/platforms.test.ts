@@ -1,9 +1,11 @@
 // Platforms where a worker restarts by exiting. Each is its variables, and a supervisor that starts a process again.
 import { execSync } from 'node:child_process'
-import { writeFileSync } from 'node:fs'
+import { rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { beforeAll, describe, expect } from 'vitest'
 import { Store } from '../../src/fleet/store.js'
+import { isRunning } from '../../src/platform/machine.js'
+import { programs } from '../support/optional.js'
 import { PLATFORMS } from '../support/platforms.js'
 import { BEFORE_PLATFORMS } from '../support/releases.js'
 import { BIN, BLOAT, LIMIT, ROOT, test, until } from '../support/world.js'
@@ -23,10 +25,10 @@ async function startUnnamed(world) {
 }
 
 /** Starts it again after any exit code but 0. */
-function supervise(world, env, words = [WORKER]) {
+function supervise(world, env, words = [WORKER], options = {}) {
   const instance = { exits: [] }
   const start = () => {
-    instance.process = world.spawn(words, { ...base(world), ...env })
+    instance.process = world.spawn(words, { ...base(world), ...env }, options)
     void instance.process.ended.then(({ code }) => instance.exits.push(code) && code === 75 && start())
   }
   start()
@@ -120,6 +122,101 @@ describe.concurrent('with nothing set but its own variables', () => {
     expect((await world.saw({ event: 'backoff' })).msg).toMatch(/use a larger pod\. Backing off for 10 min/)
     await world.work()
     expect(exits).toEqual([75, 75])
+  })
+})
+
+describe.concurrent("with no way to restart in place, a worker leaves Railway's last restart", () => {
+  for (const [where, env] of [
+    ['Redis', () => ({})],
+    ['a file', (world) => ({ REDIS_URL: undefined, QUEUE_URL: world.server.url, TMPDIR: world.folder })],
+  ]) {
+    test(`to a crash, by a count in ${where}`, async ({ world }) => {
+      await startUnnamed(world)
+      const { exits } = supervise(world, { ...railway(), ...LIMIT, JOBS_QUICK_RESTART_TIME: '0', ...env(world) })
+      for (let boot = 1; boot <= 10; boot++) {
+        await world.saw({ app: 'ready' }, boot)
+        await world.work(BLOAT)
+      }
+      expect((await world.saw({ event: 'restart-failed' })).msg).toMatch(/only one restart left.*Node 22.15/)
+      await world.work()
+      expect(exits).toEqual(Array(9).fill(75))
+    })
+  }
+})
+
+describe.concurrent.skipIf(!programs['Node 22'])('a restart in place', () => {
+  const ON_22 = { program: programs['Node 22'] }
+  const IN_PLACE = { ...LIMIT, IN_PLACE: '1' }
+
+  for (const id of ['railway', 'dokku', 'scalingo', 'kubernetes']) {
+    test(`on ${id} keeps the process, frees its turn and passes a drill`, async ({ world }) => {
+      await startUnnamed(world)
+      const { exits, process } = supervise(world, { ...PLATFORMS[id](), ...IN_PLACE }, [WORKER], ON_22)
+      for (const boot of [1, 2]) {
+        await world.saw({ app: 'ready' }, boot)
+        await world.work(BLOAT)
+      }
+      await world.saw({ app: 'ready' }, 3)
+      await world.registered(1)
+      expect((await cli(world, 'drill mailer --confirm yes', PLATFORMS[id]())).code).toBe(0)
+      expect([exits, (await world.work()).line.pid, world.lines({ app: 'onShutdown' }).length]).toEqual([
+        [],
+        process.pid,
+        3,
+      ])
+      expect([world.lines(/counts each exit/), await world.events('death')]).toEqual([[], []])
+      await cli(world, 'stop mailer', PLATFORMS[id]())
+      await until(() => exits.length > 0)
+    })
+  }
+
+  test("starts the program as it first began, with the app's children ended and an earlier one left alone", async ({
+    world,
+  }) => {
+    await startUnnamed(world)
+    const script = `sleep 100 & echo "{\\"sidecar\\":$!}"; exec "$0" --no-deprecation test/fixtures/changes-itself.cjs 'a b' ''`
+    supervise(world, { ...railway(), ...IN_PLACE }, ['-c', script, programs['Node 22']], { program: 'sh' })
+    for (const how of ['child', 'orphan', 'deaf']) await world.work({ helper: { how } })
+    await world.work(BLOAT)
+    await world.saw({ app: 'ready' }, 2)
+    const [first, second] = world.lines({ app: 'began' })
+    expect([second, first.words]).toEqual([first, ['--no-deprecation', 'a b', '']])
+    const helpers = world.lines({ app: 'helper' }).map(({ helper }) => isRunning(helper))
+    expect([helpers, isRunning((await world.saw({ sidecar: /./ })).sidecar)]).toEqual([[false, false, false], true])
+  })
+
+  for (const END of ['exits', 'sends itself the signal'])
+    test(`follows the shutdown of an app that ${END}, unless the platform's signal comes meanwhile`, async ({
+      world,
+    }) => {
+      await startUnnamed(world)
+      const app = supervise(world, { ...railway(), ...IN_PLACE, CLOSES: '1', END }, [WITH_HANDLER], ON_22)
+      await world.work(BLOAT)
+      await world.saw({ app: 'heard' })
+      world.open('own')
+      await world.saw({ app: 'ready' }, 2)
+      rmSync(join(world.folder, 'own'))
+      await world.work(BLOAT)
+      await world.saw({ name: 'own shutdown', app: 'started' }, 2)
+      expect(app.exits).toEqual([])
+      app.process.kill('SIGTERM')
+      await cli(world, 'events')
+      world.open('own')
+      await until(() => app.exits.length > 0)
+    })
+
+  test("on Heroku is for a young dyno whose API cannot be used, and leaves the dyno's other process", async ({
+    world,
+  }) => {
+    const worker = `${programs['Node 22']} ${WORKER}`
+    const plan = { processes: { worker: `${worker} & QUEUE=other ${worker} & wait` }, each: 2 }
+    await world.withWorkers(1, { ...IN_PLACE, HEROKU_API_TOKEN: 'a-wrong-token' }, plan)
+    const { line } = await world.work(BLOAT)
+    expect((await world.saw({ event: 'exit' })).msg).toMatch(/401.*restarts in place/)
+    await world.saw({ app: 'ready' }, 3)
+    await world.work({}, { queue: world.queueNamed('other') })
+    expect([(await world.work()).line.pid, world.heroku.boots.length]).toEqual([line.pid, 1])
+    await until(async () => (await world.redis.hlen(world.store.keys.turns('worker'))) === 0)
   })
 })
 

@@ -78,6 +78,7 @@ export class Worker {
     this.lastTries = new LastTries({ ...shared, jobs, clock: loop, dyno: () => name })
     this.restarts = new RestartRequests({
       ...{ ...shared, hooks: HOOKS, jobs, workload, coordinator, clock: loop, changes },
+      boots: { isLast: false },
       killLine: { isLastChanceTo: () => false },
       findings: async () => undefined,
       mainStep: () => undefined,

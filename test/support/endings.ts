@@ -3,7 +3,7 @@ import { expect } from 'vitest'
 import { LIBRARIES } from '../fixtures/libraries.mjs'
 import { test, until } from './world.js'
 
-export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.test(family) }) {
+export function endings(guarded, { family, title, hasAbortSignal = /BullMQ|Graphile/.test(family) }) {
   test('hands back no job that another worker has taken since', async ({ world }) => {
     // A free slot would fetch the job again, even in a process that is stopped.
     const config = { QUICK: '1', CONCURRENCY: '1', JOBS_SHUTDOWN_TIMEOUT: '0' }
@@ -55,6 +55,24 @@ export function endings(guarded, { family, hasAbortSignal = /BullMQ|Graphile/.te
       [{ handedBack: 1 }],
     ])
   })
+
+  if (['BullMQ 6.9.0', 'Bull 4.16.5'].includes(title))
+    for (const [how, lose] of [
+      ['is down', (world) => world.server.down()],
+      ['hangs', (world) => world.redis.call('CLIENT', 'PAUSE', 600_000)],
+    ]) {
+      test(`after close(), a Redis that ${how} does not keep the process alive`, async ({ world }) => {
+        const { running, dyno } = await guarded(world, { ...CLOSES, QUICK: '1', REDIS_URL: undefined })
+        await running({ gate: 'job', waitsForNothing: true })
+        dyno.signal('SIGWINCH')
+        await world.saw({ app: 'closed' })
+        await lose(world)
+        world.open('job')
+        await dyno.exited
+        expect([dyno.exit, world.lines(/Unhandled error/)]).toEqual([0, []])
+        await world.server.down().then(() => world.server.up())
+      })
+    }
 
   // Graphile Worker records the failure first, and itself breaks on that text.
   if (family !== 'Graphile Worker')

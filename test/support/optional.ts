@@ -22,8 +22,7 @@ export const programs = {
   promtool: existing(onPath('promtool'), `${CACHE}/prometheus/usr/bin/promtool`),
   OpenSSL: onPath('openssl'),
   Python: onPath('python3'),
-  'Node 22':
-    Number.parseFloat(process.versions.node) >= 22.1 ? process.execPath : existing(`${CACHE}/node-22/bin/node`),
+  'Node 22': process.execve ? process.execPath : existing(`${CACHE}/node-22/bin/node`),
 }
 
 export function setup() {

@@ -33,6 +33,11 @@ export function timeouts(guarded, { family }) {
   for (const [when, config, data] of [
     ['the exit', {}, { gate: 'never' }],
     ["the exit, after the app's close", { OWN_SHUTDOWN: '1' }, { gate: 'never' }],
+    [
+      "the app's own close and exit, with signals off",
+      { OWN_SHUTDOWN: '1', JOBS_SIGNALS: 'off', NO_SIGNALS: '1' },
+      { gate: 'never' },
+    ],
     ['a process ends by itself', { CLOSES_ON_WINCH: 'the library' }, { waitsForNothing: true }],
   ]) {
     test(`records the timeout of a job that will be retried just before ${when}`, async ({ world }) => {
@@ -56,5 +61,6 @@ export function timeouts(guarded, { family }) {
     await completes(await queue.add({}))
     for (const { id } of jobs) expect(await queue.reason(id)).toContain('JOBS_JOB_TIMEOUT')
     expect(world.lines({ app: 'library error' })).toEqual([])
+    expect(world.lines({ app: 'told of a success' }).length).toBeLessThan(2)
   })
 }

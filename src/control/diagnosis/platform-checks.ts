@@ -2,6 +2,7 @@
 import { clip } from '../../base/text.js'
 import { type ListedProcess, listProcesses } from '../../fleet/registry.js'
 import { mayManageHeroku, restartsThroughApi } from '../../platform/detect.js'
+import { canRestartInPlace } from '../../platform/in-place.js'
 import type { Platform, Warning } from '../../platform/platform.js'
 import { warningsOf } from '../../platform/warnings.js'
 import type { Settings } from '../../settings/table.js'
@@ -48,13 +49,14 @@ export async function platformChecks({ platform, settings, fleet, hasLogin }: Su
 function otherWayToRestart(workers: ListedProcess[]): string | undefined {
   if (workers.length === 0) return undefined
   if (workers.every(({ processes }) => processes)) return 'It is replaced by the process manager.'
-  return workers.every(restartsThroughApi) ? 'It is set to restart through its API.' : undefined
+  if (workers.every(restartsThroughApi)) return 'It is set to restart through its API.'
+  return workers.every(({ restartsInPlace }) => restartsInPlace) ? 'It restarts in place, with no exit.' : undefined
 }
 
 /** With no worker to ask, the command's own variables stand for theirs. */
 async function ownWarnings(platform: Platform, settings: Settings): Promise<Warning[]> {
   await platform.inspect?.()
-  return warningsOf(platform, { settings, isManaged: false, isOneOff: false, launcher: undefined })
+  return warningsOf(platform, { settings, needsNoExit: canRestartInPlace(), isOneOff: false, launcher: undefined })
 }
 
 function checkOf({ check, detail, fix }: Warning, names?: string): Check {

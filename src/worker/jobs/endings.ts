@@ -4,7 +4,7 @@ import { ignore, within } from '../../base/time.js'
 import { type Code, type Ending, endingOf, type Guard, type Rerun } from '../../queues/ending.js'
 import { type Interruption, LET_GO } from '../../queues/job.js'
 import { isErrorOf } from '../../queues/shapes.js'
-import { KeptRuns } from './kept-runs.js'
+import { type Keeping, KeptRuns } from './kept-runs.js'
 import { type Outcome, type Run, runsOnce, type Stop } from './run.js'
 import { StopSignal } from './stop-signal.js'
 
@@ -21,19 +21,21 @@ const NOT_TAKEN_BACK = {
 interface Needs {
   /** Counts the run as over, once, and then settles it. With no outcome it is not counted. */
   finish<Value>(run: Run, outcome: Outcome | undefined, settle: (value: Value) => void, value: Value): void
-  lockSlackMs(): number
+  keeping: Keeping
   onError(what: string, error: unknown): void
 }
 
 export class Endings {
   readonly stopSignal = new StopSignal()
-  readonly kept = new KeptRuns({ end: (run) => this.end(run), lockSlackMs: () => this.needs.lockSlackMs() })
+  readonly kept: KeptRuns
   /** A job that is handed back from now on is not interrupted for memory again. */
   isForMemory = false
   /** A job that is handed back from now on was stopped by a developer, through no fault of its own. */
   isUncounted = false
 
-  constructor(private readonly needs: Needs) {}
+  constructor(private readonly needs: Needs) {
+    this.kept = new KeptRuns(needs.keeping, (run) => this.end(run))
+  }
 
   returned(run: Run, value: unknown): void {
     // Code that has swallowed the stop has not done the rest of its items.

@@ -1,20 +1,25 @@
 // Runs that we wait for no longer, and whose code has not stopped. Each job stays ours, so that no other run of it
 // starts, until that code ends or the process does. None of this keeps the process alive.
-import { ignore, sleep, stayAlive, tryWithin } from '../../base/time.js'
+import { sleep } from '../../base/time.js'
 import type { Run } from './run.js'
 
 const SHORTEST_RENEWAL_MS = 100
-export const RELEASE_MS = 2000
+/** A client that has lost its server keeps the process alive for 2 s more, and must leave it a moment to end. */
+const AFTER_FAILURE_MS = 3000
 
-interface Needs {
-  end(run: Run): Promise<void>
+export interface Keeping {
   lockSlackMs(): number
+  /** There is now one, or none. */
+  onChange(isAnyKept: boolean): void
 }
 
 export class KeptRuns {
   readonly #runs = new Set<Run>()
 
-  constructor(private readonly needs: Needs) {}
+  constructor(
+    private readonly needs: Keeping,
+    private readonly end: (run: Run) => Promise<void>,
+  ) {}
 
   get size(): number {
     return this.#runs.size
@@ -30,28 +35,24 @@ export class KeptRuns {
   }
 
   add(run: Run): void {
-    if (this.size === 0) process.once('beforeExit', this.#onNothingLeft)
-    this.#runs.add(run)
+    if (this.#runs.add(run).size === 1) this.needs.onChange(true)
     void this.#renew(run, Math.max(SHORTEST_RENEWAL_MS, this.needs.lockSlackMs() / 4))
   }
 
   delete(run: Run): void {
-    if (this.#runs.delete(run) && this.size === 0) process.off('beforeExit', this.#onNothingLeft)
+    if (this.#runs.delete(run) && this.size === 0) this.needs.onChange(false)
   }
 
   /** Only for the process's last moment. In the order in which they were added. */
   async release(): Promise<void> {
-    await Promise.all([...this.#runs].map(this.needs.end))
+    await Promise.all([...this.#runs].map(this.end))
   }
-
-  /** Their code waits for something that can no longer come. */
-  readonly #onNothingLeft = (): void => void tryWithin(RELEASE_MS, () => this.release()).finally(stayAlive())
 
   async #renew(run: Run, everyMs: number): Promise<void> {
     const { endings } = run.job
     while (endings?.renew && this.has(run)) {
       await sleep(everyMs)
-      if (!run.ending) await endings.renew().catch(ignore)
+      if (!run.ending) await endings.renew().catch(() => sleep(AFTER_FAILURE_MS))
     }
   }
 }

@@ -6,7 +6,7 @@ import type { Job, JobFacts, Jobs, RunView } from '../../queues/job.js'
 import { Chain } from './chain.js'
 import type { FollowedRun } from './checkpoint.js'
 import { Endings } from './endings.js'
-import type { KeptRuns } from './kept-runs.js'
+import type { Keeping, KeptRuns } from './kept-runs.js'
 import { Paces } from './paces.js'
 import {
   describe,
@@ -55,9 +55,9 @@ export class RunningJobs implements Jobs {
 
   constructor(
     private readonly listeners: JobListeners,
-    lockSlackMs: () => number,
+    keeping: Keeping,
   ) {
-    this.#endings = new Endings({ finish: this.#finish, lockSlackMs, onError: listeners.onError })
+    this.#endings = new Endings({ finish: this.#finish, keeping, onError: listeners.onError })
   }
 
   get kept(): Pick<KeptRuns, 'size' | 'needOwnAdapter'> {

@@ -1,6 +1,7 @@
 // What this process is set to do, and who it is.
 import { type Limits, limitsOf } from '../../memory/limits.js'
-import { platformHere } from '../../platform/detect.js'
+import { platformHere, quotaHere } from '../../platform/detect.js'
+import { canRestartInPlace } from '../../platform/in-place.js'
 import { isUnderFileWatcher, launcherAbove } from '../../platform/parents.js'
 import type { Platform, Warning } from '../../platform/platform.js'
 import { type ShutdownTime, type StopReason, shutdownTime } from '../../platform/shutdown-time.js'
@@ -68,10 +69,16 @@ export class Config {
     }
     return warningsOf(platform, {
       settings,
-      isManaged: this.managerBoot !== undefined,
+      needsNoExit: this.managerBoot !== undefined || this.restartsInPlace,
       isOneOff: platform.looksOneOff(me.dyno) === 'surely',
       launcher: this.#launcher.name,
     })
+  }
+
+  /** In place of an exit that the platform would hold against it. With signals off, we could not tell a stop from that. */
+  get restartsInPlace(): boolean {
+    const { exitCost, api } = this.platform
+    return Boolean(exitCost ?? api) && this.settings.signals && !this.isTestRun && canRestartInPlace()
   }
 
   shutdownTime(reason: StopReason): ShutdownTime {
@@ -87,7 +94,7 @@ export class Config {
 function read(options: SettingOptions): ReadSettings & { limits: Limits; platform: Platform } {
   const { settings, problems, doubts } = readSettings(options)
   const platform = platformHere(settings)
-  const { bytes, doubt } = platform.quota(settings)
+  const { bytes, doubt } = quotaHere(platform, settings)
   const limits = limitsOf(settings.maxRss, bytes, platform.advice.setQuota)
   const more = [limits.problem, timeoutProblem(platform, settings.shutdownMs), doubt].flatMap((one) => one ?? [])
   return { settings, platform, limits, doubts: doubt ? [...doubts, doubt] : doubts, problems: [...problems, ...more] }

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { hostname } from 'node:os'
 import { uptimeMs } from '../../base/time.js'
 import type { ProcessRecord } from '../../fleet/registry.js'
-import { readStat, readText } from '../../memory/processes.js'
+import { programStartedAt, readStat, readText } from '../../memory/processes.js'
 import type { Instance, Platform } from '../../platform/platform.js'
 import type { Settings } from '../../settings/table.js'
 
@@ -34,5 +34,5 @@ function firstProcessOf(marker: string | undefined): string {
   let first = process.pid
   for (let pid = process.ppid; marker && pid > 0; pid = readStat(pid)?.ppid ?? 0)
     if (readText(`/proc/${pid}/environ`).split('\0').includes(marker)) first = pid
-  return `${first}.${readStat(first)?.startedAt ?? Date.now()}`
+  return `${first}.${(marker ? readStat(first)?.startedAt : programStartedAt()) || Date.now()}`
 }

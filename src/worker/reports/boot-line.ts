@@ -27,9 +27,11 @@ export function logBoot(log: ProcessLog, { config, names, hasRedis, isManaged, s
   log.say('info', line, { event: 'boot', ...limits, problem: undefined })
 }
 
-function howItRestarts({ me, platform }: Config, isManaged: boolean): string {
+function howItRestarts({ me, platform, restartsInPlace }: Config, isManaged: boolean): string {
   const oneOff = platform.looksOneOff(me.dyno)
   const asks = oneOff === 'perhaps' ? `, so it first asks ${platform.advice.name} whether it is one` : ''
   if (oneOff) return `A one-off dyno is never restarted${asks}.`
+  if (restartsInPlace && !platform.api) return 'It restarts in place, with no exit.'
+  if (restartsInPlace && platform.api?.problem) return `It can restart only in place: ${platform.api.problem}.`
   return isManaged ? 'It is recycled in place.' : platform.advice.howItRestarts
 }

@@ -60,6 +60,7 @@ export function recordOf({ config, state, jobs, workload, meter, orders, process
     fullWorkers: fullWorkers.length > 0 ? fullWorkers : undefined,
     slots: slotsOf(workload.guarded, jobs.runs).slice(0, LISTED_JOBS),
     guards: workload.names.slice(0, LISTED_JOBS),
+    restartsInPlace: config.restartsInPlace || undefined,
     canDrill: true,
     canHold: true,
     takesJobs: workload.takesJobs,

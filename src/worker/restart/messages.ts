@@ -63,7 +63,11 @@ export class Messages {
   }
 
   exitsInstead({ text }: CallFailure): void {
-    this.parts.log.report('error', 'exit', `${text}. ${this.facts.dyno} will restart by exiting instead.`)
+    this.parts.log.report(
+      'error',
+      'exit',
+      `${text}. ${this.facts.dyno} will restart ${this.parts.config.restartsInPlace ? 'in place' : 'by exiting'} instead.`,
+    )
   }
 
   noTurn(): void {
@@ -110,10 +114,21 @@ export class Messages {
   }
 
   /** With no failure, the call was accepted. */
-  exiting(failure?: CallFailure): void {
+  exiting(failure: CallFailure | undefined, isInPlace: boolean): void {
     const { config, log } = this.parts
-    const message = `${this.#why(failure)}. ${this.facts.dyno} exits, for ${config.platform.advice.name} to start it again.`
-    log.report('error', 'exit', message)
+    const how = isInPlace ? 'restarts in place instead' : `exits, for ${config.platform.advice.name} to start it again`
+    log.report('error', 'exit', `${this.#why(failure)}. ${this.facts.dyno} ${how}.`)
+  }
+
+  worksOn({ text }: CallFailure, leastMs: number): void {
+    const until = `for ${formatDuration(leastMs)}, and then until the API answers`
+    this.parts.log.say('warn', `${text}. ${this.facts.dyno} goes back to work ${until}.`)
+  }
+
+  noRestartLeft(): void {
+    const { config, log } = this.parts
+    const message = `${this.#lead}, but ${config.platform.advice.name} has only one restart left for it, so it keeps working. Deploy again, and use Node 22.15 or later, which restarts it in place.`
+    log.report('error', 'restart-failed', message, this.#sizes)
   }
 
   beingReplaced(): void {

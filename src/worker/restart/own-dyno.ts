@@ -8,10 +8,11 @@ import { keepRenewing, LEASE_MS } from '../../fleet/locks.js'
 import { isForMemory, newOrder, type Order, PICK_UP_MS } from '../../fleet/orders.js'
 import { hasDrained, type ProcessRecord } from '../../fleet/registry.js'
 import { type Accepted, type Call, type CallFailure, isBeingReplaced } from '../../restart/call-once.js'
-import { backoffOf, mayExit, type Outcome, pauseMsAfter, waitsForSiblings } from '../../restart/policy.js'
+import { backoffOf, mayExit, type Outcome, pauseMsAfter, WHILE_IDLE, waitsForSiblings } from '../../restart/policy.js'
 import { type Asker, type Dyno, type Ending, type Observer, type Pacing, restart } from '../../restart/sequence.js'
 import { graceMsOf } from '../../settings/table.js'
 import { isQuietByOperator } from '../process/lifecycle.js'
+import type { ApiWait } from './api-wait.js'
 import { Drain } from './drain.js'
 import type { Messages } from './messages.js'
 import type { Permission } from './permission.js'
@@ -31,6 +32,7 @@ export class OwnDyno implements Dyno<Outcome> {
   readonly #order: Order
   #stage: 'waiting' | 'leading' | 'draining' | 'replacing' | 'exiting' = 'waiting'
   #hasFollowed = false
+  #isTriedAgain = false
   /** The mutex ran out while our event loop was blocked, and a sibling leads now. */
   #isReplacedAsLeader = false
   #downSince: number | undefined
@@ -42,16 +44,19 @@ export class OwnDyno implements Dyno<Outcome> {
     private readonly parts: RestartParts,
     call: Call,
     private readonly permission: Permission,
+    private readonly apiWait: ApiWait,
   ) {
     const { cause, terms, isNeeded, isUrgent, listener } = attempt
     const { coordinator, clock, config } = parts
     const { me, settings } = config
     const { platform } = permission
+    const exitCost = platform.api || config.restartsInPlace ? undefined : platform.exitCost
     this.#mutex = { name: 'restart', subject: me.boot, owner: me.id }
     // Siblings take over an order that has a cause, if its leader dies.
     this.#order = newOrder('drain', [], { cause: terms.mustSucceed ? cause : undefined, leaderPid: me.pid })
     this.call = {
       ...call,
+      haste: { ...WHILE_IDLE, retryMs: Math.min(WHILE_IDLE.retryMs, settings.apiRetryMs) },
       isInDoubt: () => this.#hasFollowed,
       isWanted: () => terms.mustSucceed || isNeeded(),
       onRetry: (message, delayMs) => say.retry(message, delayMs),
@@ -60,7 +65,7 @@ export class OwnDyno implements Dyno<Outcome> {
       holder: me,
       limit: () => settings.maxRestarting,
       uptimeMs: clock.uptimeMs,
-      backoff: terms.isPaced ? backoffOf(settings.quickMs, platform.api ? undefined : platform.exitCost) : undefined,
+      backoff: terms.isPaced && !apiWait.hasFailed ? backoffOf(settings.quickMs, exitCost) : undefined,
       isNeeded: () => !this.#isReplacedAsLeader && isNeeded(),
       isUrgent,
       isPassedOn: () => this.#isReplacedAsLeader,
@@ -82,20 +87,28 @@ export class OwnDyno implements Dyno<Outcome> {
         listener?.passed('turn')
       },
       onDrained: () => listener?.passed('idle'),
-      onCall(result) {
-        if (typeof result !== 'string') listener?.refused(result)
-        else listener?.passed(platform.api ? 'API call' : 'exit')
+      onCall: (result) => {
+        if (typeof result === 'string') return listener?.passed(platform.api ? 'API call' : 'exit')
+        listener?.refused(result)
+        if (!result.isTemporary || !terms.mustSucceed) return
+        apiWait.note(result)
+        this.#isTriedAgain = apiWait.leftMs > 0 && !this.#cannotWait
       },
     }
   }
 
   async restart(): Promise<Outcome> {
     const { coordinator, clock } = this.parts
-    const { platform } = this.permission
-    const { api } = platform
+    const { attempt, apiWait } = this
+    const { mustSucceed } = attempt.terms
+    const ended = mustSucceed && apiWait.failure && (await apiWait.wait(attempt, this.say, () => this.#cannotWait))
+    if (ended) return ended
+    const known = (mustSucceed && apiWait.failure?.text) || this.permission.platform.api?.problem
+    const api = this.permission.platform.api && { ...this.permission.platform.api, problem: known }
+    const platform = { ...this.permission.platform, api }
     // Knowing that it would fail, we do not stop work to try. A drill is there to show where it fails.
-    if (api?.problem && !this.#mayExit(false) && this.attempt.terms.mustSucceed)
-      return this.#report({ kind: 'failed', failure: { text: api.problem } })
+    if (known && !this.#mayExit(false) && mustSucceed)
+      return this.#report({ kind: 'failed', failure: apiWait.failure ?? { text: known } })
     if (
       api &&
       !this.#mayExit(true) &&
@@ -184,16 +197,19 @@ export class OwnDyno implements Dyno<Outcome> {
 
   mayExitAfter(call: Accepted | CallFailure): boolean {
     if (typeof call !== 'string' && call.isNotAllowedYet && this.permission.isWorthWaitingFor) return false
-    return this.#mayExit(typeof call === 'string')
+    return !this.#isTriedAgain && this.#mayExit(typeof call === 'string')
   }
 
   async exit(after?: Accepted | CallFailure): Promise<void> {
     const { config, coordinator, siblings, exit } = this.parts
-    if (after) this.say.exiting(typeof after === 'string' ? undefined : after)
+    // Heroku has accepted a restart, and would take the same process for the one that it is about to stop.
+    const isInPlace = config.restartsInPlace && typeof after !== 'string'
+    if (after) this.say.exiting(typeof after === 'string' ? undefined : after, isInPlace)
     const targets = siblings().map(({ id }) => id)
-    if (this.#takesSiblings) await coordinator.sendOrder(config.me.boot, newOrder('exit', targets), PICK_UP_MS)
+    if (this.#takesSiblings && !isInPlace)
+      await coordinator.sendOrder(config.me.boot, newOrder('exit', targets), PICK_UP_MS)
     this.#stage = 'exiting'
-    exit('dyno')
+    exit(isInPlace ? 'in place' : 'dyno')
   }
 
   async release(ending: Ending<Outcome> | undefined): Promise<void> {
@@ -205,10 +221,10 @@ export class OwnDyno implements Dyno<Outcome> {
     // A late SIGTERM is still this restart's.
     if (ending?.kind === 'failed') this.attempt.signal.removeEventListener('abort', this.#onSigterm)
     // After a failed attempt the mutex stays ours, so that no sibling repeats it at once.
-    const pauseMs = ending && ending.kind !== 'unconfirmed' ? this.#pauseMsAfter(outcomeOf(ending)) : 0
+    const pauseMs = ending && ending.kind !== 'unconfirmed' ? this.#pauseMsAfter(this.#outcomeOf(ending)) : 0
     const hasOrdered = this.#takesSiblings && this.#stage !== 'waiting' && this.#stage !== 'leading'
     await Promise.all([
-      pauseMs > 0 ? coordinator.takeLock(this.#mutex, pauseMs) : coordinator.freeLock(this.#mutex),
+      pauseMs > 0 ? coordinator.takeLock(this.#mutex, Math.ceil(pauseMs)) : coordinator.freeLock(this.#mutex),
       // Siblings that are about to get SIGTERM stay quiet until the order runs out. After an exit, whatever starts these
       // processes again must not find it still in force.
       awaitsSigterm
@@ -224,7 +240,8 @@ export class OwnDyno implements Dyno<Outcome> {
   }
 
   #report(ending: Ending<Outcome>): Outcome {
-    const outcome = outcomeOf(ending)
+    const outcome = this.#outcomeOf(ending)
+    if (outcome === 'refused') return outcome
     if (outcome === 'one-off') this.say.oneOff()
     if (ending.kind === 'failed' && outcome === 'not allowed') this.say.notAllowed(ending.failure)
     else if (ending.kind === 'failed') this.say.cannotRestart(ending.failure, this.#pauseMsAfter(outcome))
@@ -266,12 +283,25 @@ export class OwnDyno implements Dyno<Outcome> {
     )
   }
 
+  /** It is close to its quota, and has a way to restart with no API. */
+  get #cannotWait(): boolean {
+    return this.attempt.isUrgent() && this.#mayExit(false)
+  }
+
   #mayExit(isAccepted: boolean): boolean {
-    return mayExit({ ...ageOf(this.attempt, this.parts), servesUntilSigterm: isAccepted && this.#servesRequests })
+    const age = ageOf(this.attempt, this.parts)
+    const minUptimeMs = this.parts.config.restartsInPlace && !isAccepted ? 0 : age.minUptimeMs
+    return mayExit({ ...age, minUptimeMs, servesUntilSigterm: isAccepted && this.#servesRequests })
   }
 
   #pauseMsAfter(outcome: Outcome): number {
-    return pauseMsAfter(outcome, ageOf(this.attempt, this.parts))
+    return outcome === 'refused' ? this.apiWait.leftMs : pauseMsAfter(outcome, ageOf(this.attempt, this.parts))
+  }
+
+  #outcomeOf(ending: Ending<Outcome>): Outcome {
+    if (ending.kind === 'stays') return ending.reason
+    if (ending.kind !== 'failed') return ending.kind === 'exited' ? 'exiting' : 'called'
+    return this.#isTriedAgain ? 'refused' : ending.failure.isNotAllowedYet ? 'not allowed' : 'cannot restart'
   }
 }
 
@@ -281,10 +311,4 @@ export function ageOf(
 ): Parameters<typeof pauseMsAfter>[1] {
   const minUptimeMs = config.platform.api?.fallsBackToExit ? 0 : config.settings.minUptimeMs
   return { terms, uptimeMs: clock.uptimeMs(), minUptimeMs }
-}
-
-function outcomeOf(ending: Ending<Outcome>): Outcome {
-  if (ending.kind === 'stays') return ending.reason
-  if (ending.kind === 'failed') return ending.failure.isNotAllowedYet ? 'not allowed' : 'cannot restart'
-  return ending.kind === 'exited' ? 'exiting' : 'called'
 }

@@ -18,6 +18,7 @@ import type { AppHooks } from '../process/hooks.js'
 import type { KillLine } from '../process/kill-line.js'
 import type { ProcessLog } from '../process/log.js'
 import type { ProcessState } from '../process/state.js'
+import type { Boots } from './boots.js'
 
 export interface RestartRequest {
   cause: Cause
@@ -60,13 +61,14 @@ export interface JobWait extends AwaitedJobs {
 }
 
 export interface RestartParts {
-  config: Pick<Config, 'me' | 'settings' | 'limits' | 'platform'>
+  config: Pick<Config, 'me' | 'settings' | 'limits' | 'platform' | 'restartsInPlace'>
   log: Pick<ProcessLog, 'say' | 'report' | 'onError'>
   hooks: Pick<AppHooks, 'call' | 'emit'>
   state: ProcessState
   jobs: Pick<RunningJobs, 'busyWithJobs' | 'list' | 'since' | 'hasOneThatMustFinish' | 'hasOneThatRunsOnce'>
   workload: Pick<Workload, 'isIdle' | 'servers' | 'unseen'>
   killLine: Pick<KillLine, 'isLastChanceTo'>
+  boots: Pick<Boots, 'isLast'>
   manager: ManagerLink | undefined
   coordinator: Coordinator
   machine: Machine
@@ -77,5 +79,5 @@ export interface RestartParts {
   findings(): Promise<Findings | undefined>
   mainStep(): MemoryStep | undefined
   /** Shuts down and exits. `dyno` takes a manager and its other children along. */
-  exit(scope: 'process' | 'dyno'): void
+  exit(scope: 'in place' | 'process' | 'dyno'): void
 }

@@ -3,6 +3,7 @@ import type { Call } from '../../restart/call-once.js'
 import { type Outcome, pauseMsAfter, REAL } from '../../restart/policy.js'
 import { isQuietByOperator } from '../process/lifecycle.js'
 import { ownCall } from '../process/own-call.js'
+import { ApiWait } from './api-wait.js'
 import { Messages } from './messages.js'
 import { ageOf, OwnDyno } from './own-dyno.js'
 import { Permission } from './permission.js'
@@ -19,7 +20,11 @@ export class RestartRequests {
   readonly #putOff = new Map<string, JobWait>()
   readonly #stopping = new AbortController()
 
-  constructor(private readonly parts: RestartParts) {}
+  readonly #apiWait: ApiWait
+
+  constructor(private readonly parts: RestartParts) {
+    this.#apiWait = new ApiWait(parts)
+  }
 
   /** A quiet process does not grow, and its replacement would take jobs against the operator's will. */
   get #mayRestart(): boolean {
@@ -95,11 +100,19 @@ export class RestartRequests {
       if (outcome !== 'restart the dyno') return outcome
       log.say('warn', 'Recycling has not brought memory down. Restarting the dyno.')
     }
+    if (!platform.api && parts.boots.isLast) {
+      say.noRestartLeft()
+      return 'no restart left'
+    }
     const permission = new Permission(attempt, say, parts)
     const refused = permission.mustBeAsked && (await permission.wait())
     if (refused) return refused
     this.#call ??= ownCall(config, coordinator, machine, siblings)
-    return new OwnDyno(attempt, say, parts, this.#call, permission).restart()
+    this.#apiWait.begin()
+    for (;;) {
+      const outcome = await new OwnDyno(attempt, say, parts, this.#call, permission, this.#apiWait).restart()
+      if (outcome !== 'refused') return outcome
+    }
   }
 }
 

@@ -59,3 +59,14 @@ export function onSignalToSelf(act: (signal: NodeJS.Signals) => void): (signal: 
   })
   return (signal) => kill(process.pid, signal)
 }
+
+/** A listener of ours could not be sure to come after all of the app's. */
+export function afterExitEvent(act: () => void): void {
+  patch(process, 'emit', (emit) => (name, ...all) => {
+    try {
+      return emit.call(process, name, ...all)
+    } finally {
+      if (name === 'exit') act()
+    }
+  })
+}

@@ -1,13 +1,14 @@
 // How the process ends, once it has shut down. An app that listens for the signal may have work of its own to end, and
 // gets what is left of the platform's time for that. Any other exits at once.
 import { formatDuration } from '../../base/text.js'
-import { after, nextTurn, sleep, stayAlive, tryWithin } from '../../base/time.js'
+import { after, ignore, nextTurn, sleep, stayAlive, tryWithin } from '../../base/time.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
+import { endChildren, restartInPlace } from '../../platform/in-place.js'
 import type { ShutdownTime, StopReason } from '../../platform/shutdown-time.js'
 import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
 import type { MainThread } from '../process/threads.js'
-import { onSignalToSelf } from './app.js'
+import { afterExitEvent, onSignalToSelf } from './app.js'
 import type { LastAct } from './last-act.js'
 
 const DELIVERY_MS = 20
@@ -30,11 +31,11 @@ type Haste = 'Ctrl-C was pressed again' | "The cluster's primary process has end
 
 interface Needs {
   config: Config
-  log: Pick<ProcessLog, 'say'>
+  log: Pick<ProcessLog, 'say' | 'onError'>
   manager: ManagerLink | undefined
   /** Set in a worker thread, whose `process.exit` would end only itself. */
   mainThread: MainThread | undefined
-  lastAct: Pick<LastAct, 'isDue' | 'leftMs' | 'forced'>
+  lastAct: Pick<LastAct, 'isDue' | 'leftMs' | 'forced' | 'run'>
   /** Shuts down. */
   close(): Promise<void>
   /** Closes what that has left open for the app. */
@@ -49,7 +50,11 @@ export class Exit {
   #app: 'has no part' | 'has not heard' | 'is shutting down' | 'has finished' = 'has no part'
   #appStartedAt = 0
   #isOwn = false
-  #hasOverheard = false
+  #overheard: { at: number; hasDeadline: boolean } | undefined
+  /** Until anyone asks for a real stop. */
+  #isInPlace = false
+  /** Those that this process has sent itself, and that have yet to arrive. */
+  #ownSignals = 0
 
   constructor(private readonly needs: Needs) {}
 
@@ -73,7 +78,12 @@ export class Exit {
 
   /** The process ends soon, by our hand or the app's. */
   get isComing(): boolean {
-    return this.#isUnderWay || this.#hasOverheard
+    return this.#isUnderWay || this.#overheard !== undefined
+  }
+
+  /** When the platform's time began, where the app has heard of that before us. */
+  get signalledAt(): number | undefined {
+    return this.#overheard?.hasDeadline ? this.#overheard.at : undefined
   }
 
   /** We end the process as soon as it has shut down. */
@@ -103,6 +113,7 @@ export class Exit {
 
   /** Our listener runs before the app's. */
   onSignal(signal: NodeJS.Signals): void {
+    if (this.#ownSignals-- <= 0) this.#isInPlace = false
     if (!this.#isUnderWay) {
       this.#signal = signal
       this.needs.config.platform.shutdown.onSignal?.()
@@ -115,16 +126,26 @@ export class Exit {
   onOverheard(): void {
     const { config, lastAct } = this.needs
     const platformMs = config.platform.shutdown.deadlineMs ? this.appDeadlineMs : Number.POSITIVE_INFINITY
-    this.#hasOverheard = true
+    this.#overheard = { at: performance.now(), hasDeadline: Number.isFinite(platformMs) }
     void Promise.race([sleep(config.isUnderFileWatcher ? SAVE_MS : platformMs), lastAct.forced]).then(() => {
-      this.#hasOverheard = false
+      this.#overheard = undefined
       if (lastAct.isDue && !this.#isUnderWay) this.#exitWithoutApp('SIGTERM')
     })
   }
 
   /** `dyno` takes a manager and its other children along. */
-  forRestart(scope: 'process' | 'dyno'): void {
-    const { config, manager } = this.needs
+  forRestart(scope: 'in place' | 'process' | 'dyno'): void {
+    const { config, log, manager } = this.needs
+    this.#isInPlace = scope === 'in place' && !this.#isUnderWay
+    // After every listener, whoever ends the process.
+    if (this.#isInPlace)
+      afterExitEvent(() => {
+        try {
+          if (this.#isInPlace) restartInPlace()
+        } catch (error) {
+          log.onError('restart in place, so it exits', error)
+        }
+      })
     const code = config.platform.exitCode(config.settings)
     if (manager && scope === 'dyno') void manager.call('exit', code)
     this.withNoSignal(manager ? 0 : code)
@@ -138,15 +159,25 @@ export class Exit {
     // A thread that ended alone would leave a process that takes no jobs.
     const isHeard = mainThread.askToExit(code)
     this.#isUnderWay = true
-    void close().then(() => isHeard || process.kill(process.pid, 'SIGTERM'))
+    void close().then(() => this.#endThread(() => isHeard || process.kill(process.pid, 'SIGTERM')))
   }
 
   /** Waits neither for jobs nor for the app's own handler. */
   inHaste(why: Haste): void {
     const { mainThread, close } = this.needs
     this.#isUnderWay = true
+    this.#isInPlace = false
     this.#haste = why
-    void tryWithin(HASTE_MS, close).then(() => mainThread || process.exit(0))
+    void tryWithin(HASTE_MS, close).then(() => (mainThread ? this.#endThread() : process.exit(0)))
+  }
+
+  /** Only its exit ends the code of the jobs that it hands back. The main thread then ends the process. */
+  async #endThread(beforehand: () => unknown = ignore): Promise<void> {
+    const { lastAct } = this.needs
+    const hasJobs = lastAct.isDue
+    await lastAct.run()
+    beforehand()
+    if (hasJobs) process.exit()
   }
 
   #startAppsTime(): void {
@@ -161,12 +192,20 @@ export class Exit {
     const { appListensFor, closeTheRest, mainThread } = this.needs
     // The other listeners go first. tsx kills a process whose listener has not answered it within 30 ms.
     const close = (): Promise<void> => Promise.resolve().then(this.needs.close)
-    if (mainThread) return close()
-    const exit = (): void => process.exit(code)
+    if (mainThread) return close().then(() => this.#endThread())
+    const exit = (): void => {
+      const { lastAct } = this.needs
+      if (!this.#isInPlace || lastAct.isDue) process.exit(code)
+      else
+        void endChildren()
+          .finally(stayAlive())
+          .finally(() => process.exit(code))
+    }
     if (!appListensFor(signal)) return close().then(exit)
 
     this.#app = 'has not heard'
     const signalApp = onSignalToSelf((sent) => {
+      this.#ownSignals++
       if (appListensFor(sent)) return
       this.#app = 'has finished'
       void close().then(nextTurn).then(exit)
@@ -176,6 +215,7 @@ export class Exit {
     if (code !== 0) process.once('exit', () => Object.assign(process, { exitCode: code }))
     if (this.#app === 'has not heard') {
       this.#startAppsTime()
+      this.#ownSignals++
       signalApp(signal)
       after(LEFT_OPEN_MS, closeTheRest)
     }

@@ -7,6 +7,7 @@ import { signalToSelf } from './app.js'
 export class LastAct {
   #act: (() => Promise<void>) | undefined
   #done: Promise<void> | undefined
+  #timer: NodeJS.Timeout | undefined
   #forcedAt = Number.POSITIVE_INFINITY
   #undo: (() => unknown)[] = []
   readonly #afterwards: (() => unknown)[] = []
@@ -26,14 +27,21 @@ export class LastAct {
     return this.isDue ? this.#forcedAt - performance.now() : Number.POSITIVE_INFINITY
   }
 
-  /** From now on, whatever would end the process waits for `act`. Those calls return meanwhile. */
+  /** From now on, whatever would end the process waits for `act`. Those calls return meanwhile. It replaces an earlier one. */
   plan(withinMs: number, act: () => Promise<void>): void {
-    const timer = after(withinMs, this.force)
+    if (this.#done) return
+    if (!this.isDue) this.#intercept()
+    cancel(this.#timer)
+    this.#timer = Number.isFinite(withinMs) ? after(withinMs, this.force) : undefined
     this.#forcedAt = performance.now() + withinMs
-    this.#act = () => {
-      cancel(timer)
-      return act().finally(stayAlive())
-    }
+    this.#act = act
+  }
+
+  callOff(act: () => Promise<void>): void {
+    if (this.#act === act && !this.#done) this.#end()
+  }
+
+  #intercept(): void {
     const onCrash = (error: unknown): void => {
       if (process.listenerCount('uncaughtException') > 1) return
       console.error(error)
@@ -75,12 +83,16 @@ export class LastAct {
   readonly run = async (): Promise<void> => {
     this.#done ??= this.#act?.()
       .catch(ignore)
-      .then(() => {
-        this.#act = undefined
-        for (const undo of this.#undo) undo()
-        syncBuiltinESMExports()
-        for (const cleanUp of this.#afterwards) void tryWithin(0, cleanUp)
-      })
+      .finally(stayAlive())
+      .then(() => this.#end())
     await this.#done
+  }
+
+  #end(): void {
+    cancel(this.#timer)
+    this.#act = undefined
+    for (const undo of this.#undo) undo()
+    syncBuiltinESMExports()
+    for (const cleanUp of this.#afterwards.splice(0)) void tryWithin(0, cleanUp)
   }
 }

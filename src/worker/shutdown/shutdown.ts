@@ -38,7 +38,7 @@ export async function shutDown(needs: Needs): Promise<void> {
   const { config, hooks, state, jobs, workload, killLine, exit, lastAct } = needs
   const { settings } = config
   const isSave = (exit.signal !== undefined || !settings.signals) && config.isUnderFileWatcher
-  const startedAt = performance.now()
+  const startedAt = exit.signalledAt ?? performance.now()
   const timeoutMs = (): number => (isSave ? Math.min(exit.time.jobsMs, UNDER_FILE_WATCHER_MS) : exit.time.jobsMs)
   let waitedUntil = startedAt
   /** With no deadline, the last steps still end. A deadline that came late leaves them a moment. */

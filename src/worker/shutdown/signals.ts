@@ -40,6 +40,8 @@ export class Signals {
   /** As the settings now say, which may be not at all. */
   listen(): void {
     const { config, log, mainThread, onOverheard } = this.needs
+    // This guard's exit waits for that one's last act too.
+    if (lingering) lingering.#stop()
     if (mainThread)
       return config.settings.signals
         ? mainThread.join(config.shutdownTime('signal').jobsMs, this.#act)
@@ -58,8 +60,6 @@ export class Signals {
     stopListening?.()
     this.#overhearing?.stop()
     this.#overhearing = config.settings.signals || config.isTestRun ? undefined : overhearSigterm(onOverheard)
-    // This guard's exit waits for that one's last act too.
-    if (lingering) lingering.#stop()
   }
 
   appListensFor(signal: NodeJS.Signals): boolean {
@@ -67,14 +67,15 @@ export class Signals {
     return isMainThread && process.listenerCount(signal) - passiveListeners() > (isOursThere ? 1 : 0)
   }
 
-  /** For a process that lives on. A signal must not end it before the last act. */
+  /** A signal must not end it before the last act. */
   stopListeningAfter(lastAct: Pick<LastAct, 'afterwards'>): void {
     lingering = this
-    lastAct.afterwards(() => this.#stop())
+    lastAct.afterwards(() => lingering === this && this.#stop())
   }
 
   #stop(): void {
-    if (lingering === this) lingering = undefined
+    lingering = undefined
+    this.needs.mainThread?.leave()
     this.#stopListening?.()
     this.#overhearing?.stop()
   }

@@ -3,12 +3,12 @@ import { classOf, count } from '../../base/text.js'
 import { cancel, every, tryWithin, until } from '../../base/time.js'
 import { namesOf } from '../../fleet/awaited-jobs.js'
 import type { RunningJob } from '../../fleet/registry.js'
-import { RELEASE_MS } from '../jobs/kept-runs.js'
 import { describeEnded, type EndedRun } from '../jobs/run.js'
 import type { RunningJobs } from '../jobs/running-jobs.js'
 import type { Workload } from '../jobs/workload.js'
 import type { KillLine } from '../process/kill-line.js'
 import type { ProcessLog } from '../process/log.js'
+import type { ProcessState } from '../process/state.js'
 import type { Exit } from './exit.js'
 import type { LastAct } from './last-act.js'
 
@@ -16,7 +16,7 @@ import type { LastAct } from './last-act.js'
 const ABORT_MS = 1000
 const LOOK_MS = 200
 /** The last act, which begins a second before a known deadline at the latest. */
-const LAST_ACT_MS = { settling: 250, closing: 600, event: 50 }
+const LAST_ACT_MS = { release: 2000, settling: 250, closing: 600, event: 50 }
 
 interface Needs {
   log: ProcessLog
@@ -57,9 +57,7 @@ export async function endUnfinished(needs: Needs, terms: Terms): Promise<void> {
   })
   lastAct.plan(terms.lastActInMs(), async () => {
     cancel(timer)
-    await tryWithin(RELEASE_MS, () => jobs.release())
-    // A free slot that is still blocked on its queue takes such a job at once, and must put it back.
-    await until(() => !workload.isSettling, { timeoutMs: LAST_ACT_MS.settling, everyMs: 1 })
+    await release(needs)
     const { handedBack } = jobs
     const message = `${terms.why}. Handed back ${count(handedBack, 'job')}.${whatIsLeft(jobs, runOnce)}`
     if (terms.why) log.report('warn', 'hand-back', message, { handedBack, jobs: unfinished })
@@ -77,6 +75,27 @@ export async function endUnfinished(needs: Needs, terms: Terms): Promise<void> {
   }
   // A job that has just finished still has its result to write.
   await until(() => !workload.isSettling, { timeoutMs: Math.min(250, leftMs() / 4) })
+}
+
+/** A job that has timed out is kept before any shutdown, and the app may end the process without one. */
+export function lastActForKept(
+  needs: Pick<Needs, 'jobs' | 'workload' | 'lastAct'> & { state: ProcessState },
+): (isAnyKept: boolean) => void {
+  const { lastAct, state } = needs
+  const act = (): Promise<void> => {
+    state.change({ kind: 'stop' })
+    return release(needs)
+  }
+  return (isAnyKept) => {
+    if (!isAnyKept) lastAct.callOff(act)
+    else if (!lastAct.isDue) lastAct.plan(Number.POSITIVE_INFINITY, act)
+  }
+}
+
+async function release({ jobs, workload }: Pick<Needs, 'jobs' | 'workload'>): Promise<void> {
+  await tryWithin(LAST_ACT_MS.release, () => jobs.release())
+  // A free slot that is still blocked on its queue takes such a job at once, and must put it back.
+  await until(() => !workload.isSettling, { timeoutMs: LAST_ACT_MS.settling, everyMs: 1 })
 }
 
 function whatIsLeft(jobs: RunningJobs, runOnce: RunningJob[]): string {

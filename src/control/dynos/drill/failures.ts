@@ -76,6 +76,10 @@ export function failureOf(news: Extract<DrillNews, { kind: 'refused' | 'ended' }
   const known: Record<string, [cause: string, fix: string]> = {
     'dry run': ['JOBS_DRY_RUN is on, so nothing restarts.', advice.unset('JOBS_DRY_RUN')],
     vetoed: ["The app's shouldRestart hook said no.", 'Let it allow the cause "operator".'],
+    'no restart left': [
+      `${advice.name} has only one restart left for it.`,
+      'Deploy again, and use Node 22.15 or later.',
+    ],
     'one-off': ['Heroku does not list it in the formation.', 'Drill a dyno of the formation.'],
     'left to a sibling': ['Another restart of it is under way, or has just failed.', 'See heroku jobs:events.'],
     called: [
