@@ -120,7 +120,7 @@ describe.concurrent('retries and the dead set', () => {
 
 test('lists read large jobs clipped, and one can be printed, retried and deleted whole', async ({ world }) => {
   await world.withWorkers(1)
-  const large = `é","\\n${'x'.repeat(1_000_000)}end`
+  const large = `é","\\n${'x'.repeat(1_500_000)}end`
   await world.queue.addBulk(Array(4).fill({ name: 'large', data: { fail: large }, opts: { attempts: 2 } }))
   await until(async () => (await world.queue.getFailedCount()) === 4)
   await world.heroku.scale('worker', 0)

@@ -1,9 +1,9 @@
 // The three sets of jobs share their commands' flags and output.
 import { Args, Flags } from '@oclif/core'
-import { clip, commandFor, count } from '../base/text.js'
+import { clip, commandFor, count, MB } from '../base/text.js'
 import { UsageError } from '../base/usage.js'
 import type { Fleet } from '../control/fleet.js'
-import { changeJobs, type Filter, type JobSet, listJobs, type SetAsideJob } from '../control/jobs/sets.js'
+import { changeJobs, type Filter, type JobSet, LISTED_BYTES, listJobs, type SetAsideJob } from '../control/jobs/sets.js'
 import { LOST_LOCK_FIX } from '../fleet/interrupted.js'
 import type { FailedJob } from '../queues/bullmq/sets.js'
 import { FleetCommand } from './command.js'
@@ -11,8 +11,12 @@ import { confirm, json } from './flags.js'
 import { table, timeOf } from './table.js'
 
 const SHOWN = 50
-/** Of each job's data, message and stack. */
-const BYTES = { text: 8000, json: 100_000, whole: Number.POSITIVE_INFINITY }
+const WHOLE = Number.POSITIVE_INFINITY
+
+/** Of each job's data, its message and its stack. */
+function bytesInJson(jobs: number): number {
+  return jobs > 1 ? Math.max(LISTED_BYTES, Math.floor((5 * MB) / jobs)) : WHOLE
+}
 
 const filters = {
   queue: Flags.string({ char: 'q', description: 'only this queue' }),
@@ -39,9 +43,10 @@ export abstract class ListJobsCommand extends FleetCommand {
     const fleet = await this.fleet(flags)
     if (argv.length > 0) return this.#printWhole(fleet, { ...flags, ids: argv as string[] }, flags.json)
     const most = (flags.limit ?? (flags.json ? 0 : SHOWN)) || Number.POSITIVE_INFINITY
-    const found = await listJobs(fleet, this.set, flags, most + 1, flags.json ? BYTES.json : BYTES.text)
-    let jobs = found.slice(0, most)
-    if (flags.json && jobs.length === 1) jobs = await listJobs(fleet, this.set, flags, 1, BYTES.whole)
+    const found = await listJobs(fleet, this.set, flags, most + 1, (jobs) =>
+      flags.json ? bytesInJson(Math.min(jobs, most)) : LISTED_BYTES,
+    )
+    const jobs = found.slice(0, most)
     const shown = flags.backtrace ? jobs : jobs.map((job) => ({ ...job, backtrace: undefined }))
     this.print(flags.json, shown, () => {
       if (jobs.length === 0) return [`No jobs in the ${this.set} set.`]
@@ -55,7 +60,7 @@ export abstract class ListJobsCommand extends FleetCommand {
   }
 
   async #printWhole(fleet: Fleet, filter: Filter, asJson: boolean | undefined): Promise<void> {
-    const jobs = await listJobs(fleet, this.set, filter, Number.POSITIVE_INFINITY, BYTES.whole)
+    const jobs = await listJobs(fleet, this.set, filter, WHOLE, () => WHOLE)
     const missing = filter.ids?.find((id) => !jobs.some((job) => job.id === id))
     if (missing !== undefined)
       throw new Error(`There is no job "${missing}" in the ${this.set} set. See jobs:${this.set}.`)
@@ -88,10 +93,7 @@ function failedLines(jobs: FailedJob[], set: JobSet, withBacktrace: boolean): st
     : lines
 }
 
-function setAsideLines(
-  { queue, id, name, data, setAsideAt, runs, isClipped }: SetAsideJob,
-  length = BYTES.whole,
-): string[] {
+function setAsideLines({ queue, id, name, data, setAsideAt, runs, isClipped }: SetAsideJob, length = WHOLE): string[] {
   return [
     `${name} (queue ${queue}, id ${id}), ${setAsideAt ? `set aside ${timeOf(setAsideAt)}` : 'not set aside'}`,
     `  Data: ${clip(isClipped && typeof data === 'string' ? data : (JSON.stringify(data) ?? ''), length)}`,

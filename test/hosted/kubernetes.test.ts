@@ -100,6 +100,7 @@ describe.concurrent.skipIf(!programs.Kubernetes)('on Kubernetes', () => {
 
   test('of two pods that drain, with a budget for one, one is evicted', async ({ world }) => {
     const pods = await deploy(world, EXAMPLE, { ...LIMIT, JOBS_MAX_RESTARTING: '2' })
+    await until(async () => (await pods.budget({})).status.disruptionsAllowed === 1)
     for (const count of [1, 2]) {
       await world.running({ ...BLOAT, gate: `job ${count}` })
       await world.saw({ state: 'draining' }, count)

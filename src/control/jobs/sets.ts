@@ -60,11 +60,12 @@ export function listJobs<Set extends JobSet>(
   set: Set,
   filter: Filter,
   most: number,
-  mostBytes = LISTED_BYTES,
+  bytesForEach = (_jobs: number): number => LISTED_BYTES,
 ): Promise<(Set extends FailedSet ? FailedJob : SetAsideJob)[]> {
   return Queues.with(fleet, async (queues) => {
     const found: Entry[] = []
     for await (const entry of entries(fleet, queues, set, filter)) if (found.push(entry) >= most) break
+    const mostBytes = bytesForEach(found.length)
     const described = await inBatches(found, (entry) => entry.describe(mostBytes))
     const others = filter.ids?.filter((id) => set === 'interrupted' && !found.some((entry) => entry.id === id)) ?? []
     return [...described, ...(await stillRetried(queues, { ...filter, ids: others }, mostBytes))] as never
