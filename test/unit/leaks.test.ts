@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest'
 import { seeded } from '../../bench/support.js'
 import { KB, MB } from '../../src/base/text.js'
 import { verdictInWords } from '../../src/control/diagnosis/findings.js'
+import { joined } from '../../src/control/diagnosis/type-findings.js'
 import { Approach } from '../../src/leaks/approach.js'
 import { withHolders } from '../../src/leaks/holders/with-holders.js'
 import { withLines } from '../../src/leaks/lines/line.js'
@@ -359,4 +360,17 @@ test.each([
     isSeen ||= approach.isUnderWay(mbAt(s) * MB, (450 - mbAt(s)) * MB)
   }
   expect(isSeen).toBe(expected)
+})
+
+describe("clean windows beside a watch's suspect", () => {
+  const clean = { verdict: 'clean', suspects: [], growth: [], windows: 20, jobs: 200, growthBytesPerHour: 0 }
+  const traced = { ...clean, verdict: 'suspects', windows: 30, suspects: [{ name: 'thumbnail', line: 'jobs.js:3' }] }
+
+  test('do not overrule a watch that saw the same time more closely', () => {
+    expect(joined(clean, traced, [], 2000)).toEqual(traced)
+  })
+
+  test('overrule it once they have gone on for longer', () => {
+    expect(joined(clean, traced, [], 600_000)).toMatchObject({ verdict: 'clean', suspects: [] })
+  })
 })

@@ -12,6 +12,8 @@ import type { Timeline } from '../../memory/timeline.js'
 import { agreedTrendOf, spanMsOf, type Trend, WARM_UP_MS } from '../../memory/trend.js'
 
 export const LIVES_A_TYPE = 40
+/** Clean windows overrule a watch only if they have seen this much more. */
+const OVERRULES_AFTER_MS = 60_000
 
 interface OfType {
   type: string
@@ -39,6 +41,8 @@ export async function findingsOfType(store: Store, { type, release, owners, live
   const isOfThisCode = release !== undefined || owners.some(({ id }) => id === shared?.by)
   const traced = (isOfThisCode ? shared?.findings : undefined) ?? summary?.findings
   const found = findSuspects(lives.map(({ windows }) => windows))
+  const plottedAt = Math.max(0, ...lives.map(({ timeline }) => timeline.points.at(-1)?.[0] ?? 0))
+  const tracedAt = (traced === shared?.findings ? shared : summary)?.at ?? 0
   const findings =
     found.suspects.length > 0
       ? withTraced(found, shared?.findings ?? traced)
@@ -46,12 +50,13 @@ export async function findingsOfType(store: Store, { type, release, owners, live
           found,
           traced,
           lives.flatMap(({ trend }) => plottedGrowth(trend)),
+          plottedAt - tracedAt,
         )
   const hasSettled = ({ timeline, trend }: (typeof lives)[number]): boolean =>
     trend.kind === 'steady' && spanMsOf(timeline) > WARM_UP_MS
   return {
     findings,
-    at: Math.max(summary?.at ?? 0, ...lives.map(({ timeline }) => timeline.points.at(-1)?.[0] ?? 0)),
+    at: Math.max(summary?.at ?? 0, plottedAt),
     jobNames: [summary, ...lives.map(({ timeline }) => timeline)].flatMap((one) => one?.jobNames ?? []),
     isSteady: summary?.isSteady || lives.some(hasSettled),
     isWarmingUp:
@@ -59,12 +64,13 @@ export async function findingsOfType(store: Store, { type, release, owners, live
   }
 }
 
-/** For windows that name no job. */
-function joined(found: Findings, traced: Findings | undefined, plotted: Growth[]): Findings {
+/** For windows that name no job. `newerByMs` is how long they go on after the watch. */
+export function joined(found: Findings, traced: Findings | undefined, plotted: Growth[], newerByMs: number): Findings {
   // A watch may have had windows between its marks, which are not stored.
   const knowsMore = traced && traced.windows > found.windows && (traced.suspects.length > 0 || found.windows === 0)
   const hasByteSuspect = traced?.suspects.length && traced.windows >= LEAST_WINDOWS
-  if (traced && found.verdict !== 'clean' && (knowsMore || hasByteSuspect)) return traced
+  const isOverruled = found.verdict === 'clean' && newerByMs > OVERRULES_AFTER_MS
+  if (traced && !isOverruled && (knowsMore || hasByteSuspect)) return traced
   const growth = found.growth.length > 0 ? found.growth : plotted
   if (growth.length === 0) return withTraced(found, traced)
   const verdict = found.verdict === 'clean' ? 'unattributed' : found.verdict
