@@ -8,6 +8,8 @@ export interface Alert {
   /** `sample` is a line of log-runtime-metrics, and `RSS` a figure from Sidekiq's heartbeat. `restart` is Heroku's, as in a deploy. */
   code: 'R14' | 'R15' | 'sample' | 'RSS' | 'restart'
   at: number
+  /** It came with no time, so `at` is its arrival. */
+  isUndated?: boolean
   bytes?: number
   quotaBytes?: number
 }

@@ -20,6 +20,8 @@ export type Verdict = 'ordered' | 'restarting' | 'repeat' | 'stale' | 'ignored' 
 
 /** The old boot may log for this long beside its replacement, under the same name. */
 const OVERLAP_MS = 35_000
+/** How long a log service may take to send an alert. */
+const LATE_MS = 300_000
 const REMINDER_MS = 300_000
 
 export class Rule {
@@ -85,6 +87,10 @@ export class Rule {
       (processes.length > 0 && processes.every(({ state }) => state === 'stopping')) ||
       processes.some(({ boot, health }) => boot !== dyno?.boot && health !== 'disconnected')
     if (!dyno || isPast) return record('stale', 'That boot has ended, so there is nothing to restart.')
+    if (alert.isUndated && Date.now() - dyno.startedAt < LATE_MS) {
+      const isReplacement = alert.code === 'R15' || endedAt > 0 || (await callAgeMs(store, name, name)) < LINGERS_MS
+      if (isReplacement) return record('stale', 'The alert has no time, and may be about the boot that has just ended.')
+    }
     if (await this.#isBeingReplaced(dyno)) return record('repeat', 'Heroku has already accepted its restart.')
     // A guarded dyno asks for itself.
     if (dyno.processes.length === 0 && (await isOneOff(heroku, name))) return leaveOneOff()

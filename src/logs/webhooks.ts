@@ -48,7 +48,7 @@ export function alertsInWebhook(body: string): Alert[] {
       payload?.at ?? new Date().toISOString(),
       `Error ${code} `,
     )
-  if (alert) return [alert]
+  if (alert) return [payload?.at == null ? { ...alert, isUndated: true } : alert]
   if (payload?.code !== undefined && !code) throw new GarbledBody('its "code" is not R14 or R15')
   if (code && payload?.at != null && Number.isNaN(Date.parse(String(payload.at))))
     throw new GarbledBody('its "at" is not an ISO time')

@@ -92,6 +92,20 @@ describe.concurrent('the log receiver', () => {
     expect(await world.events('alert')).toMatchObject([{ message: expect.stringMatching(/That boot has ended/) }])
   })
 
+  test('does not lay an alert with no time on a replacement that has just booted', async ({ world }) => {
+    await world.withWorkers(1)
+    const { post } = await receiver(world)
+    const alert = () => post('/webhook', '{"dyno":"worker.1","code":"R14"}')
+    await alert()
+    await world.heroku.boots[0].exited
+    await world.registered(1)
+    await alert()
+    expect((await world.events('alert')).map(({ message }) => message.split('. ')[1])).toEqual([
+      'Ordering its restart.',
+      'The alert has no time, and may be about the boot that has just ended.',
+    ])
+  })
+
   test('refuses a wrong secret, a garbled body and a huge one, and heeds no line that is not from Heroku', async ({
     world,
   }) => {
