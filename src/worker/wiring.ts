@@ -161,7 +161,7 @@ export function wire(onClosed: () => void): Parts {
     waitsForApp: () => exit.waitsForApp,
     shutdownTimeoutMs: () => exit.time.jobsMs,
   })
-  const forOwnAdapters = runnerForOwnAdapters(jobs, store)
+  const forOwnAdapters = runnerForOwnAdapters({ jobs, store, firstOrders: () => state.endOf('starting') })
 
   gate.app = {
     // The watchdog would blame the app for a pause of ours.

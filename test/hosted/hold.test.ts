@@ -41,6 +41,22 @@ describe.concurrent('jobs:hold in the release phase', () => {
     })
   }
 
+  test('holds a dyno that boots meanwhile with an adapter of its own', async ({ world }) => {
+    const processes = { ...withRelease('').processes, worker: 'node test/fixtures/own-queue.mjs' }
+    await world.withWorkers(1, {}, { processes })
+    void world.heroku.deploy()
+    await world.saw(/^migrating/)
+    await world.redis.rpush('list', '{}')
+    const slow = await startMovableAddress(world.server.port, 300)
+    world.cleanUps.push(slow.close)
+    world.heroku.config.JOBS_REDIS_URL = `redis://127.0.0.1:${slow.port}`
+    await world.heroku.scale('worker', 2)
+    await until(() => world.lines({ app: 'handed back' }).length + started(world))
+    expect([started(world), await world.redis.lrange('list', 0, -1)]).toEqual([0, ['{}']])
+    world.open('migrated')
+    await world.saw({ app: 'finished' })
+  })
+
   for (const [size, bound] of [
     ['standard-1X', '120 s'],
     ['private-m', '30 min'],

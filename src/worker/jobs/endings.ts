@@ -91,6 +91,15 @@ export class Endings {
     await this.#keep(run)
   }
 
+  /** For a run whose code has not started. False if its queue does not take it back, so that it must start. */
+  async turnAway(run: Run): Promise<boolean> {
+    run.fate ??= 'is quiet'
+    run.code = 'never started'
+    await this.end(run)
+    if (!run.ending) run.code = 'still runs'
+    return run.ending !== undefined
+  }
+
   /** It counts as failed now. But its queue hears of that later, if it would start a retry beside the code. */
   async #failTimedOut(run: Run): Promise<void> {
     const { hasAttemptsLeft, endings } = run.job

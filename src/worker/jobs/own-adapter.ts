@@ -4,21 +4,35 @@ import { ignore, tryWithin } from '../../base/time.js'
 import { noteInterrupted, wasInterrupted } from '../../fleet/awaited-jobs.js'
 import type { Store } from '../../fleet/store.js'
 import type { GuardedJob, JobRunner } from '../../queues/adapter.js'
-import { type Job, type Jobs, LET_GO } from '../../queues/job.js'
+import { type Job, LET_GO } from '../../queues/job.js'
+import type { RunningJobs } from './running-jobs.js'
 
 const CLOSED_TOO_SOON =
   "if your app's shutdown has closed the adapter's connection, leave that to the adapter's close()"
 
-export function runnerForOwnAdapters(jobs: Jobs, store: () => Store | undefined): JobRunner {
+interface Needs {
+  jobs: RunningJobs
+  store(): Store | undefined
+  /** Set while the process waits for its first orders. An app's own adapter is not paused for that. */
+  firstOrders(): Promise<void> | undefined
+}
+
+export function runnerForOwnAdapters({ jobs, store, firstOrders }: Needs): JobRunner {
   return {
-    run: (given, work) =>
-      jobs
-        .run(jobOf(given, given.id === undefined ? undefined : store()), () => work())
-        .catch((error) => {
-          if (error !== LET_GO) throw error
-          if (given.handedBackError) throw given.handedBackError()
-          return new Promise<never>(ignore)
-        }),
+    run<Result>(given: GuardedJob, work: () => Result | Promise<Result>): Promise<Result> {
+      const job = jobOf(given, given.id === undefined ? undefined : store())
+      // With no `handedBackError`, its library would wait for ever in a process that goes on.
+      const orders = given.handBack && given.handedBackError && firstOrders()
+      const unlessHeld = async (): Promise<Result> => {
+        await orders
+        return jobs.quiet && (await jobs.turnAway(job)) ? new Promise<never>(ignore) : work()
+      }
+      return jobs.run(job, orders ? unlessHeld : () => work()).catch((error) => {
+        if (error !== LET_GO) throw error
+        if (given.handedBackError) throw given.handedBackError()
+        return new Promise<never>(ignore)
+      })
+    },
   }
 }
 

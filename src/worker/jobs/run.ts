@@ -52,7 +52,7 @@ export class Run implements Link<Run>, EndedRun, RunView {
   /** A batch may have several. */
   checkpoints: RunCheckpoint[] | undefined
   /** What the guard has done to it, where that decides its ending whatever else happens. */
-  fate: 'timed it out' | 'gave up on it' | 'lost it' | undefined
+  fate: 'timed it out' | 'gave up on it' | 'lost it' | 'is quiet' | undefined
   /** A shutdown or a timeout waits no longer. Its code may have no signal to hear of that. */
   isAborted = false
   cannotGoBack = false

@@ -185,6 +185,12 @@ export class RunningJobs implements Jobs {
     this.hung--
   }
 
+  /** Hands back a job whose code has not started. False if it must start after all. */
+  async turnAway(job: Job): Promise<boolean> {
+    const run = this.runs.find((one) => one.job === job)
+    return !run || this.#endings.turnAway(run)
+  }
+
   abortAll(): void {
     for (const run of this.runs) if (!runsOnce(run) && !run.fate) this.#endings.abort(run)
   }

@@ -1,11 +1,12 @@
 // Holds this process's lifecycle, and runs its clock. The rules are in lifecycle.ts.
-import type { FetchHold, State } from '../../base/state.js'
+import type { FetchHold, Pause, State } from '../../base/state.js'
 import { type Clock, ignore } from '../../base/time.js'
 import { type Change, holdsOf, type Lifecycle, next, nextTickAt, stateOf, WORKING } from './lifecycle.js'
 
 export class ProcessState {
   #life = WORKING
   #stopTick: () => void = ignore
+  readonly #onNextChange: (() => void)[] = []
 
   /** `onChange` is called for every change, also for one that leaves the state as it was. */
   constructor(
@@ -25,6 +26,12 @@ export class ProcessState {
     return holdsOf(this.#life, this.clock.now())
   }
 
+  /** Undefined if there is no such pause. */
+  endOf(reason: Pause): Promise<void> | undefined {
+    if (!this.#life.pauses.some((pause) => pause.reason === reason)) return undefined
+    return new Promise<void>((resolve) => this.#onNextChange.push(resolve)).then(() => this.endOf(reason))
+  }
+
   change(change: Change): void {
     const previous = this.current
     this.#life = next(this.#life, change, this.clock.now())
@@ -33,5 +40,6 @@ export class ProcessState {
     if (tickAt !== undefined)
       this.#stopTick = this.clock.after(tickAt - this.clock.now() + 1, () => this.change({ kind: 'tick' }))
     this.onChange(this.current, previous)
+    for (const resolve of this.#onNextChange.splice(0)) resolve()
   }
 }
