@@ -185,8 +185,11 @@ describe.concurrent('the heap of a 512 MB dyno', () => {
     }
     await Promise.all(queues.map(growUntilNoticed))
     await world.saw(/has a heap of \d+ MB, near V8's limit \(256 MB\)\. Restarting/)
-    // Only a heap that was noticed that late may skip its turn.
-    const inTurn = world.lines({ event: 'restart' }).filter(({ bytes, limitBytes }) => bytes < 0.92 * limitBytes)
+    // Only a heap that was noticed that late, or has grown too full to be collected, may skip its turn.
+    const isFull = (dyno) => world.lines({ dyno, event: 'skipped', msg: /too close to V8's limit/ }).length > 0
+    const inTurn = world
+      .lines({ event: 'restart' })
+      .filter(({ dyno, bytes, limitBytes }) => bytes < 0.92 * limitBytes && !isFull(dyno))
     expect(inTurn.length).toBeLessThan(2)
     if (world.lines({ event: 'skipped' }).length === 0) await world.saw({ event: 'waiting' })
     world.open('long')
@@ -194,14 +197,22 @@ describe.concurrent('the heap of a 512 MB dyno', () => {
     expect(old.map(({ exit }) => exit)).toEqual([0, 0])
   })
 
-  test('restarts before V8 crashes, though it fills within a second', async ({ world }) => {
-    await world.withWorkers(1, { MAX_RSS: '85%', CONCURRENCY: '1' }, SMALL)
-    await world.work({ heapToMb: 184 })
-    const steps = Array.from({ length: 20 }, (_, step) => ({ name: 'job', data: { heapToMb: 188 + 4 * step, ms: 30 } }))
-    await world.queue.addBulk(steps)
-    await world.heroku.boots[0].exited
-    expect([world.heroku.boots[0].exit, world.lines({ event: 'restart' })[0]?.cause]).toEqual([0, 'heap'])
-  })
+  for (const [how, options] of [
+    ['', {}],
+    [', and no collection is affordable', { lockDuration: 1500, stalledInterval: 500, maxStalledCount: 100 }],
+  ]) {
+    test(`restarts before V8 crashes, though it fills within a second${how}`, async ({ world }) => {
+      await world.withWorkers(1, { MAX_RSS: '85%', WORKER_OPTIONS: JSON.stringify(options) }, SMALL)
+      await world.work({ heapToMb: 184 })
+      const steps = Array.from({ length: 20 }, (_, step) => ({
+        name: 'job',
+        data: { heapToMb: 188 + 4 * step, ms: 30 },
+      }))
+      await world.queue.addBulk(steps)
+      await world.heroku.boots[0].exited
+      expect([world.heroku.boots[0].exit, world.lines({ event: 'restart' })[0]?.cause]).toEqual([0, 'heap'])
+    })
+  }
 
   test('is said to come before MAX_RSS, until Node has the flag that the doctor gives', async ({ world }) => {
     await world.withWorkers(1, { MAX_RSS: '85%' }, SMALL)

@@ -41,6 +41,8 @@ export class HeapWatch {
   #highestBytes = 0
   /** The least since it came to be watched. */
   #watchedFromBytes = Number.POSITIVE_INFINITY
+  /** With its garbage, if the last collection was skipped. */
+  #uncollectedBytes = 0
   #isRising = false
   #wasCrowded = false
   #gapMs = GAP_MS.least
@@ -62,6 +64,7 @@ export class HeapWatch {
 
   noteCollection(bytes: number, now: number): void {
     this.#wasCrowded = this.#isCrowded
+    this.#uncollectedBytes = 0
     this.liveBytes = bytes
     this.note(bytes)
     if (this.isWatched) this.#watchedFromBytes = Math.min(this.#watchedFromBytes, bytes)
@@ -77,16 +80,25 @@ export class HeapWatch {
    */
   noteSkipped(oldBytes: number, afterV8sOwnBytes: number, now: number): void {
     const nowBytes = this.#nowBytes
-    const liveBytes = Math.max(afterV8sOwnBytes, 2 * oldBytes - this.limitBytes)
+    // One that is filling up this fast would crash before V8's next collection has told us more.
+    const isFilling = this.isWatched && this.#isRising && now - this.#collectedAt < GAP_MS.least
+    const liveBytes =
+      isFilling && this.#isFullAt(oldBytes) ? oldBytes : Math.max(afterV8sOwnBytes, 2 * oldBytes - this.limitBytes)
+    const wasAtMostBytes = this.#uncollectedBytes
     this.noteCollection(Math.min(oldBytes, liveBytes), now)
     this.#nowBytes = nowBytes
+    this.#uncollectedBytes = Math.max(oldBytes, nowBytes)
+    if (this.isWatched && wasAtMostBytes >= this.limitBytes * WATCHED)
+      this.#watchedFromBytes = Math.min(this.#watchedFromBytes, wasAtMostBytes)
   }
 
   /** `mayCollect` is true when collections have not used up their share of the time. */
   needsCollection(now: number, mayCollect: boolean): boolean {
     if (this.#nowBytes < this.limitBytes * WATCHED) return false
     // A heap can fill within a second. Each of these collections needs a new high before it, so they are few.
-    const mayHaveGrown = this.#isRising && this.#nowBytes > this.liveBytes + this.limitBytes * GROWN
+    const isAbove = (bytes: number): boolean => this.#nowBytes > bytes + this.limitBytes * GROWN
+    const mayHaveGrown =
+      (this.#isRising && isAbove(this.liveBytes)) || (this.#uncollectedBytes > 0 && isAbove(this.#uncollectedBytes))
     return (
       mayHaveGrown || now - this.#collectedAt >= this.#gapMs || (this.#isCrowded && (mayCollect || !this.#wasCrowded))
     )
@@ -105,8 +117,11 @@ export class HeapWatch {
     // A new process would start as large as this one did.
     const isBeyondBoot = liveBytes - this.#bootBytes > (limitBytes - this.#bootBytes) / 3
     const hasGrown = liveBytes > this.#watchedFromBytes + limitBytes * GROWN
-    const isFull = limitBytes - liveBytes < Math.max(limitBytes * LEAST_ROOM.share, LEAST_ROOM.bytes)
-    return this.isWatched && isBeyondBoot && (hasGrown || isFull)
+    return this.isWatched && isBeyondBoot && (hasGrown || this.#isFullAt(liveBytes))
+  }
+
+  #isFullAt(bytes: number): boolean {
+    return this.limitBytes - bytes < Math.max(this.limitBytes * LEAST_ROOM.share, LEAST_ROOM.bytes)
   }
 
   get isUrgent(): boolean {

@@ -108,6 +108,11 @@ test("with no collection of ours, a heap is judged by V8's own, and is not over 
     true,
     true,
   ])
+  expect([isOver([207, 189], [227, 227]), isOver([227, 227], [232, 227]), isOver([206, 184], [212, 205])]).toEqual([
+    true,
+    true,
+    false,
+  ])
 })
 
 describe('patches', () => {
