@@ -119,7 +119,7 @@ export async function pauses(): Promise<void> {
         return { longestMs, twice: ids.length - new Set(ids).size, forced: lines({ app: 'forced' }).length }
       })
     const [{ longestMs, twice, forced }, bare] = [await run('1'), await run('')]
-    const mostMs = SERVER ? 50 : 1000
+    const mostMs = SERVER ? 50 : 500
     report(
       `Longest pause: a ${SERVER ? 'server' : 'worker'} with ${heapMb || 'few'} MB of objects`,
       `${longestMs.toFixed(0)} ms (bare ${bare.longestMs.toFixed(0)}); ${forced} forced collections; ${twice} jobs ran twice`,
