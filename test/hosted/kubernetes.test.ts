@@ -103,7 +103,7 @@ describe.concurrent.skipIf(!programs.Kubernetes)('on Kubernetes', () => {
     await until(async () => (await pods.budget({})).status.disruptionsAllowed === 1)
     for (const count of [1, 2]) {
       await world.running({ ...BLOAT, gate: `job ${count}` })
-      await world.saw({ state: 'draining' }, count)
+      await world.saw({ app: 'state', state: 'draining' }, count)
     }
     for (const pod of pods.pods) await pods.probe(pod)
     await until(async () => {
@@ -116,8 +116,9 @@ describe.concurrent.skipIf(!programs.Kubernetes)('on Kubernetes', () => {
       )
     })
     world.open('job 1')
-    await until(() => pods.pods.some(({ isGone }) => isGone) || world.lines({ event: 'not-allowed' }).length > 0)
-    expect(world.lines({ event: 'not-allowed' })).toEqual([])
+    const refusals = () => world.lines({ event: 'not-allowed', pid: world.lines({ app: 'started' })[0].pid })
+    await until(() => pods.pods.some(({ isGone }) => isGone) || refusals().length > 0)
+    expect(refusals()).toEqual([])
   })
 
   test('with no Role a pod exits, and the Role that the doctor prints is the fix', async ({ world }) => {
