@@ -118,6 +118,14 @@ describe.concurrent('retries and the dead set', () => {
   })
 })
 
+test('a list clips between two characters', async ({ world }) => {
+  await world.withWorkers(1)
+  for (const start of ['', 'a', 'ab']) await world.queue.add('large', { fail: start + '漢'.repeat(1_000_000) })
+  await until(async () => (await world.queue.getFailedCount()) === 3)
+  const { stdout } = await world.ok('dead --json')
+  expect([stdout.includes('漢…'), stdout.includes('\ufffd')]).toEqual([true, false])
+})
+
 test('lists read large jobs clipped, and one can be printed, retried and deleted whole', async ({ world }) => {
   await world.withWorkers(1)
   const large = `é","\\n${'x'.repeat(1_500_000)}end`

@@ -168,7 +168,7 @@ export class World {
     const child = spawn(program, words, { cwd: ROOT, env: variables, detached: true, ...options })
     const output = { stdout: '', stderr: '' }
     for (const name of ['stdout', 'stderr']) {
-      child[name].on('data', (chunk) => (output[name] += chunk))
+      child[name].setEncoding('utf8').on('data', (chunk) => (output[name] += chunk))
       if (label)
         createInterface({ input: child[name] }).on('line', (line) => this.heroku.logs.write('app', label, line))
     }
