@@ -55,8 +55,8 @@ test('an error that quotes the token does not pass it on', async () => {
   nock(API)
     .get('/apps/shop/dynos')
     .basicAuth({ user: '', pass: 'the-token' })
-    .reply(401, { message: 'the-token has expired' })
-  await expect(app().dynos()).rejects.toThrow("Heroku's API refused the token with 401 (*** has expired)")
+    .reply(401, { message: `the-token has expired, in ${btoa(':the-token')}` })
+  await expect(app().dynos()).rejects.toThrow("Heroku's API refused the token with 401 (*** has expired, in ***)")
 })
 
 test.each([

@@ -27,6 +27,7 @@ export class Api {
   constructor(credentials: Credentials) {
     this.#credentials = credentials
     keepSecret(credentials.token)
+    keepSecret(Buffer.from(`:${credentials.token}`).toString('base64'))
   }
 
   async request<Body>(method: string, path: string, body?: object, timeoutMs = REQUEST_TIMEOUT_MS): Promise<Body> {
