@@ -104,7 +104,8 @@ async function callWithRetries(
     ...call.haste,
   }
   let failure: unknown
-  let giveUpAt: number | undefined
+  // In haste the first question counts too.
+  let giveUpAt = call.haste && clock.now() + retryMs
   for (let failures = 1; ; failures++) {
     const check = await checkBeforeCall(call, claim, progress, failures > 1, needs)
     if (check !== 'same boot' && check !== 'not known') return check
