@@ -37,3 +37,11 @@ describe.concurrent('with nobody reading its stdout, a process', () => {
     expect(dropped + states.length + lines.filter(({ event }) => event === 'boot').length).toBe(20_002)
   })
 })
+
+test.each(['ends by itself', 'exits'])("our lines stay out of the app's own, if it %s", async (END) => {
+  const child = spawn(process.execPath, ['test/fixtures/long-line.mjs'], { cwd: ROOT, env: { END } })
+  const lines = (await text(child.stdout)).trim().split('\n').filter(Boolean)
+  const ours = lines.filter((line) => !/^x+$/.test(line)).map((line) => JSON.parse(line).msg)
+  expect(ours.join()).toContain('was told to take no jobs')
+  if (END !== 'exits') expect(lines.filter((line) => line.length === 3_000_000)).toHaveLength(1)
+})

@@ -2,6 +2,7 @@
 import { closeSync, constants, mkdirSync, openSync, readFileSync, writeSync } from 'node:fs'
 import { Socket } from 'node:net'
 import { dirname } from 'node:path'
+import { isMainThread } from 'node:worker_threads'
 import { orNothing } from './or-nothing.js'
 import { MB } from './text.js'
 import { after } from './time.js'
@@ -56,7 +57,7 @@ export class Output {
   }
 
   #flush(): void {
-    if (this.#send() || this.#retry) return
+    if (((this.file || !isAppWriting()) && this.#send()) || this.#retry) return
     process.on('exit', this.#onExit)
     this.#retry = after(RETRY_MS, () => {
       this.#retry = undefined
@@ -86,6 +87,8 @@ export class Output {
 
   readonly #onExit = (): void => {
     const startedAt = performance.now()
+    // The rest of the app's line will never come.
+    if (!this.file && !this.#begun && isAppWriting()) this.#begun = Buffer.from('\n')
     let [movedAt, leftBytes] = [startedAt, this.#waitingBytes]
     while (!this.#send()) {
       const now = performance.now()
@@ -99,13 +102,21 @@ export class Output {
 /** Null for a file or a terminal. */
 let pipe: { setBlocking(isBlocking: boolean): unknown } | null | undefined
 
+/** Undefined for a file or a terminal that we have met, and where there is no /proc. */
+function stdoutBlocks(): boolean | undefined {
+  if (pipe === null) return undefined
+  const flags = orNothing(() => /^flags:\s*(\d+)/m.exec(readFileSync('/proc/self/fdinfo/1', 'latin1'))?.[1])
+  return flags ? !(Number.parseInt(flags, 8) & constants.O_NONBLOCK) : undefined
+}
+
+/** Node holds output of the app's that its reader has had no room for. Asking `process.stdout` would end its blocking. */
+export function isAppWriting(): boolean {
+  return stdoutBlocks() === false && isMainThread && process.stdout.writableLength > 0
+}
+
 /** Whether stdout blocks is the app's to say, and its parent's and children's too. So that changes only for this write. */
 function writeToStdout(bytes: Buffer): number {
-  const flags =
-    pipe === null
-      ? undefined
-      : orNothing(() => /^flags:\s*(\d+)/m.exec(readFileSync('/proc/self/fdinfo/1', 'latin1'))?.[1])
-  if (!flags || Number.parseInt(flags, 8) & constants.O_NONBLOCK) return writeSync(1, bytes)
+  if (!stdoutBlocks()) return writeSync(1, bytes)
   pipe ??= orNothing(() => Reflect.get(new Socket({ fd: 1, readable: false }).unref(), '_handle')) ?? null
   pipe?.setBlocking(false)
   try {
