@@ -1,6 +1,7 @@
 // A process's heartbeat. Hosted Redis is often billed by the command, so a beat with no news is a short one.
 import { matcher, namesOfProcess } from '../base/dyno-name.js'
 import { parseObject } from '../base/text.js'
+import { sleep, until } from '../base/time.js'
 import type { Hold } from './holds.js'
 import type { LiveOrder } from './orders.js'
 import { BEAT_MS, type Beat, DISCONNECTED_MS, KEPT_MS, type ProcessRecord } from './registry.js'
@@ -10,12 +11,15 @@ import type { Store } from './store.js'
 /** Redis's time, and the orders, siblings, called origins and holds as they are stored. */
 type Stored = [number, string[], string[], string[], string[]]
 
+/** After Redis has lost its data, every process has beaten again within this time. */
+const HEALED_MS = BEAT_MS + 2000
+
 const BEAT = script<Stored>(`
-local processes, beats, members, dynos, orders, called, holds = unpack(KEYS)
+local processes, beats, members, dynos, orders, called, holds, healing = unpack(KEYS)
 local id, dyno, json, keptMs, liveMs = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5])
 local record = '{"beatAt":' .. string.format('%d', now) .. ',' .. string.sub(json, 2)
 redis.call('HSET', processes, id, record)
-redis.call('ZADD', beats, now, id)
+if redis.call('ZADD', beats, now, id) == 1 and ARGV[6] == 'again' then redis.call('SET', healing, id, 'PX', ${HEALED_MS}) end
 redis.call('SADD', members, id)
 redis.call('ZADD', dynos, now, dyno)
 redis.call('ZREMRANGEBYSCORE', dynos, 0, now - liveMs)
@@ -24,9 +28,9 @@ for _, old in ipairs(redis.call('ZRANGEBYSCORE', beats, 0, now - keptMs, 'LIMIT'
   redis.call('HDEL', processes, old)
 end
 for _, key in ipairs(KEYS) do
-  if key ~= holds then redis.call('PEXPIRE', key, keptMs) end
+  if key ~= holds and key ~= healing then redis.call('PEXPIRE', key, keptMs) end
 end
-for i = 6, #ARGV do publish(ARGV[i], record) end
+for i = 7, #ARGV do publish(ARGV[i], record) end
 local siblings = {}
 for _, member in ipairs(redis.call('SMEMBERS', members)) do
   local sibling = redis.call('HGET', processes, member)
@@ -35,6 +39,12 @@ for _, member in ipairs(redis.call('SMEMBERS', members)) do
 end
 return { now, redis.call('HVALS', orders), siblings, redis.call('ZRANGE', called, 0, -1), redis.call('HVALS', holds) }
 `)
+
+/** Waits while the list of processes may be short because Redis has just lost its data. So may an empty one be. */
+export async function awaitWholeRegistry({ redis, keys }: Store, signal?: AbortSignal): Promise<void> {
+  await until(async () => (await redis.exists(keys.beats)) === 1, { timeoutMs: HEALED_MS, everyMs: 250, signal })
+  await sleep(Math.max(0, await redis.pttl(keys.healing)), signal)
+}
 
 /** The beats of one process. */
 export class Beats {
@@ -67,8 +77,9 @@ export class Beats {
         keys.orders(boot),
         keys.called(boot),
         keys.holds,
+        keys.healing,
       ],
-      ...[id, dyno, JSON.stringify(record), KEPT_MS, DISCONNECTED_MS],
+      ...[id, dyno, JSON.stringify(record), KEPT_MS, DISCONNECTED_MS, this.#countedAt > 0 ? 'again' : 'first'],
       ...(announce ? [keys.channels.changes, keys.channels.siblings(boot)] : []),
     )
     this.#time.set(stored[0])

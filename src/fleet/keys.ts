@@ -11,6 +11,7 @@ export function keysFor(app: string | undefined) {
   return {
     processes: key('processes'),
     beats: key('beats'),
+    healing: key('healing'),
     members: (boot: string) => key('members', boot),
     dynos: (type: string) => key('dynos', type),
     orders: (boot: string) => key('orders', boot),

@@ -244,6 +244,20 @@ describe.concurrent('lost data is no resume:', () => {
     }
   }
 
+  test('a hold that begins just after Redis was emptied waits for each dyno to report again', async ({ world }) => {
+    const processes = {
+      worker: WORKER,
+      release: `env -u HEROKU_API_TOKEN ${withRelease('--timeout 1').processes.release}`,
+    }
+    await world.withWorkers(2, { QUEUE_URL: (await world.secondRedis()).url }, { processes })
+    const queue = world.queueNamed('work', { connection: { url: world.heroku.config.QUEUE_URL } })
+    await world.running({ gate: 'never' }, { queue })
+    world.open('migrated')
+    await world.redis.flushall()
+    expect([await world.heroku.deploy(), world.lines(/^migrating/)]).toEqual([false, []])
+    expect(world.lines(/still waiting for 1 running job/)).toHaveLength(1)
+  })
+
   test('hold goes on waiting for a job, and starts none under its command, if Redis is emptied', async ({ world }) => {
     await world.withWorkers(1, { QUEUE_URL: (await world.secondRedis()).url })
     const queue = world.queueNamed('work', { connection: { url: world.heroku.config.QUEUE_URL } })

@@ -4,6 +4,7 @@ import { looksOneOff } from '../../base/dyno-name.js'
 import { clip, count, formatDuration, messageOf } from '../../base/text.js'
 import { ignore } from '../../base/time.js'
 import { namesOf } from '../../fleet/awaited-jobs.js'
+import { awaitWholeRegistry } from '../../fleet/beats.js'
 import { type Dyno, dynosOf, type Fleet, hasGuard, look } from '../fleet.js'
 import { anyOf, matching } from '../patterns.js'
 import type { Waiting } from './drain.js'
@@ -60,6 +61,7 @@ export async function hold(
 
 async function holdFleet(fleet: Fleet, patterns: string[], options: HoldOptions): Promise<HoldResult> {
   const { isLenient, own, say } = options
+  await awaitWholeRegistry(fleet.store, options.signal)
   const all = dynosOf(await look(fleet)).filter(({ name }) => name !== own)
   const matched = isLenient ? all.filter(anyOf(patterns)) : matching(all, patterns)
   // A glob also matches consoles, and the release dyno of a push.
