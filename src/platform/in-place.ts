@@ -1,16 +1,26 @@
 // From Node 22.15 a process can start its program again and keep its id, so that its platform sees no exit.
-import { readFileSync } from 'node:fs'
+import { existsSync, readFileSync, rmSync } from 'node:fs'
+import { Server } from 'node:net'
+import { basename, dirname, resolve } from 'node:path'
 import { isMainThread } from 'node:worker_threads'
 import { orNothing } from '../base/or-nothing.js'
-import { until } from '../base/time.js'
+import { isAppWriting } from '../base/output.js'
+import { nextTurn, until } from '../base/time.js'
 import { Family } from '../memory/family.js'
 import { listPids, programStartedAt, readStat } from '../memory/processes.js'
 
 const REAPED_MS = 1000
+const WRITTEN_MS = 3000
 
-const node = process as { execve?(file: string, words: string[], variables: Record<string, string>): never }
+const node = process as {
+  execve?(file: string, words: string[], variables: Record<string, string>): never
+  _getActiveHandles?(): unknown[]
+}
 
 const listIn = (file: string): string[] => readFileSync(`/proc/self/${file}`, 'utf8').split('\0').slice(0, -1)
+
+const firstVariables = (): Record<string, string> =>
+  Object.fromEntries(listIn('environ').map((line) => /^([^=]*)=?(.*)$/s.exec(line)?.slice(1) ?? []))
 
 /** Read now, since the app may change its title, its arguments and its directory. */
 const start = orNothing(() => {
@@ -19,8 +29,22 @@ const start = orNothing(() => {
   // A title takes the place of all the words.
   const words = given[1] ? given : [process.execPath, ...process.execArgv, ...process.argv.slice(1)]
   const readsStdin = words.length < 2 || process.argv[1] === '-'
-  return readsStdin ? undefined : { words, folder: process.cwd() }
+  const folder = readsStdin ? undefined : firstFolder(words)
+  return folder ? { words, folder } : undefined
 })
+
+/** The app may have left it before it loaded us. It is where the paths on the command line lead somewhere. */
+function firstFolder(words: string[]): string | undefined {
+  const [, script = '', ...rest] = process.argv
+  const given = script && (words.at(-1 - rest.length) ?? '')
+  const paths = process.execArgv.flatMap((word) => /^(?:--[\w-]+=)?(\.\.?\/.+)/.exec(word)?.[1] ?? [])
+  const above = (path: string): string[] => (basename(path) ? [dirname(path), ...above(dirname(path))] : [])
+  const exists = (path: string): boolean => existsSync(path) || existsSync(`${path}.js`)
+  // Node puts the resolved script in `argv`, and a loader may put another there.
+  const folders = [process.cwd(), firstVariables().PWD ?? '/', ...above(script)]
+  const fitting = folders.filter((folder) => paths.every((path) => exists(resolve(folder, path))))
+  return fitting.find((folder) => resolve(folder, given) === script) ?? fitting[0]
+}
 
 /** A parent with a channel to this process replaces it itself. */
 export function canRestartInPlace(): boolean {
@@ -31,15 +55,26 @@ export function canRestartInPlace(): boolean {
 export function restartInPlace(): void {
   if (!start) return
   killChildren()
-  const variables = listIn('environ').map((line) => /^([^=]*)=?(.*)$/s.exec(line)?.slice(1) ?? [])
+  // A new container would not have the file of a Unix socket.
+  for (const handle of node._getActiveHandles?.() ?? []) {
+    const address = handle instanceof Server && handle.address()
+    if (typeof address === 'string') orNothing(() => rmSync(address))
+  }
   process.chdir(start.folder)
-  node.execve?.(process.execPath, start.words, Object.fromEntries(variables))
+  node.execve?.(process.execPath, start.words, firstVariables())
 }
 
-/** Node collects a child that ends only while its event loop runs, and the next program would not know of it. */
-export async function endChildren(): Promise<void> {
+/** What needs the event loop: Node collects a child that ends, writes the app's last lines and hears a signal only there. */
+export async function getReadyToRestart(): Promise<void> {
   const own = killChildren()
   await until(() => !listPids().some((pid) => own.includes(pid)), { timeoutMs: REAPED_MS })
+  await until(() => !isAppWriting(), { timeoutMs: WRITTEN_MS })
+  await nextTurn().then(nextTurn)
+}
+
+/** Once the event loop has stopped, a listener would only swallow the signal. With none, it ends the process. */
+export function letSignalsEndIt(): void {
+  for (const signal of ['SIGTERM', 'SIGINT']) process.removeAllListeners(signal)
 }
 
 /** As the end of a container would. Returns those that are our own children. */

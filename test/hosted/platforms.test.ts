@@ -185,6 +185,26 @@ describe.concurrent.skipIf(!programs['Node 22'])('a restart in place', () => {
     expect([helpers, isRunning((await world.saw({ sidecar: /./ })).sidecar)]).toEqual([[false, false, false], true])
   })
 
+  test("lets the app's last lines out, and frees its Unix socket", async ({ world }) => {
+    await startUnnamed(world)
+    const app = supervise(world, { ...railway(), ...IN_PLACE, LINES: '300' }, ['test/fixtures/ends-slowly.cjs'], ON_22)
+    await world.work(BLOAT)
+    await until(() => world.lines({ app: 'ready' }).length + app.exits.length > 1)
+    expect([app.exits, world.lines(/^the end$/).length]).toEqual([[], 1])
+  })
+
+  test("is a real exit if SIGTERM comes during the app's exit listener", async ({ world }) => {
+    await startUnnamed(world)
+    const env = { ...railway(), ...IN_PLACE, EXIT_GATE: 'exit' }
+    const app = supervise(world, env, ['test/fixtures/ends-slowly.cjs'], ON_22)
+    await world.work(BLOAT)
+    await world.saw(/^exiting/)
+    app.process.kill('SIGTERM')
+    world.open('exit')
+    await until(() => world.lines({ app: 'ready' }).length + app.exits.length > 1)
+    expect(app.exits).toHaveLength(1)
+  })
+
   for (const END of ['exits', 'sends itself the signal'])
     test(`follows the shutdown of an app that ${END}, unless the platform's signal comes meanwhile`, async ({
       world,

@@ -60,13 +60,14 @@ export function onSignalToSelf(act: (signal: NodeJS.Signals) => void): (signal: 
   return (signal) => kill(process.pid, signal)
 }
 
-/** A listener of ours could not be sure to come after all of the app's. */
-export function afterExitEvent(act: () => void): void {
+/** A listener of ours could not be sure to come before or after all of the app's. */
+export function aroundExitEvent(before: () => unknown, after: () => void): void {
   patch(process, 'emit', (emit) => (name, ...all) => {
+    if (name === 'exit') before()
     try {
       return emit.call(process, name, ...all)
     } finally {
-      if (name === 'exit') act()
+      if (name === 'exit') after()
     }
   })
 }

@@ -3,12 +3,12 @@
 import { formatDuration } from '../../base/text.js'
 import { after, ignore, nextTurn, sleep, stayAlive, tryWithin } from '../../base/time.js'
 import type { ManagerLink } from '../../manager/channel/link.js'
-import { endChildren, restartInPlace } from '../../platform/in-place.js'
+import { getReadyToRestart, letSignalsEndIt, restartInPlace } from '../../platform/in-place.js'
 import type { ShutdownTime, StopReason } from '../../platform/shutdown-time.js'
 import type { Config } from '../process/config.js'
 import type { ProcessLog } from '../process/log.js'
 import type { MainThread } from '../process/threads.js'
-import { afterExitEvent, onSignalToSelf } from './app.js'
+import { aroundExitEvent, onSignalToSelf } from './app.js'
 import type { LastAct } from './last-act.js'
 
 const DELIVERY_MS = 20
@@ -137,15 +137,18 @@ export class Exit {
   forRestart(scope: 'in place' | 'process' | 'dyno'): void {
     const { config, log, manager } = this.needs
     this.#isInPlace = scope === 'in place' && !this.#isUnderWay
-    // After every listener, whoever ends the process.
+    // Whoever ends the process.
     if (this.#isInPlace)
-      afterExitEvent(() => {
-        try {
-          if (this.#isInPlace) restartInPlace()
-        } catch (error) {
-          log.onError('restart in place, so it exits', error)
-        }
-      })
+      aroundExitEvent(
+        () => this.#isInPlace && letSignalsEndIt(),
+        () => {
+          try {
+            if (this.#isInPlace) restartInPlace()
+          } catch (error) {
+            log.onError('restart in place, so it exits', error)
+          }
+        },
+      )
     const code = config.platform.exitCode(config.settings)
     if (manager && scope === 'dyno') void manager.call('exit', code)
     this.withNoSignal(manager ? 0 : code)
@@ -197,7 +200,7 @@ export class Exit {
       const { lastAct } = this.needs
       if (!this.#isInPlace || lastAct.isDue) process.exit(code)
       else
-        void endChildren()
+        void getReadyToRestart()
           .finally(stayAlive())
           .finally(() => process.exit(code))
     }
