@@ -122,8 +122,15 @@ test('a list clips between two characters', async ({ world }) => {
   await world.withWorkers(1)
   for (const start of ['', 'a', 'ab']) await world.queue.add('large', { fail: start + '漢'.repeat(1_000_000) })
   await until(async () => (await world.queue.getFailedCount()) === 3)
-  const { stdout } = await world.ok('dead --json')
-  expect([stdout.includes('漢…'), stdout.includes('\ufffd')]).toEqual([true, false])
+  const queue = { library: 'bullmq', name: 'work', prefix: 'bull' }
+  for (const start of ['', 'a', 'ab']) {
+    const job = { queue, id: `copy ${start}`, name: 'copy', data: start + '漢'.repeat(600_000), opts: {} }
+    await addInterrupted(world.store, { ...job, createdAt: 1, setAsideAt: Date.now(), runs: [] })
+  }
+  for (const set of ['dead', 'interrupted']) {
+    const { stdout } = await world.ok(`${set} --json`)
+    expect([set, stdout.includes('漢…'), stdout.includes('\ufffd')]).toEqual([set, true, false])
+  }
 })
 
 test('lists read large jobs clipped, and one can be printed, retried and deleted whole', async ({ world }) => {

@@ -3,7 +3,7 @@
 import { parseObject } from '../base/text.js'
 import { spend } from './budget.js'
 import type { QueueAddress } from './queues.js'
-import { redisNow, script } from './script.js'
+import { CLIP, redisNow, script } from './script.js'
 import { budgetBytesOf, SIZE_OF } from './space.js'
 import type { Store } from './store.js'
 
@@ -126,7 +126,7 @@ export async function listInterrupted(store: Store): Promise<InterruptedId[]> {
 }
 
 /** The data and the options lie between the name and `createdAt`. In a string, a quote has a backslash before it. */
-const READ = script<[json: string | null, data?: string]>(`
+const READ = script<[json: string | null, data?: string]>(`${CLIP}
 local json, most = redis.call('HGET', KEYS[1], ARGV[1]) or redis.call('HGET', KEYS[2], ARGV[1]), tonumber(ARGV[2])
 local from, to = json and string.find(json, ',"data":', 1, true), 0
 if not from then return { json } end
@@ -135,7 +135,7 @@ repeat
   to = found or to
 until not found
 if to - from <= most then return { json } end
-return { string.sub(json, 1, from - 1) .. string.sub(json, to), string.sub(json, from + 8, from + 7 + most) .. '…' }
+return { string.sub(json, 1, from - 1) .. string.sub(json, to), clip(string.sub(json, from + 8, from + 8 + most), most) .. '…' }
 `)
 
 /** Over `mostBytes`, its data is the beginning of its JSON, and it has no options. */

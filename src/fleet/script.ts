@@ -19,6 +19,14 @@ local function publish(channel, message)
 end
 `
 
+/** For a script that returns the first bytes of a text. It ends between two characters. */
+export const CLIP = `
+local function clip(text, most)
+  while most > 0 and math.floor((string.byte(text, most + 1) or 0) / 64) == 2 do most = most - 1 end
+  return string.sub(text, 1, most)
+end
+`
+
 let defined = 0
 
 export function script<Result>(lua: string): Script<Result> {

@@ -1,18 +1,11 @@
 // Reads a job's hash in part. Its data, error and stack may each have many megabytes, so they are clipped inside Redis.
 import type { Redis } from 'ioredis'
 import { parseObject } from '../../base/text.js'
-import { script } from '../../fleet/script.js'
+import { CLIP, script } from '../../fleet/script.js'
 import { FAILURES, type Failures } from './notes.js'
 
-/**
- * It cuts between two characters. Of the stacks, which are a JSON array, it keeps the last one's class and frames. Its
- * message lies between them.
- */
-const READ = script<[text: string, bytes: number][]>(`
-local function cut(text, most)
-  while most > 0 and math.floor((string.byte(text, most + 1) or 0) / 64) == 2 do most = most - 1 end
-  return string.sub(text, 1, most)
-end
+/** Of the stacks, which are a JSON array, it keeps the last one's class and frames. Its message lies between them. */
+const READ = script<[text: string, bytes: number][]>(`${CLIP}
 local function lastStack(all, most)
   local start = 3
   repeat
@@ -20,14 +13,14 @@ local function lastStack(all, most)
     start = found and found + 1 or start
   until not found
   local frames = string.find(all, '\\\\n    at ', math.max(start, #all - most), true)
-  return '["' .. string.match(cut(string.sub(all, start, start + 210), 200), '^[^\\\\"]*') .. (frames and string.sub(all, frames) or '"]')
+  return '["' .. string.match(clip(string.sub(all, start, start + 210), 200), '^[^\\\\"]*') .. (frames and string.sub(all, frames) or '"]')
 end
 local found = {}
 for i = 1, #ARGV, 2 do
   local field, most = ARGV[i], tonumber(ARGV[i + 1])
   local text = most > 0 and redis.call('HGET', KEYS[1], field) or ''
   local bytes = most > 0 and #text or redis.call('HSTRLEN', KEYS[1], field)
-  if #text > most then text = field == 'stacktrace' and lastStack(text, most) or cut(text, most) .. '…' end
+  if #text > most then text = field == 'stacktrace' and lastStack(text, most) or clip(text, most) .. '…' end
   found[#found + 1] = { text, bytes }
 end
 return found`)
