@@ -11,7 +11,7 @@ import type { Action, Boot, PlatformApi } from '../platform/platform.js'
 import { beforeCall, retryDelayMs } from './policy.js'
 
 const POLL_MS = 250
-const QUESTION_MS = 3000
+export const QUESTION_MS = 3000
 const BLOCKED_MS = 50
 /** A process whose event loop is blocked again and again must still get to its call. */
 const MOST_CHECKS = 3
@@ -98,14 +98,12 @@ async function callWithRetries(
   needs: Needs,
 ): Promise<Accepted | CallFailure> {
   const { coordinator, api, clock, signal } = needs
-  const { action, boot } = call
-  const { retryMs, timeoutMs = Math.min(10_000, Math.max(1000, retryMs / 3)) } = {
-    retryMs: call.retryMs,
-    ...call.haste,
-  }
+  const { action, boot, haste } = call
+  const { retryMs } = haste ?? call
+  const timeoutMs = haste?.timeoutMs ?? Math.min(10_000, Math.max(1000, retryMs / 3))
   let failure: unknown
   // In haste the first question counts too.
-  let giveUpAt = call.haste && clock.now() + retryMs
+  let giveUpAt = haste && clock.now() + retryMs
   for (let failures = 1; ; failures++) {
     const check = await checkBeforeCall(call, claim, progress, failures > 1, needs)
     if (check !== 'same boot' && check !== 'not known') return check

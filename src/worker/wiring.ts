@@ -283,8 +283,7 @@ export function wire(onClosed: () => void): Parts {
   }
 
   function onFirstOrders(): void {
-    if (state.life.pauses.some(({ reason }) => reason === 'starting'))
-      state.change({ kind: 'end pause', reason: 'starting' })
+    if (state.isPausedFor('starting')) state.change({ kind: 'end pause', reason: 'starting' })
   }
 
   function update(): void {

@@ -14,7 +14,7 @@ interface Needs {
   jobs: RunningJobs
   store(): Store | undefined
   /** Set while the process waits for its first orders. An app's own adapter is not paused for that. */
-  firstOrders(): Promise<void> | undefined
+  firstOrders(): Promise<unknown> | undefined
 }
 
 export function runnerForOwnAdapters({ jobs, store, firstOrders }: Needs): JobRunner {

@@ -1,12 +1,12 @@
 // Holds this process's lifecycle, and runs its clock. The rules are in lifecycle.ts.
 import type { FetchHold, Pause, State } from '../../base/state.js'
-import { type Clock, ignore } from '../../base/time.js'
+import { Changes, type Clock, ignore, until } from '../../base/time.js'
 import { type Change, holdsOf, type Lifecycle, next, nextTickAt, stateOf, WORKING } from './lifecycle.js'
 
 export class ProcessState {
   #life = WORKING
   #stopTick: () => void = ignore
-  readonly #onNextChange: (() => void)[] = []
+  readonly #changes = new Changes()
 
   /** `onChange` is called for every change, also for one that leaves the state as it was. */
   constructor(
@@ -26,10 +26,14 @@ export class ProcessState {
     return holdsOf(this.#life, this.clock.now())
   }
 
+  isPausedFor(reason: Pause): boolean {
+    return this.#life.pauses.some((pause) => pause.reason === reason)
+  }
+
   /** Undefined if there is no such pause. */
-  endOf(reason: Pause): Promise<void> | undefined {
-    if (!this.#life.pauses.some((pause) => pause.reason === reason)) return undefined
-    return new Promise<void>((resolve) => this.#onNextChange.push(resolve)).then(() => this.endOf(reason))
+  endOf(reason: Pause): Promise<unknown> | undefined {
+    if (!this.isPausedFor(reason)) return undefined
+    return until(() => !this.isPausedFor(reason), { everyMs: 1000, changes: this.#changes, clock: this.clock })
   }
 
   change(change: Change): void {
@@ -40,6 +44,6 @@ export class ProcessState {
     if (tickAt !== undefined)
       this.#stopTick = this.clock.after(tickAt - this.clock.now() + 1, () => this.change({ kind: 'tick' }))
     this.onChange(this.current, previous)
-    for (const resolve of this.#onNextChange.splice(0)) resolve()
+    this.#changes.notify()
   }
 }

@@ -1,11 +1,10 @@
 // After the platform's API has failed a restart, the dyno works until another call is likely to pass.
 import { until } from '../../base/time.js'
-import type { CallFailure } from '../../restart/call-once.js'
+import { type CallFailure, QUESTION_MS } from '../../restart/call-once.js'
 import { type Outcome, retryDelayMs, workMsAfter } from '../../restart/policy.js'
 import type { Messages } from './messages.js'
 import type { Attempt, RestartParts } from './request.js'
 
-const QUESTION_MS = 3000
 const LOOK_MS = 250
 
 export class ApiWait {
