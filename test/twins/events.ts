@@ -30,8 +30,9 @@ export const EVENTS = {
     },
   },
   'a deploy that the jobs finish in': {
-    async happen({ app, isGuarded, ownHandler, saw, letGo }) {
-      if (!isGuarded && !ownHandler) return outlast({ app, isGuarded })
+    // A job that finishes may free its id or its slot for the next, so the bare twin's jobs must finish too.
+    bareNeedsHandler: true,
+    async happen({ app, isGuarded, saw, letGo }) {
       app.kill('SIGTERM')
       await saw(isGuarded ? 'stopping' : 'closing')
       await letGo()

@@ -21,9 +21,10 @@ export async function play({ library, newUrl, event, ownHandler, stories, isGuar
     const url = newUrl?.() ?? world.server.url
     const store = await (await TWIN_LIBRARIES[library.LIBRARY](library)).open(url, stories)
     world.cleanUps.push(store.close)
-    writeFileSync(join(world.folder, 'plan'), JSON.stringify({ stories, ownHandler }))
+    const plan = { stories, ownHandler: ownHandler || (!isGuarded && EVENTS[event].bareNeedsHandler) }
+    writeFileSync(join(world.folder, 'plan'), JSON.stringify(plan))
     const env = { ...library, QUEUE_URL: url, GUARDED: isGuarded ? '1' : '' }
-    return await new Twin(world, store, stories, env).play(EVENTS[event], { isGuarded, ownHandler })
+    return await new Twin(world, store, stories, env).play(EVENTS[event], isGuarded)
   } catch (error) {
     const last = world.lines().slice(-8)
     throw new Error(`${event}, ${isGuarded ? 'guarded' : 'bare'}: ${JSON.stringify(last)}`, { cause: error })
@@ -48,7 +49,7 @@ class Twin {
       .map((line) => JSON.parse(line))
   }
 
-  async play(event, { isGuarded, ownHandler }) {
+  async play(event, isGuarded) {
     const { world, store, stories } = this
     await this.#add('before')
     const app = await this.#start(event.env)
@@ -61,7 +62,7 @@ class Twin {
       await until(() => held.every((key) => this.ledger.some((step) => step.what === 'ended' && keyOf(step) === key)))
     }
     const startNext = () => this.#start()
-    const result = await event.happen({ world, store, stories, app, isGuarded, ownHandler, saw, letGo, startNext })
+    const result = await event.happen({ world, store, stories, app, isGuarded, saw, letGo, startNext })
     if (result === 'may hang') {
       if (!isGuarded) setTimeout(() => app.kill('SIGKILL'), STILL_MS.over).unref()
       await app.ended
