@@ -1,9 +1,9 @@
 // What a process does with no command: whom its first restart names, whom it leaves alone, and what that costs.
 import { KB, MB, parseObject } from '../src/base/text.js'
 import { sleep, until } from '../src/base/time.js'
-import { leakReport } from '../src/control/diagnosis/leaks.js'
-import { type FleetEvent, readEvents } from '../src/fleet/events.js'
-import { listProcesses } from '../src/fleet/registry.js'
+import { type FleetEvent, readEvents } from '../src/core/fleet/events.js'
+import { listProcesses } from '../src/core/fleet/registry.js'
+import { leakReport } from '../src/features/leaks/commands/leaks.js'
 import { forEachSeed, has, isLineOf, SEEDS, withTraffic } from './shapes.js'
 import { report, type Stage, spread } from './support.js'
 import { trafficFor } from './traffic.js'

@@ -2,8 +2,8 @@
 import { startMovableAddress } from '../simulator/proxies.js'
 import { RedisServer } from '../simulator/redis.js'
 import { sleep } from '../src/base/time.js'
-import { listProcesses } from '../src/fleet/registry.js'
-import { Store } from '../src/fleet/store.js'
+import { listProcesses } from '../src/core/fleet/registry.js'
+import { Store } from '../src/redis/store.js'
 import { eventually, onStage, report, spread } from './support.js'
 
 export async function failover(): Promise<void> {

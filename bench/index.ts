@@ -12,16 +12,19 @@ import { latency } from './latency.js'
 import { leaksInBuffers, leaksInObjects, leaksMore, noLeak, redisSpace } from './leaks.js'
 import { logLines } from './log-lines.js'
 import { deploys, killed, saves } from './long-jobs.js'
-import { cpuTime, idleCommands, millionJobs, overhead } from './overhead.js'
+import { idleCommands, millionJobs, overhead } from './overhead.js'
 import { pm2 } from './pm2.js'
 import { countingCost, queues } from './queues.js'
 import { respawns } from './respawns.js'
 import { deadSet, scale } from './scale.js'
 import { SHAPE_BENCHMARKS } from './shapes.js'
+import { commands, cpuTime, loading } from './ways-in.js'
 
 const BENCHMARKS: Record<string, () => Promise<void>> = {
   overhead,
   cpu: cpuTime,
+  loading,
+  commands,
   idle: idleCommands,
   children,
   latency,

@@ -5,8 +5,8 @@ import { asFrame } from '../simulator/logplex.js'
 import { listenOnLoopback } from '../simulator/ports.js'
 import { parseObject } from '../src/base/text.js'
 import { sleep } from '../src/base/time.js'
-import { quiet, resume } from '../src/control/dynos/quiet.js'
-import { logReceiver } from '../src/logs/index.js'
+import { logReceiver } from '../src/log-receiver/index.js'
+import { quiet, resume } from '../src/operator/dynos/quiet.js'
 import { eventually, median, onStage, preciseNow, report, type Stage, spread } from './support.js'
 
 const SILENT = { info() {}, warn() {}, error() {} }
@@ -67,11 +67,12 @@ export function latency(): Promise<void> {
 
     const receiver = logReceiver({ logSecret: 'secret', redisUrl: server.url, appName: heroku.name, logger: SILENT })
     const listening = createServer(receiver)
-    const url = `http://127.0.0.1:${await listenOnLoopback(listening)}/drain?secret=secret`
+    const url = `http://127.0.0.1:${await listenOnLoopback(listening)}/drain`
     const alerts = await repeat(stage, 9, async () => {
       const [effect, dyno, sentAt] = [next(stage, 'draining'), heroku.dynos[0], preciseNow()]
       await fetch(url, {
         method: 'POST',
+        headers: { Authorization: `Basic ${btoa('user:secret')}` },
         body: asFrame({
           at: new Date(),
           source: 'heroku',

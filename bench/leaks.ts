@@ -1,7 +1,7 @@
 // Is the leaking job named, and is nobody else accused? Real workers, real collections, and the code of jobs:leaks.
 import { Queue } from 'bullmq'
 import { KB } from '../src/base/text.js'
-import { type LeakReport, leakReport, watchForLeaks } from '../src/control/diagnosis/leaks.js'
+import { type LeakReport, leakReport, watchForLeaks } from '../src/features/leaks/commands/leaks.js'
 import { eventually, median, onStage, report, type Stage, seeded } from './support.js'
 
 const NAMES = 120

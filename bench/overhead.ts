@@ -5,8 +5,6 @@ import { MB } from '../src/base/text.js'
 import { sleep } from '../src/base/time.js'
 import { median, messageFrom, onStage, report, type Stage, spread } from './support.js'
 
-const PAIRS = Number(process.env.PAIRS ?? 9)
-const JOBS = { toWarmUp: 50_000, measured: 150_000 }
 const IDLE_MS = { toSettle: 15_000, measured: 240_000 }
 
 async function worker({ start }: Stage, isGuarded: boolean, name = 'work'): Promise<ChildProcess> {
@@ -30,30 +28,6 @@ async function work(sides: [Queue, ChildProcess][], jobs: number): Promise<numbe
 function memoryOf(child: ChildProcess): Promise<NodeJS.MemoryUsage> {
   child.send({})
   return messageFrom(child)
-}
-
-/** `CONTROL=1` leaves both sides bare, which shows the method's own error. */
-export function cpuTime(): Promise<void> {
-  return onStage({}, async (stage) => {
-    const [bares, added]: [number[], number[]] = [[], []]
-    // One process can be luckier than its twin for all its life, so each pair is new.
-    for (let pair = 0; pair < PAIRS; pair++) {
-      const sides: [Queue, ChildProcess][] = []
-      for (const side of [0, 1]) {
-        const name = `work-${pair}-${side}`
-        const isGuarded = side === pair % 2 && !process.env.CONTROL
-        sides.push([new Queue(name, { connection: stage.redis }), await worker(stage, isGuarded, name)])
-      }
-      await work(sides, JOBS.toWarmUp)
-      const times = await work(sides, JOBS.measured)
-      const [guarded = 0, bare = 0] = pair % 2 ? times.toReversed() : times
-      bares.push(bare)
-      added.push(guarded - bare)
-      for (const [, child] of sides) child.kill('SIGKILL')
-    }
-    report('CPU time for an empty job, bare BullMQ', spread(bares, ' µs'))
-    report('CPU time that the guard adds', spread(added, ' µs'), ['2 µs', median(added) <= 2])
-  })
 }
 
 /** Each worker has a Redis of its own, whose INFO counts the commands inside scripts too. */
@@ -106,7 +80,7 @@ async function footprint(stage: Stage): Promise<void> {
   }
   const added = pairs.map(([mb]) => mb)
   const connections = median(pairs.map(([, extra]) => extra))
-  report('RSS added to a worker', spread(added, ' MB'), ['5 MB', median(added) < 5])
+  report('RSS added to a worker', spread(added, ' MB'), ['4 MB', median(added) <= 4])
   report('Extra Redis connections', String(connections), ['1', connections === 1])
 }
 

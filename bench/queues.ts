@@ -3,7 +3,7 @@ import { execFile } from 'node:child_process'
 import { promisify } from 'node:util'
 import { type JobsOptions, Queue } from 'bullmq'
 import { formatBytes } from '../src/base/text.js'
-import { type QueueRow, queueRows } from '../src/control/queues/health.js'
+import { type QueueRow, queueRows } from '../src/features/queue-health/commands/queues.js'
 import { BIN, median, messageFrom, onStage, report, type Stage, spread } from './support.js'
 
 const QUEUES = 100

@@ -1,7 +1,7 @@
 // The manager's own memory while its children keep dying.
 import { readFileSync } from 'node:fs'
 import { MB } from '../src/base/text.js'
-import { parseStatus } from '../src/memory/processes.js'
+import { parseStatus } from '../src/machine/processes.js'
 import { BIN, eventually, onStage, report } from './support.js'
 
 const RESPAWNS = 1000

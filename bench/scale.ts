@@ -1,11 +1,11 @@
 // Commands on 100 and on 1,000 processes, and on 100,000 dead jobs.
 import { Queue, Worker } from 'bullmq'
 import { ROUTES } from '../simulator/routes.js'
-import { processRows } from '../src/control/dynos/ps.js'
-import { quiet, resume } from '../src/control/dynos/quiet.js'
-import { rollingRestart } from '../src/control/dynos/rolling-restart.js'
-import { listJobs } from '../src/control/jobs/sets.js'
-import { registerQueues } from '../src/fleet/queues.js'
+import { registerQueues } from '../src/core/fleet/queues.js'
+import { listJobs } from '../src/features/failed-jobs/sets.js'
+import { processRows } from '../src/operator/dynos/ps.js'
+import { quiet, resume } from '../src/operator/dynos/quiet.js'
+import { rollingRestart } from '../src/operator/dynos/rolling-restart.js'
 import { eventually, median, messageFrom, onStage, report, type Stage, spread } from './support.js'
 
 const WAITING = { timeoutMs: 60_000 }

@@ -8,10 +8,10 @@ import type { AppPlan } from '../simulator/app.js'
 import { Heroku } from '../simulator/heroku.js'
 import { RedisServer } from '../simulator/redis.js'
 import { until } from '../src/base/time.js'
-import type { Fleet } from '../src/control/fleet.js'
-import { listProcesses } from '../src/fleet/registry.js'
-import { Store } from '../src/fleet/store.js'
-import { HerokuApp } from '../src/platform/heroku/app.js'
+import { listProcesses } from '../src/core/fleet/registry.js'
+import type { Fleet } from '../src/operator/fleet.js'
+import { HerokuApp } from '../src/platforms/heroku/app.js'
+import { Store } from '../src/redis/store.js'
 
 export const BIN = join(__dirname, '../bin/heroku-jobs.js')
 /** Where what only a benchmark needs is installed. */

@@ -1,28 +1,31 @@
 // Builds dist/. Plain JavaScript, because npm runs it when the package is installed from git.
-import { execFileSync } from 'node:child_process'
+import { execFile } from 'node:child_process'
 import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { fileURLToPath } from 'node:url'
+import { promisify } from 'node:util'
 import { buildSync } from 'esbuild'
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)))
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 
 rmSync('dist', { recursive: true, force: true })
-execFileSync(process.execPath, [tsc, '-p', 'tsconfig.build.json'], { stdio: 'inherit' })
+const compile = (...flags) => promisify(execFile)(process.execPath, [tsc, '-p', 'tsconfig.build.json', ...flags])
+// Each worker keeps the text of what it loads, so the comments stay only in the types.
+await Promise.all([compile('--removeComments'), compile('--declaration', '--emitDeclarationOnly')])
 
-const WATCHDOG = 'dist/src/worker/causes/watchdog-source.js'
+const WATCHDOG = 'dist/src/features/watchdog/source.js'
 const bundles = [
   // Commands run where the app's BullMQ is not, and as a dependency it would double our size.
   {
-    entryPoints: ['src/queues/bullmq/library.ts'],
-    outfile: 'dist/src/queues/bullmq/library.js',
+    entryPoints: ['src/adapters/bullmq/library.ts'],
+    outfile: 'dist/src/adapters/bullmq/library.js',
     platform: 'node',
     mainFields: ['module', 'main'],
     external: ['ioredis', 'pg', 'redis', 'msgpackr-extract'],
     keepNames: true,
   },
-  { entryPoints: ['src/worker/causes/watchdog-thread.ts'], outfile: WATCHDOG, platform: 'node', keepNames: true },
+  { entryPoints: ['src/features/watchdog/thread.ts'], outfile: WATCHDOG, platform: 'node', keepNames: true },
   { entryPoints: ['src/dashboard/page/main.tsx', 'src/dashboard/page/style.css'], outdir: 'dist/src/dashboard/page' },
 ]
 const inputs = bundles.flatMap((bundle) =>

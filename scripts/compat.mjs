@@ -1,10 +1,10 @@
-// `npm run compat`: installs each release that docs/reference/queue-libraries.md lists to a cache, and runs test/compat on them.
+// `npm run compat`: installs each release that docs/reference/queue-libraries.md lists to a cache, and runs the `.compat` tests on them.
 // With --all every release gets every test. With --install-only it stops before the tests.
 import { execFile, spawnSync } from 'node:child_process'
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
-import { APPS, folderOf, NODE_22, RELEASES } from '../test/compat/releases.mjs'
+import { APPS, folderOf, NODE_22, RELEASES } from '../test/support/library-releases.mjs'
 
 const AT_ONCE = 4
 

@@ -2,7 +2,7 @@
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import type { Command } from '@oclif/core'
-import { METRICS } from '../src/base/metric-names.js'
+import { METRICS } from '../src/base/metrics.js'
 import { GROUPS } from '../src/settings/table.js'
 
 const ROOT = join(__dirname, '..')

@@ -1,11 +1,10 @@
 // `node --import heroku-jobs/register worker.js` guards every worker that the script starts.
 import { isMainThread } from 'node:worker_threads'
+import { discover } from './adapters/discover.js'
 import { after } from './base/time.js'
-import type { QueueAdapter } from './queues/adapter.js'
-import { discover } from './queues/discover.js'
+import { addTo, processGuard } from './guard.js'
 import { briefingFromManager } from './settings/environment.js'
 import { readSettings } from './settings/read.js'
-import { guard, processGuard } from './worker/guard.js'
 
 /** Under a manager, a script in which we find nothing by then is guarded as a plain process. */
 const NOTHING_FOUND_MS = 10_000
@@ -17,9 +16,9 @@ if (briefing) process.title = briefing.title
 if (isMainThread && !settings.disabled) {
   discover((target, adapter) => {
     try {
-      guard(target, { adapters: adapter && [adapter as QueueAdapter] })
+      addTo(target, {}, adapter)
     } catch (error) {
-      processGuard()?.host.onError('guard a worker', error)
+      processGuard()?.onError('guard a worker', error)
     }
   }, settings.port)
 

@@ -91,7 +91,7 @@ describe.concurrent('the docs', () => {
   })
 
   test('list each event that the code logs', () => {
-    const code = filesIn(['src/worker', 'src/manager', 'src/logs'], /\.ts$/).map(read).join('')
+    const code = filesIn(['src/core', 'src/features', 'src/manager', 'src/log-receiver'], /\.ts$/).map(read).join('')
     const names = code.match(
       /(?<=\bevent: '|(?:report|#say|#noSecondCall)\(\s*'(?:info|warn|error)',\s*'|#warn\(\s*')[a-z-]+(?=')/g,
     )

@@ -53,8 +53,8 @@ describe.concurrent('commands that', () => {
 })
 
 test('no command is left out of npm test', () => {
-  const others = readdirSync(`${ROOT}/test`)
-    .filter((name) => name.endsWith('.test.ts') && !/every-command|package|earlier-releases|conformance/.test(name))
+  const others = readdirSync(`${ROOT}/test`, { recursive: true })
+    .filter((name) => /^[^.]+\.test\.ts$/.test(name) && name !== 'every-command.test.ts')
     .map((name) => readFileSync(`${ROOT}/test/${name}`, 'utf8'))
     .join()
   const isRun = (name) => new RegExp(`(\\.(ok|cli|command)\\(\\[?['\`]|BIN} )${name}[ '\`]`).test(others)

@@ -1,7 +1,7 @@
 // The Redis format, as real workers write it. The snapshot may gain fields, and never lose or change one.
 import { expect } from 'vitest'
-import { listHistories, readTimeline } from '../src/fleet/history.js'
-import { toChunk } from '../src/leaks/windows.js'
+import { listHistories, readTimeline } from '../src/features/leaks/redis.js'
+import { toChunk } from '../src/features/leaks/windows.js'
 import { test, until } from './support/world.js'
 
 const shapeOf = (value) =>
@@ -34,14 +34,14 @@ test('what is stored in Redis', async ({ world }) => {
   expect({
     process: await first(redis.hvals(store.keys.processes)),
     order: await first(redis.hvals(store.keys.orders(boot))),
-    life: await first(redis.hvals(store.keys.lives('worker.1'))),
+    life: await first(redis.hvals(store.keys.of('lives', 'worker.1'))),
     event: await first(redis.lrange(store.keys.events, 0, 0)),
     queue: await first(redis.zrange(store.keys.queues, 0, 0)),
-    interrupted: await first(redis.hvals(store.keys.interruptedJobs)).then((shape) => ({
+    interrupted: await first(redis.hvals(store.keys.of('interrupted', 'jobs'))).then((shape) => ({
       ...shape,
       options: 'as BullMQ has them',
     })),
-    quarantine: await first(redis.hvals(store.keys.quarantine)),
+    quarantine: await first(redis.hvals(store.keys.of('quarantine'))),
     notes: await first(redis.hmget(world.queue.toKey(poison.id), 'heroku-jobs:v1:notes')),
     failures: await first(redis.hmget(world.queue.toKey(failing.id), 'heroku-jobs:v1:failures')),
     history: shapeOf((await listHistories(store))[0]),

@@ -1,10 +1,10 @@
 // Many light stand-ins for guarded processes. Each has its own connection, and speaks through the real fleet code.
 const { randomUUID } = require('node:crypto')
 const { coalesce } = require('../../dist/src/base/time.js')
-const { answerQuestions } = require('../../dist/src/fleet/questions.js')
-const { Beats } = require('../../dist/src/fleet/beats.js')
-const { BEAT_MS, leave } = require('../../dist/src/fleet/registry.js')
-const { Store } = require('../../dist/src/fleet/store.js')
+const { answerQuestions } = require('../../dist/src/core/fleet/questions.js')
+const { Beats } = require('../../dist/src/core/fleet/beats.js')
+const { BEAT_MS, leave } = require('../../dist/src/core/fleet/registry.js')
+const { Store } = require('../../dist/src/redis/store.js')
 
 const running = new Map()
 

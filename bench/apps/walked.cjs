@@ -2,7 +2,7 @@
 const { monitorEventLoopDelay } = require('node:perf_hooks')
 const { setTimeout: sleep } = require('node:timers/promises')
 const { getHeapStatistics } = require('node:v8')
-const { HolderSearch } = require('../../dist/src/leaks/holders/search.js')
+const { HolderSearch } = require('../../dist/src/features/leaks/holders/search.js')
 
 const libraries = ['bullmq', 'express', 'lodash', 'ajv'].map(require)
 const rowOf = (id) => ({ id, price: id + 0.5, tags: [id, id] })

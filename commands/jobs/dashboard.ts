@@ -1,7 +1,6 @@
 import { Flags } from '@oclif/core'
-import { openBrowser } from '../../src/cli/browser.js'
 import { FleetCommand } from '../../src/cli/command.js'
-import { serveDashboard } from '../../src/dashboard/server.js'
+import { openBrowser, serveDashboard } from '../../src/dashboard/server.js'
 
 export default class Dashboard extends FleetCommand {
   static override description = 'open a live dashboard of queues and workers on localhost'

@@ -3,8 +3,8 @@ import { FleetCommand } from '../../src/cli/command.js'
 import { platformOfTarget } from '../../src/cli/connect.js'
 import { json } from '../../src/cli/flags.js'
 import { doctorLines } from '../../src/cli/process-views.js'
-import { diagnose } from '../../src/control/diagnosis/doctor.js'
-import { notifyCheck } from '../../src/control/diagnosis/notify-check.js'
+import { notifyCheck } from '../../src/features/notices/doctor.js'
+import { diagnose } from '../../src/operator/doctor/doctor.js'
 
 export default class Doctor extends FleetCommand {
   static override description = 'check the platform, the token, Redis, memory limits, workers and queues'

@@ -1,8 +1,7 @@
 import { Args } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
-import { drillLines, stepLine } from '../../src/cli/drill-views.js'
 import { confirm, json, timeoutForEach } from '../../src/cli/flags.js'
-import { drill } from '../../src/control/dynos/drill/drill.js'
+import { drill, drillLines, stepLine } from '../../src/features/drill/command.js'
 
 export default class Drill extends FleetCommand {
   static override description = `have one dyno go through a real memory restart, step by step

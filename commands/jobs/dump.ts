@@ -1,7 +1,7 @@
 import { FleetCommand } from '../../src/cli/command.js'
 import { json, patterns } from '../../src/cli/flags.js'
 import { dumpLines } from '../../src/cli/process-views.js'
-import { dumpRows } from '../../src/control/dynos/ps.js'
+import { dumpRows } from '../../src/operator/dynos/ps.js'
 
 export default class Dump extends FleetCommand {
   static override description = 'show each running job with its age, and the stack of one that blocks'

@@ -1,8 +1,8 @@
 import { Flags } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { json, optionalPatterns } from '../../src/cli/flags.js'
-import { table, timeOf } from '../../src/cli/table.js'
-import { recentEvents } from '../../src/control/diagnosis/events.js'
+import { table, timeOf } from '../../src/cli/output.js'
+import { recentEvents } from '../../src/operator/events.js'
 
 export default class Events extends FleetCommand {
   static override description = 'show recent restarts, deaths and orders, with their causes'

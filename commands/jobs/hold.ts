@@ -3,7 +3,7 @@ import { isReleaseDyno } from '../../src/base/dyno-name.js'
 import { refuseCommandAsPattern, runCommand, splitAtDashes } from '../../src/cli/child-command.js'
 import { FleetCommand } from '../../src/cli/command.js'
 import { dryRun, duration, patterns, timeout } from '../../src/cli/flags.js'
-import { hold } from '../../src/control/dynos/hold.js'
+import { hold } from '../../src/operator/dynos/hold.js'
 import { readSettings } from '../../src/settings/read.js'
 
 export default class Hold extends FleetCommand {

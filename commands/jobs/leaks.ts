@@ -2,9 +2,9 @@ import { Flags } from '@oclif/core'
 import { formatDuration } from '../../src/base/text.js'
 import { FleetCommand } from '../../src/cli/command.js'
 import { duration, json, optionalPatterns } from '../../src/cli/flags.js'
-import { leakLines, releaseLines } from '../../src/cli/memory-views.js'
-import { leakReport, watchForLeaks } from '../../src/control/diagnosis/leaks.js'
-import { releasesReport } from '../../src/control/diagnosis/releases.js'
+import { leakReport, watchForLeaks } from '../../src/features/leaks/commands/leaks.js'
+import { releasesReport } from '../../src/features/leaks/commands/releases.js'
+import { leakLines, releaseLines } from '../../src/features/leaks/commands/views.js'
 
 export default class Leaks extends FleetCommand {
   static override description = 'rank jobs by the memory that they keep, with what holds it and where it was allocated'

@@ -1,7 +1,7 @@
 import { FleetCommand } from '../../src/cli/command.js'
 import { json, optionalPatterns } from '../../src/cli/flags.js'
-import { memoryLines } from '../../src/cli/memory-views.js'
-import { memoryReport } from '../../src/control/diagnosis/memory.js'
+import { memoryReport } from '../../src/features/leaks/commands/memory.js'
+import { memoryLines } from '../../src/features/leaks/commands/views.js'
 
 export default class Memory extends FleetCommand {
   static override description = 'plot memory over time, and tell a leak from bloat'

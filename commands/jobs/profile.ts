@@ -2,8 +2,8 @@ import { Args, Flags } from '@oclif/core'
 import { formatDuration } from '../../src/base/text.js'
 import { FleetCommand } from '../../src/cli/command.js'
 import { duration, json } from '../../src/cli/flags.js'
-import { profileLines } from '../../src/cli/memory-views.js'
-import { profileDyno } from '../../src/control/diagnosis/profile.js'
+import { profileDyno } from '../../src/features/leaks/commands/profile.js'
+import { profileLines } from '../../src/features/leaks/commands/views.js'
 
 export default class Profile extends FleetCommand {
   static override description = `find the functions that hold a dyno's memory

@@ -1,7 +1,7 @@
 import { FleetCommand } from '../../src/cli/command.js'
 import { json, optionalPatterns } from '../../src/cli/flags.js'
 import { psLines } from '../../src/cli/process-views.js'
-import { processRows } from '../../src/control/dynos/ps.js'
+import { processRows } from '../../src/operator/dynos/ps.js'
 
 export default class Ps extends FleetCommand {
   static override description = 'list each process with its state, memory and running jobs'

@@ -1,8 +1,8 @@
 import { Args } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { json } from '../../src/cli/flags.js'
-import { queueLines } from '../../src/cli/queue-views.js'
-import { queueRows } from '../../src/control/queues/health.js'
+import { queueRows } from '../../src/features/queue-health/commands/queues.js'
+import { queueLines } from '../../src/features/queue-health/commands/views.js'
 
 export default class QueuesCommand extends FleetCommand {
   static override description = "show each queue's waiting jobs, latency and rates, and whether it is catching up"

@@ -1,7 +1,7 @@
 import { Flags } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { dryRun, json, patterns, span, timeout } from '../../src/cli/flags.js'
-import { quiet } from '../../src/control/dynos/quiet.js'
+import { quiet } from '../../src/operator/dynos/quiet.js'
 
 export default class Quiet extends FleetCommand {
   static override description = `stop taking jobs, and wait until the running ones finish

@@ -1,7 +1,7 @@
 import { Flags } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { dryRun, force, json, patterns, timeout } from '../../src/cli/flags.js'
-import { rollingRestart } from '../../src/control/dynos/rolling-restart.js'
+import { rollingRestart } from '../../src/operator/dynos/rolling-restart.js'
 
 export default class Restart extends FleetCommand {
   static override description = `restart dynos one after another, letting running jobs finish

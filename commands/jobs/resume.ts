@@ -1,6 +1,6 @@
 import { FleetCommand } from '../../src/cli/command.js'
 import { dryRun, json, patterns } from '../../src/cli/flags.js'
-import { resume } from '../../src/control/dynos/quiet.js'
+import { resume } from '../../src/operator/dynos/quiet.js'
 
 export default class Resume extends FleetCommand {
   static override description = `take jobs again after jobs:quiet

@@ -1,7 +1,7 @@
 import { Args } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { dryRun, force, json, timeout } from '../../src/cli/flags.js'
-import { scale } from '../../src/control/dynos/scale.js'
+import { scale } from '../../src/operator/dynos/scale.js'
 
 export default class Scale extends FleetCommand {
   static override description = `drain the dynos that will go, then scale

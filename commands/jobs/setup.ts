@@ -1,8 +1,8 @@
 import { Flags } from '@oclif/core'
 import { FleetCommand } from '../../src/cli/command.js'
 import { confirm, dryRun, json, limit, uptime } from '../../src/cli/flags.js'
-import { planSetup } from '../../src/control/diagnosis/setup.js'
-import { expiryInWords } from '../../src/control/diagnosis/token.js'
+import { planSetup } from '../../src/operator/doctor/setup.js'
+import { expiryInWords } from '../../src/operator/doctor/token.js'
 
 export default class Setup extends FleetCommand {
   static override description = `give the app what it needs to restart its own dynos

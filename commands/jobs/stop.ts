@@ -2,8 +2,8 @@ import { Flags } from '@oclif/core'
 import { isSurelyOneOff } from '../../src/base/dyno-name.js'
 import { FleetCommand } from '../../src/cli/command.js'
 import { dryRun, force, json, patterns, timeout } from '../../src/cli/flags.js'
-import { stop } from '../../src/control/dynos/stop.js'
-import { adviceFor } from '../../src/control/fleet.js'
+import { stop } from '../../src/operator/dynos/stop.js'
+import { adviceFor } from '../../src/operator/fleet.js'
 
 export default class Stop extends FleetCommand {
   static override description = `let running jobs finish, then stop the dynos

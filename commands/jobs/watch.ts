@@ -1,9 +1,9 @@
 import { Flags } from '@oclif/core'
-import { UsageError } from '../../src/base/usage.js'
+import { UsageError } from '../../src/base/text.js'
 import { FleetCommand } from '../../src/cli/command.js'
 import { limit } from '../../src/cli/flags.js'
-import { timeOf } from '../../src/cli/table.js'
-import { watchLogs } from '../../src/logs/watch.js'
+import { timeOf } from '../../src/cli/output.js'
+import { watchLogs } from '../../src/log-receiver/watch.js'
 import { readSettings } from '../../src/settings/read.js'
 
 export default class Watch extends FleetCommand {

@@ -1,6 +1,6 @@
 import { Args } from '@oclif/core'
 import { BaseCommand } from '../../src/cli/command.js'
-import { quietByPidfile, stopByPidfile } from '../../src/manager/ctl.js'
+import { quietByPidfile, stopByPidfile } from '../../src/features/pidfile/ctl.js'
 
 export default class Ctl extends BaseCommand {
   static override description = `quiet or stop the process in a pidfile

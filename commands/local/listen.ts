@@ -1,6 +1,6 @@
 import { Flags } from '@oclif/core'
 import { BaseCommand } from '../../src/cli/command.js'
-import { listen, tryAlert } from '../../src/logs/listen.js'
+import { listen, tryAlert } from '../../src/log-receiver/listen.js'
 
 export default class Listen extends BaseCommand {
   static override description = `receive log drains and alerts, and restart dynos that log R14 or R15

@@ -1,5 +1,3 @@
-import { orNothing } from './or-nothing.js'
-
 export const KB = 1024
 export const MB = 1024 * KB
 export const GB = 1024 * MB
@@ -103,3 +101,15 @@ export function parseObject<T>(text: unknown): T | undefined {
     return undefined
   }
 }
+
+/** For a read that may throw, and that we can do without. Even reading what a job has thrown may. */
+export function orNothing<Result>(read: () => Result): Result | undefined {
+  try {
+    return read()
+  } catch {
+    return undefined
+  }
+}
+
+/** The user asked for something that cannot be meant. Commands exit 2 for it. */
+export class UsageError extends Error {}

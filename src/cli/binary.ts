@@ -1,8 +1,7 @@
 // The `heroku-jobs` binary: the plugin's commands less their `jobs:`, and the three that run on a server.
 import { join } from 'node:path'
 import type { Interfaces } from '@oclif/core'
-import { messageOf, plain } from '../base/text.js'
-import { UsageError } from '../base/usage.js'
+import { messageOf, plain, UsageError } from '../base/text.js'
 
 export async function main(argv: string[]): Promise<void> {
   // The manager runs for as long as its dyno, so it does without oclif's memory.

@@ -1,10 +1,9 @@
 // The command that `jobs:hold` runs.
 import { spawn } from 'node:child_process'
 import { constants } from 'node:os'
+import { UsageError } from '../base/text.js'
 import { until } from '../base/time.js'
-import { UsageError } from '../base/usage.js'
-import { listPids, readStat } from '../memory/processes.js'
-import { isRunning } from '../platform/machine.js'
+import { isRunning, listPids, readStat } from '../machine/processes.js'
 
 /** After a signal, the dynos stay held this long at most for the command's other processes to end. */
 const END_MS = 20_000

@@ -1,16 +1,13 @@
 import { createInterface } from 'node:readline/promises'
 import { Command, Errors, Flags } from '@oclif/core'
-import { messageOf, plain } from '../base/text.js'
+import { messageOf, plain, UsageError } from '../base/text.js'
 import { stayAlive } from '../base/time.js'
-import { UsageError } from '../base/usage.js'
-import type { Outcome } from '../control/dynos/outcome.js'
-import { adviceFor, type Fleet, herokuOf } from '../control/fleet.js'
-import type { HerokuApp } from '../platform/heroku/app.js'
-import type { Advice } from '../platform/platform.js'
-import { reword } from '../platform/wording.js'
+import { type Advice, reword } from '../core/platform.js'
+import type { DynoOutcome } from '../operator/dynos/outcome.js'
+import { adviceFor, type Fleet, herokuOf } from '../operator/fleet.js'
+import type { HerokuApp } from '../platforms/heroku/app.js'
 import { findTarget, openFleet, platformOfTarget, type Target } from './connect.js'
-import { ProgressLine } from './progress.js'
-import { table } from './table.js'
+import { ProgressLine, table } from './output.js'
 
 const INTERRUPTS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const
 
@@ -107,7 +104,7 @@ export abstract class FleetCommand extends BaseCommand {
     }
   }
 
-  protected printOutcomes(asJson: boolean | undefined, given: Outcome[]): void {
+  protected printOutcomes(asJson: boolean | undefined, given: DynoOutcome[]): void {
     const outcomes = given.map((one) => ({ ...one, detail: one.detail && this.inLocalWords(one.detail) }))
     this.print(asJson, outcomes, () =>
       table(outcomes, {

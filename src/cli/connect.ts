@@ -1,19 +1,24 @@
 // Finds the app, its login and its Redis.
+
+import { execFile, execFileSync } from 'node:child_process'
+import { createRequire } from 'node:module'
+import { join } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { promisify } from 'node:util'
 import type { Config } from '@oclif/core'
 import { isReleaseDyno } from '../base/dyno-name.js'
-import { UsageError } from '../base/usage.js'
-import type { Fleet } from '../control/fleet.js'
-import { appToKeepTo, scopeOf } from '../control/scope.js'
-import { isOutOfReach } from '../fleet/faults.js'
-import { listProcesses } from '../fleet/registry.js'
-import { Store } from '../fleet/store.js'
-import { ApiError } from '../platform/api-error.js'
-import { mayManageHeroku, platformHere, platformOfOperator } from '../platform/detect.js'
-import { HerokuApp } from '../platform/heroku/app.js'
-import type { Platform } from '../platform/platform.js'
+import { UsageError } from '../base/text.js'
+import { ignore } from '../base/time.js'
+import { listProcesses } from '../core/fleet/registry.js'
+import { ApiError, type Platform } from '../core/platform.js'
+import type { Fleet } from '../operator/fleet.js'
+import { appToKeepTo, scopeOf } from '../operator/scope.js'
+import { mayManageHeroku, platformHere, platformOfOperator } from '../platforms/detect.js'
+import { HerokuApp } from '../platforms/heroku/app.js'
+import { isOutOfReach } from '../redis/connection.js'
+import { Store } from '../redis/store.js'
 import { variables as ownVariables } from '../settings/environment.js'
 import { readSettings, type Variables } from '../settings/read.js'
-import { appFromGit, storedLogin } from './login.js'
 
 const NOT_A_SENTINEL = 'Set JOBS_REDIS_URL to a Redis server itself, for the workers too.'
 const COMMAND_TIMEOUT_MS = 15_000
@@ -103,4 +108,39 @@ async function connect({ app, heroku, variables }: Target, platform: Platform): 
   const route = heroku ? ' In a Private Space, use: heroku run -- heroku-jobs COMMAND' : ' Check REDIS_URL.'
   const hint = isOutOfReach(store.fault) ? route : ''
   throw new Error(`Cannot reach Redis at ${store.host} (${store.fault ?? 'no answer'}).${hint}`)
+}
+
+interface HostLibrary {
+  APIClient: new (config: Config) => { getAuth?(): Promise<string | undefined>; auth?: string }
+}
+
+/** The token that `heroku login` stored. Only the Heroku CLI knows where, so we ask its own code. */
+export async function storedLogin(config: Config): Promise<string | undefined> {
+  if (config.bin !== 'heroku') {
+    const asked = await promisify(execFile)('heroku', ['auth:token'], { timeout: 20_000 }).catch(ignore)
+    return asked?.stdout.trim() || undefined
+  }
+  const file = createRequire(join(config.root, 'package.json')).resolve('@heroku-cli/command')
+  const client = new ((await import(pathToFileURL(file).href)) as HostLibrary).APIClient(config)
+  return client.getAuth ? client.getAuth() : client.auth
+}
+
+function git(...words: string[]): string {
+  try {
+    return execFileSync('git', words, { encoding: 'utf8', stdio: ['ignore', 'pipe', 'ignore'] }).trim()
+  } catch {
+    return ''
+  }
+}
+
+/** As the Heroku CLI does: the remote that is named or configured, else the only Heroku one. */
+export function appFromGit(named: string | undefined): string | undefined {
+  const wanted = named ?? git('config', 'heroku.remote')
+  const remotes = [...git('remote', '-v').matchAll(/^(\S+)\s+\S*heroku\.com[:/](\S+)\.git \(fetch\)$/gm)]
+  const apps = remotes.filter(([, name]) => !wanted || name === wanted).map(([, , app]) => app)
+  const names = remotes.map(([, name]) => name).join(', ') || 'none'
+  if (named && apps.length === 0) throw new UsageError(`There is no Heroku git remote "${named}". There are: ${names}.`)
+  if (new Set(apps).size > 1)
+    throw new UsageError(`There are several Heroku git remotes (${names}). Choose with --remote or --app.`)
+  return apps[0]
 }

@@ -1,12 +1,13 @@
 // How `jobs:ps`, `jobs:dump` and `jobs:doctor` look.
-import type { FetchHold } from '../base/state.js'
+
 import { clip, formatBytes, formatDuration, MB } from '../base/text.js'
-import type { Check } from '../control/diagnosis/check.js'
-import type { DumpRow, ProcessRow } from '../control/dynos/ps.js'
-import { groupBy } from '../control/fleet.js'
-import type { RunningJob } from '../fleet/registry.js'
-import { heapComesFirst } from '../memory/heap-limit.js'
-import { table } from './table.js'
+import type { RunningJob } from '../core/fleet/registry.js'
+import { heapComesFirst } from '../core/memory/limits.js'
+import type { FetchHold } from '../core/process/state.js'
+import type { Check } from '../operator/doctor/check.js'
+import type { DumpRow, ProcessRow } from '../operator/dynos/ps.js'
+import { groupBy } from '../operator/fleet.js'
+import { table } from './output.js'
 
 const SHOWN_JOBS = 3
 const NOTABLE_BYTES = 32 * MB

@@ -1,17 +1,17 @@
 // Answers the requests of someone who is allowed in, for `jobs:dashboard` and for the handler that an app mounts.
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { text } from 'node:stream/consumers'
-import { messageOf, parseObject } from '../base/text.js'
+import { messageOf, parseObject, UsageError } from '../base/text.js'
 import { cancel, every, TIMED_OUT, within } from '../base/time.js'
-import { UsageError } from '../base/usage.js'
-import { adviceFor, type Fleet } from '../control/fleet.js'
-import { explain } from '../fleet/faults.js'
-import type { Store } from '../fleet/store.js'
-import { reword } from '../platform/wording.js'
-import { type Act, carryOut } from './acts.js'
-import { Listing } from './listing.js'
-import { READS, type Status } from './reads.js'
-import { asJson, begin, fileReply, isFile, type Reply } from './replies.js'
+import { ApiError, reword } from '../core/platform.js'
+import { DASHBOARD } from '../features/operator-list.js'
+import { adviceFor, type Fleet } from '../operator/fleet.js'
+import type { HerokuApp, HerokuDyno } from '../platforms/heroku/app.js'
+import { explain } from '../redis/connection.js'
+import type { Store } from '../redis/store.js'
+import { DYNOS_PART } from './dynos.js'
+import type { Act, DashboardPart, Status } from './part.js'
+import { asJson, begin, fileReply, type HttpReply, isFile } from './replies.js'
 
 const LARGEST_ACT_BYTES = 10_000
 /** The page sends its act in a header, which no body parser of the app's can have consumed. */
@@ -19,6 +19,10 @@ export const ACT_HEADER = 'heroku-jobs-act'
 const PING_MS = 2500
 /** Heroku's router ends a request that is silent for 30 s. */
 const KEEP_OPEN_MS = 15_000
+
+const PARTS: DashboardPart[] = [DYNOS_PART, ...DASHBOARD.map((load) => load())]
+const READS = new Map(PARTS.flatMap(({ reads }) => Object.entries(reads)))
+const ACTS = new Map(PARTS.flatMap(({ acts = {} }) => Object.entries(acts)))
 
 interface Needs {
   store: Store
@@ -32,7 +36,7 @@ export class Backend {
   readonly #acts = new Set<Promise<unknown>>()
   /** Pages that ask for the same thing at the same time share one read. */
   readonly #reads = new Map<string, Promise<object>>()
-  readonly #listing = new Listing()
+  readonly #listing = new DynoListing()
 
   constructor(private readonly needs: Needs) {}
 
@@ -47,13 +51,12 @@ export class Backend {
     response: ServerResponse,
     route: string,
     query: URLSearchParams,
-  ): Promise<Reply> {
+  ): Promise<HttpReply> {
     const isRead = request.method === 'GET' || request.method === 'HEAD'
     try {
       if (isRead && isFile(route)) return await fileReply(route)
       if (isRead && route === 'status') return asJson(200, await this.#status())
-      if (isRead && Object.hasOwn(READS, route))
-        return asJson(200, await this.#read(route as keyof typeof READS, query))
+      if (isRead && READS.has(route)) return asJson(200, await this.#read(route, query))
       if (request.method !== 'POST' || route !== 'act') return asJson(404, { error: 'Not found.' })
       if (this.needs.isReadOnly)
         return asJson(403, { error: 'This dashboard is read-only. To allow actions, pass readOnly: false.' })
@@ -81,11 +84,11 @@ export class Backend {
     )
   }
 
-  #read(name: keyof typeof READS, query: URLSearchParams): Promise<object> {
+  #read(name: string, query: URLSearchParams): Promise<object> {
     const key = `${name}?${query}`
     const read = async (): Promise<object> => {
       const fleet = await this.needs.fleet()
-      return READS[name]({ ...fleet, listDynos: () => this.#listing.read(fleet.heroku) }, query)
+      return READS.get(name)?.({ ...fleet, listDynos: () => this.#listing.read(fleet.heroku) }, query) ?? {}
     }
     const running: Promise<object> =
       this.#reads.get(key) ?? read().finally(() => this.#reads.get(key) === running && this.#reads.delete(key))
@@ -94,6 +97,8 @@ export class Backend {
   }
 
   async #act(act: Act, response: ServerResponse): Promise<object> {
+    const carryOut = ACTS.get(act.act)
+    if (!carryOut) throw new UsageError('There is no such act.')
     const fleet = await this.needs.fleet()
     const running = carryOut(fleet, act, this.needs.signal)
     this.#acts.add(running)
@@ -122,4 +127,48 @@ async function actOf(request: IncomingMessage & { body?: unknown }): Promise<Act
   const act = parseObject<Act>(json)
   if (!act) throw new UsageError('An act is a small JSON object.')
   return act
+}
+
+// Heroku's list of dynos, shared by every open page. An API that hangs holds up nothing else.
+
+/** Often enough to notice an outage within 10 s. It takes a fifth of the requests that Heroku gives an account. */
+const EVERY_MS = 3900
+const RATE_LIMITED_MS = 60_000
+const PATIENCE_MS = 2500
+
+export class DynoListing {
+  /** Why the list is not current. */
+  fault: string | undefined
+  #last: { at: number; dynos: HerokuDyno[] } | undefined
+  #dueAt = 0
+  #asking: Promise<unknown> | undefined
+
+  /** Undefined if there has been no list yet. */
+  get ageMs(): number | undefined {
+    return this.#last && performance.now() - this.#last.at
+  }
+
+  /** The latest list that Heroku has given. */
+  async read(heroku: HerokuApp | undefined): Promise<HerokuDyno[] | undefined> {
+    if (!heroku) return undefined
+    if (performance.now() >= this.#dueAt) this.#asking = this.#ask(heroku)
+    if (!this.fault) await this.#asking
+    return this.#last?.dynos
+  }
+
+  async #ask(heroku: HerokuApp): Promise<void> {
+    const at = performance.now()
+    this.#dueAt = at + EVERY_MS
+    const isOutdated = (): boolean => at < (this.#last?.at ?? 0)
+    const asked = heroku.dynos().then(
+      (dynos) => {
+        if (!isOutdated()) [this.#last, this.fault] = [{ at, dynos }, undefined]
+      },
+      (error) => {
+        if (error instanceof ApiError && error.status === 429) this.#dueAt = at + RATE_LIMITED_MS
+        if (!isOutdated()) this.fault = `${messageOf(error)}.`
+      },
+    )
+    if ((await within(PATIENCE_MS, asked)) !== undefined) this.fault ??= "Heroku's API is not answering."
+  }
 }

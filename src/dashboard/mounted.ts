@@ -3,18 +3,18 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import { openLog } from '../base/log.js'
 import { messageOf } from '../base/text.js'
 import { ignore, keptFor } from '../base/time.js'
-import type { Fleet } from '../control/fleet.js'
-import { appToKeepTo, scopeOf } from '../control/scope.js'
-import { addressOf } from '../fleet/address.js'
-import { listProcesses } from '../fleet/registry.js'
-import { shareStore } from '../fleet/store.js'
-import { platformHere, platformOfOperator } from '../platform/detect.js'
-import { HerokuApp } from '../platform/heroku/app.js'
+import { listProcesses } from '../core/fleet/registry.js'
+import type { Fleet } from '../operator/fleet.js'
+import { appToKeepTo, scopeOf } from '../operator/scope.js'
+import { platformHere, platformOfOperator } from '../platforms/detect.js'
+import { HerokuApp } from '../platforms/heroku/app.js'
+import { addressOf } from '../redis/connection.js'
+import { shareStore } from '../redis/store.js'
 import { variables } from '../settings/environment.js'
 import { readSettings } from '../settings/read.js'
 import type { SettingOptions, Settings } from '../settings/table.js'
 import { ACT_HEADER, Backend } from './backend.js'
-import { type Reply, refusal, send, wantsPage } from './replies.js'
+import { type HttpReply, refusalPage, send, wantsPage } from './replies.js'
 
 const SCOPE_MS = 10_000
 const IN_PATH = ['fleet', 'memory', 'sets', 'act']
@@ -47,13 +47,13 @@ export function dashboard<Request extends AnyRequest = AnyRequest>(
   /** Made by the first request that is let in, so that an app with no visitor has no connection. */
   let backend: Backend | undefined
 
-  async function answer(wrapped: Request, request: IncomingMessage, response: ServerResponse): Promise<Reply> {
+  async function answer(wrapped: Request, request: IncomingMessage, response: ServerResponse): Promise<HttpReply> {
     if ((await authorize(wrapped)) !== true)
-      return refusal(request, 403, 'You are not allowed to see this dashboard. Sign in to the app, and reload.')
+      return refusalPage(request, 403, 'You are not allowed to see this dashboard. Sign in to the app, and reload.')
     if (!['GET', 'HEAD'].includes(request.method ?? '') && !isFromOwnPage(request))
-      return refusal(request, 403, "An action must come from the dashboard's own page.")
+      return refusalPage(request, 403, "An action must come from the dashboard's own page.")
     backend ??= backendFor(settings, readOnly)
-    if (!backend) return refusal(request, 503, 'The dashboard needs REDIS_URL, as the workers have it.')
+    if (!backend) return refusalPage(request, 503, 'The dashboard needs REDIS_URL, as the workers have it.')
     const [path = '', search] = (request.url ?? '').split('?')
     const query = new URLSearchParams(search)
     // The page names its route in the query, so the path is the app's to choose. A program may name it in the path.
@@ -69,7 +69,7 @@ export function dashboard<Request extends AnyRequest = AnyRequest>(
       send(response, await answer(wrapped, request, response))
     } catch (error) {
       openLog(undefined, settings.logFile).write('error', {}, `The dashboard refused a request: ${messageOf(error)}`)
-      send(response, refusal(request, 500, "The app's authorize function failed. See the app's log."))
+      send(response, refusalPage(request, 500, "The app's authorize function failed. See the app's log."))
     }
   }
 }

@@ -3,7 +3,7 @@ import { readFile } from 'node:fs/promises'
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { join } from 'node:path'
 
-export type Reply = [status: number, type: string, body: string | Buffer]
+export type HttpReply = [status: number, type: string, body: string | Buffer]
 
 const FILES = new Map([
   ['', ['index.html', 'text/html']],
@@ -25,12 +25,12 @@ export function isFile(name: string): boolean {
   return FILES.has(name)
 }
 
-export async function fileReply(name: string): Promise<Reply> {
+export async function fileReply(name: string): Promise<HttpReply> {
   const [file = '', type = ''] = FILES.get(name) ?? []
   return [200, type, await readFile(join(__dirname, 'page', file))]
 }
 
-export function asJson(status: number, value: object): Reply {
+export function asJson(status: number, value: object): HttpReply {
   return [status, 'application/json', JSON.stringify(value)]
 }
 
@@ -39,7 +39,7 @@ export function wantsPage({ headers }: IncomingMessage): boolean {
 }
 
 /** A browser's tab gets a page, and the page's own requests get JSON. `message` is never users' text. */
-export function refusal(request: IncomingMessage, status: number, message: string): Reply {
+export function refusalPage(request: IncomingMessage, status: number, message: string): HttpReply {
   if (!wantsPage(request)) return asJson(status, { error: message })
   const head =
     '<meta name="viewport" content="width=device-width, initial-scale=1"><meta name="color-scheme" content="light dark">'
@@ -54,7 +54,7 @@ export function begin(response: ServerResponse, status: number, type: string): v
   if (!response.headersSent) response.writeHead(status, { ...HEADERS, 'Content-Type': `${type}; charset=utf-8` })
 }
 
-export function send(response: ServerResponse, [status, type, body]: Reply): void {
+export function send(response: ServerResponse, [status, type, body]: HttpReply): void {
   // The app may have answered by itself, as in a redirect to its login page.
   if (response.writableEnded) return
   begin(response, status, type)

@@ -1,11 +1,14 @@
 // Serves the page on loopback, to the holder of a token only.
+
+import { spawn } from 'node:child_process'
 import { randomBytes, timingSafeEqual } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
 import type { AddressInfo } from 'node:net'
-import type { Fleet } from '../control/fleet.js'
+import { ignore } from '../base/time.js'
+import type { Fleet } from '../operator/fleet.js'
 import { Backend } from './backend.js'
-import { type Reply, refusal, send } from './replies.js'
+import { type HttpReply, refusalPage, send } from './replies.js'
 
 const WRONG_TOKEN =
   'This address is no longer valid: jobs:dashboard makes a new one each time it starts. Open the URL that it printed in your terminal.'
@@ -25,19 +28,19 @@ export async function serveDashboard(
   }
   const backend = new Backend({ store: given.store, fleet: async () => ({ ...given, say }), isReadOnly: false, signal })
 
-  async function answer(request: IncomingMessage, response: ServerResponse): Promise<Reply> {
+  async function answer(request: IncomingMessage, response: ServerResponse): Promise<HttpReply> {
     const { headers, url = '' } = request
     const hosts = ['127.0.0.1', 'localhost'].map((host) => `${host}:${(server.address() as AddressInfo).port}`)
     // The host is checked because another site's name can be made to point at loopback.
     const isOurs =
       hosts.includes(headers.host ?? '') &&
       (headers.origin === undefined || headers.origin === `http://${headers.host}`)
-    if (!isOurs) return refusal(request, 403, 'This page answers only to its own address.')
+    if (!isOurs) return refusalPage(request, 403, 'This page answers only to its own address.')
     const [path = '', search] = url.split('?')
     const [, offered = '', ...rest] = path.split('/')
     const bytes = Buffer.from(offered)
     if (bytes.length !== token.length || !timingSafeEqual(bytes, Buffer.from(token)))
-      return refusal(request, 401, WRONG_TOKEN)
+      return refusalPage(request, 401, WRONG_TOKEN)
     const query = new URLSearchParams(search)
     return backend.answer(request, response, query.get('route') ?? rest.join('/'), query)
   }
@@ -53,4 +56,10 @@ export async function serveDashboard(
     server.close().closeAllConnections()
   })()
   return { url: `http://127.0.0.1:${(server.address() as AddressInfo).port}/${token}/`, closed }
+}
+
+/** If it fails, the URL is on the screen all the same. */
+export function openBrowser(url: string): void {
+  const opener = { darwin: 'open', win32: 'explorer' }[process.platform as string] ?? 'xdg-open'
+  spawn(opener, [url], { stdio: 'ignore', detached: true }).on('error', ignore).unref()
 }

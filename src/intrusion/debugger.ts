@@ -4,7 +4,7 @@ import { promisify } from 'node:util'
 import { tryWithin } from '../base/time.js'
 import { gate } from './gate.js'
 import type { Purpose } from './policy.js'
-import { ask, openInspector } from './v8.js'
+import { askInspector, openInspector } from './v8.js'
 
 /** V8 walks the heap for its scripts, and hashes each. */
 const LISTING = { collections: 1, ms: 300 }
@@ -16,7 +16,7 @@ export function loadedScripts(purpose: Purpose): Debugger.ScriptParsedEventDataT
   const session = openInspector()
   const scripts: Debugger.ScriptParsedEventDataType[] = []
   session.on('Debugger.scriptParsed', ({ params }) => params.url && scripts.push(params))
-  ask(session, 'Debugger.enable')
+  askInspector(session, 'Debugger.enable')
   session.disconnect()
   return scripts
 }

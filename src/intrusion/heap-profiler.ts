@@ -5,7 +5,7 @@ import { performance } from 'node:perf_hooks'
 import { KB } from '../base/text.js'
 import { gate } from './gate.js'
 import type { Cost, Purpose } from './policy.js'
-import { ask, lastingSession } from './v8.js'
+import { askInspector, lastingSession } from './v8.js'
 
 export type ProfileNode = HeapProfiler.SamplingHeapProfileNode & { id: number }
 
@@ -53,7 +53,7 @@ export function joinProfiler(purpose: Purpose): Start {
  */
 export function resample(purpose: Purpose, intervalBytes: number): Start | undefined {
   if (!session || !run?.isOurs || purpose !== "an operator's command") return undefined
-  ask(session, 'HeapProfiler.disable')
+  askInspector(session, 'HeapProfiler.disable')
   start(intervalBytes, true)
   return { since: run.since, ordinal: 0, intervalBytes }
 }
@@ -69,10 +69,10 @@ export function lastOrdinalOf({ samples }: Profile): number {
 }
 
 function read(): Profile | undefined {
-  return session && ask<{ profile: Profile }>(session, 'HeapProfiler.getSamplingProfile')?.profile
+  return session && askInspector<{ profile: Profile }>(session, 'HeapProfiler.getSamplingProfile')?.profile
 }
 
 function start(intervalBytes: number, isOurs: boolean): void {
-  if (session) ask(session, 'HeapProfiler.startSampling', { samplingInterval: Math.round(intervalBytes) })
+  if (session) askInspector(session, 'HeapProfiler.startSampling', { samplingInterval: Math.round(intervalBytes) })
   run = { since: performance.now(), intervalBytes, isOurs }
 }

@@ -3,7 +3,7 @@
 import type { Runtime } from 'node:inspector'
 import { runInThisContext } from 'node:vm'
 import { ignore } from '../base/time.js'
-import { ask, lastingSession, setFlags } from './v8.js'
+import { askInspector, lastingSession, setFlags } from './v8.js'
 
 /** Objects pass to and from the inspector through this global, which exists only during a call. */
 const SLOT = '__herokuJobsSlot'
@@ -60,15 +60,21 @@ export function closureOf(fn: object): Closure | undefined {
     const session = lastingSession()
     try {
       const given = { expression: `${SLOT}.given`, objectGroup: GROUP }
-      const objectId = ask<Runtime.EvaluateReturnType>(session, 'Runtime.evaluate', given)?.result.objectId
+      const objectId = askInspector<Runtime.EvaluateReturnType>(session, 'Runtime.evaluate', given)?.result.objectId
       const { internalProperties = [] } =
-        ask<Runtime.GetPropertiesReturnType>(session, 'Runtime.getProperties', { objectId, ownProperties: true }) ?? {}
+        askInspector<Runtime.GetPropertiesReturnType>(session, 'Runtime.getProperties', {
+          objectId,
+          ownProperties: true,
+        }) ?? {}
       const remote = (name: string): Runtime.RemoteObject | undefined =>
         internalProperties.find((property) => property.name === `[[${name}]]`)?.value
       const take = (name: string): unknown => {
         const { objectId } = remote(name) ?? {}
         if (!objectId) return undefined
-        ask(session, 'Runtime.callFunctionOn', { objectId, functionDeclaration: `function(){${SLOT}.taken=this}` })
+        askInspector(session, 'Runtime.callFunctionOn', {
+          objectId,
+          functionDeclaration: `function(){${SLOT}.taken=this}`,
+        })
         return slot.taken
       }
       // The list has a length, and no prototype.
@@ -76,7 +82,7 @@ export function closureOf(fn: object): Closure | undefined {
       const bound = ['TargetFunction', 'BoundThis', 'BoundArgs'].flatMap((name) => [take(name)])
       return { location: remote('FunctionLocation')?.value, scopes, bound: bound.filter(Boolean) }
     } finally {
-      ask(session, 'Runtime.releaseObjectGroup', { objectGroup: GROUP })
+      askInspector(session, 'Runtime.releaseObjectGroup', { objectGroup: GROUP })
     }
   })
 }

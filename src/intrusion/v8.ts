@@ -80,13 +80,13 @@ export function lastingSession(): Session {
   if (lasting) return lasting
   const opened = openInspector()
   // While any session is open, V8 keeps the arguments of the last 1,000 calls of `console`.
-  every(DISCARD_MS, () => ask(opened, 'Runtime.discardConsoleEntries'))
+  every(DISCARD_MS, () => askInspector(opened, 'Runtime.discardConsoleEntries'))
   lasting = opened
   return opened
 }
 
 /** A session on this thread answers before `post` returns. Undefined for a refusal. */
-export function ask<Result>(session: Session, method: string, parameters: object = {}): Result | undefined {
+export function askInspector<Result>(session: Session, method: string, parameters: object = {}): Result | undefined {
   let answer: Result | undefined
   session.post(method, parameters, (error, result) => {
     if (!error) answer = result as Result

@@ -1,7 +1,17 @@
+import { spawn } from 'node:child_process'
 import cluster, { type Worker } from 'node:cluster'
-import { ignore, steadyNow } from '../base/time.js'
+import { resolve } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { ignore, steadyNow, tryWithin, until } from '../base/time.js'
+import {
+  type Briefing,
+  Channel,
+  type ChildCalls,
+  type ChildStatus,
+  type ManagerCalls,
+} from '../core/managed/channel.js'
+import { type Family, isAlive, type Relative } from '../machine/family.js'
 import { variablesForChild } from '../settings/environment.js'
-import { type Briefing, Channel, type ChildCalls, type ManagerCalls, type Status } from './channel/channel.js'
 
 /** A child has booted once it has been ready for the first time span, or has lived for the second. */
 const READY_MS = 1000
@@ -24,7 +34,7 @@ export class Child {
   readonly channel: Channel<ChildCalls, ManagerCalls>
   readonly exited: Promise<{ code: number | null; signal: NodeJS.Signals | null }>
   /** Undefined until its guard has spoken, and so listens for signals. */
-  status: Status | undefined
+  status: ChildStatus | undefined
   bytes = 0
   bootBytes = 0
   sharedBytes = 0
@@ -65,7 +75,7 @@ export class Child {
     return steadyNow() - this.#readyAt > READY_MS || steadyNow() - this.#startedAt > ALIVE_MS
   }
 
-  update(status: Status): void {
+  update(status: ChildStatus): void {
     this.status = status
     if (status.ready) this.#readyAt = Math.min(this.#readyAt, steadyNow())
   }
@@ -73,4 +83,70 @@ export class Child {
   signal(signal: NodeJS.Signals): void {
     this.#worker.process.kill(signal)
   }
+}
+
+// What a child started ends with it, as it would with a dyno. Otherwise a recycle would free none of that.
+
+const SIGTERM_MS = 2000
+const SIGKILL_MS = 1000
+
+/** Returns how many processes there were. */
+export async function endLeftovers(family: Pick<Family, 'scan'>, childPid: number): Promise<number> {
+  const left = (): Relative[] => family.scan().filter((one) => one.branch === childPid && isAlive(one))
+  const signal = (name: NodeJS.Signals): number => left().filter(({ pid }) => send(pid, name)).length
+  const found = childPid ? signal('SIGTERM') : 0
+  if (found > 0 && !(await until(() => left().length === 0, { timeoutMs: SIGTERM_MS, everyMs: 25 })))
+    await until(() => signal('SIGKILL') === 0, { timeoutMs: SIGKILL_MS, everyMs: 25 })
+  return found
+}
+
+function send(pid: number, signal: NodeJS.Signals): boolean {
+  try {
+    return process.kill(pid, signal)
+  } catch {
+    // It has just ended, or is another user's by now.
+    return false
+  }
+}
+
+// Heroku and a terminal signal every process, and other platforms the manager alone. Passing on a signal that children
+// have heard would double it, and many apps take a second one for "exit now". An idle shell tells which it was.
+
+const PATIENCE_MS = 250
+/** An earlier end was by a signal of its own. */
+const RECENT_MS = 1000
+/** It ends with us, when its input closes. */
+const WAIT = "trap '' HUP USR1 USR2 TSTP TTIN; read line"
+
+export class Witness {
+  readonly #shell = spawn('/bin/sh', ['-c', WAIT], { stdio: ['pipe', 'ignore', 'ignore'], env: {} })
+  readonly #end = new Promise<{ signal: NodeJS.Signals | null; at: number } | undefined>((resolve) => {
+    this.#shell.on('exit', (_code, signal) => resolve({ signal, at: performance.now() }))
+    this.#shell.on('error', () => resolve(undefined))
+  })
+
+  get pid(): number | undefined {
+    return this.#shell.pid
+  }
+
+  /** True if the signal that we have just had went to the other processes too. */
+  async saw(signal: NodeJS.Signals): Promise<boolean> {
+    const end = await tryWithin(PATIENCE_MS, () => this.#end)
+    return end?.signal === signal && performance.now() - end.at < RECENT_MS
+  }
+}
+
+/** Runs the module once, and its default export if that is a function. Its other exports are the hooks. */
+export async function runPreboot(file: string): Promise<StartHooks> {
+  const loaded = await import(pathToFileURL(resolve(file)).href)
+  // From CommonJS, `default` is the whole of module.exports.
+  const exported = { ...loaded.default, ...loaded }
+  const main = [loaded.default, loaded.default?.default].find((value) => typeof value === 'function')
+  await main?.()
+  return { beforeStart: exported.beforeStart, afterStart: exported.afterStart }
+}
+
+export interface StartHooks {
+  beforeStart?(child: { index: number }): unknown
+  afterStart?(child: { index: number; pid: number }): unknown
 }

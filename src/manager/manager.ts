@@ -2,21 +2,18 @@
 import { randomBytes } from 'node:crypto'
 import { basename } from 'node:path'
 import type { Level } from '../base/log.js'
-import type { Quieter } from '../base/state.js'
 import { count, formatDuration, messageOf } from '../base/text.js'
 import { after, cancel, uptimeMs, within } from '../base/time.js'
+import type { ChildStatus } from '../core/managed/channel.js'
+import { Gauge } from '../core/memory/gauge.js'
+import type { Platform } from '../core/platform.js'
+import type { Quieter } from '../core/process/state.js'
+import { shutdownTime } from '../core/shutdown/time.js'
 import { gate } from '../intrusion/gate.js'
-import { Gauge } from '../memory/gauge.js'
-import { quotaHere } from '../platform/detect.js'
-import type { Platform } from '../platform/platform.js'
-import { shutdownTime } from '../platform/shutdown-time.js'
+import { quotaHere } from '../platforms/detect.js'
 import type { Settings } from '../settings/table.js'
-import type { Status } from './channel/channel.js'
-import { Child, type Slot } from './child.js'
-import { endLeftovers } from './leftovers.js'
-import type { StartHooks } from './preboot.js'
+import { Child, endLeftovers, type Slot, type StartHooks, Witness } from './child.js'
 import { Recycling } from './recycling.js'
-import { Witness } from './witness.js'
 
 const ABORTED = 'aborted (SIGABRT), as V8 does when the JavaScript heap is out of memory'
 const BOOT_TRIES = 3
@@ -43,7 +40,7 @@ export class Manager {
   #hasBooted = false
   #isQuietBySignal = false
   /** Why the dyno is quiet, as its children last said. */
-  #held: Pick<Status, 'quiet' | 'isDraining'> = { quiet: [], isDraining: false }
+  #held: Pick<ChildStatus, 'quiet' | 'isDraining'> = { quiet: [], isDraining: false }
 
   constructor(
     private readonly script: string,
@@ -151,7 +148,7 @@ export class Manager {
     await this.#hook('afterStart', () => this.#hooks.afterStart?.({ index, pid: child.pid }))
   }
 
-  #hear(child: Child, status: Status): void {
+  #hear(child: Child, status: ChildStatus): void {
     const before = child.status
     child.update(status)
     if (before) this.#held = status

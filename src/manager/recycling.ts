@@ -1,9 +1,8 @@
 // When may a child that is over the limit make way, and does its replacement start first?
 import { ignore, steadyNow } from '../base/time.js'
-import type { Gauge } from '../memory/gauge.js'
-import { addedBy, type Others } from '../memory/others.js'
-import { Uncounted } from '../memory/uncounted.js'
-import type { ManagerCalls } from './channel/channel.js'
+import type { ManagerCalls } from '../core/managed/channel.js'
+import type { Gauge } from '../core/memory/gauge.js'
+import { addedBy, type Others, Uncounted } from '../core/memory/others.js'
 import type { Child } from './child.js'
 
 /** Old and new child may overlap while the dyno stays under this share of its quota. */

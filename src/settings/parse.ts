@@ -2,7 +2,7 @@
 import { formatBytes, GB, KB, MB } from '../base/text.js'
 
 export type Limit = { bytes: number } | { percent: number }
-export type Share = { dynos: number } | { percent: number }
+export type DynoShare = { dynos: number } | { percent: number }
 
 /** Drops stray spaces, a trailing CR and one pair of quotes. */
 export function tidy(value: unknown): string {
@@ -119,7 +119,7 @@ export function integer(least: number, most: number): (value: string | number) =
   }
 }
 
-export function share(value: string | number): Share {
+export function share(value: string | number): DynoShare {
   const example = 'a count or a share. Use one such as 2 or 25%'
   const [amount, unit] = split(value, example)
   if (unit === '%') return percent(amount)

@@ -1,6 +1,5 @@
 import { clip, keepPasswordOf, keepSecret, plain } from '../base/text.js'
-import { doubtAbout } from './doubts.js'
-import { nearMisses } from './near-misses.js'
+import { doubtAbout, nearMisses } from './mistakes.js'
 import { tidy } from './parse.js'
 import { SECRETS, type SettingOptions, type Settings, TABLE } from './table.js'
 

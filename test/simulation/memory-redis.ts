@@ -1,9 +1,8 @@
 // The coordinator's data, in memory. contract.test.ts holds it to the same answers as a real Redis.
-import { LINGERS_MS } from '../../src/fleet/calls.js'
-import { LEASE_MS } from '../../src/fleet/locks.js'
-import { HAS_RUN_OUT, slotOf, withdrawalOf } from '../../src/fleet/orders.js'
-import { DISCONNECTED_MS, healthOf, isGone } from '../../src/fleet/registry.js'
-import { REPLACEMENT_MS, TURN_LEASE_MS } from '../../src/fleet/turns.js'
+import { LEASE_MS, LINGERS_MS } from '../../src/core/fleet/locks.js'
+import { HAS_RUN_OUT, slotOf, withdrawalOf } from '../../src/core/fleet/orders.js'
+import { DISCONNECTED_MS, healthOf, isGone } from '../../src/core/fleet/registry.js'
+import { REPLACEMENT_MS, TURN_LEASE_MS } from '../../src/core/fleet/turns.js'
 
 const entryOf = (map, key) => map.get(key) ?? map.set(key, new Map()).get(key)
 

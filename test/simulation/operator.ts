@@ -1,10 +1,10 @@
 // Someone who runs a command. The drain and the restart are the real ones, and this stands in for their `Roster`.
 import { Changes } from '../../src/base/time.js'
-import { Drain } from '../../src/control/dynos/drain.js'
-import { drainAndEnd } from '../../src/control/dynos/drain-and-end.js'
-import { restartOne } from '../../src/control/dynos/rolling-restart.js'
-import { dynosOf } from '../../src/control/fleet.js'
-import { newOrder, PICK_UP_MS } from '../../src/fleet/orders.js'
+import { newOrder, PICK_UP_MS } from '../../src/core/fleet/orders.js'
+import { DrainOrder } from '../../src/operator/dynos/drain.js'
+import { drainAndEnd } from '../../src/operator/dynos/drain-and-end.js'
+import { restartOne } from '../../src/operator/dynos/rolling-restart.js'
+import { dynosOf } from '../../src/operator/fleet.js'
 import { Loop } from './clock.js'
 
 const REREAD_MS = 1000
@@ -42,7 +42,7 @@ export class Operator {
 
   #do(command, dyno) {
     if (command === 'stop') return drainAndEnd(this, dyno, 'stop', OPTIONS)
-    if (command === 'quiet' || command === 'resume') return new Drain(this, dyno, command).start().catch(String)
+    if (command === 'quiet' || command === 'resume') return new DrainOrder(this, dyno, command).start().catch(String)
     if (command !== 'R14')
       return restartOne(this, dyno, new Set(), { ...OPTIONS, force: command === 'restart --force' })
     const targets = dyno.processes.map(({ id }) => id)

@@ -1,7 +1,7 @@
 // A platform that restarts dynos by name, as Heroku does, or only starts again what has exited.
-import { ApiError } from '../../src/platform/api-error.js'
-import { platformOf } from '../../src/platform/detect.js'
-import { heroku } from '../../src/platform/heroku/heroku.js'
+import { ApiError } from '../../src/core/platform.js'
+import { platformOf } from '../../src/platforms/detect.js'
+import { heroku } from '../../src/platforms/heroku/heroku.js'
 import { Worker } from './worker.js'
 
 const ONE_WAY_MS = 20

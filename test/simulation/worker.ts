@@ -1,13 +1,13 @@
 // A guarded process. Its restart, its holds, its orders and its last tries are the real ones. Its jobs, its memory, its
 // heartbeat and its shutdown are stand-ins.
 import { Changes, coalesce } from '../../src/base/time.js'
-import { BEAT_MS } from '../../src/fleet/registry.js'
-import { mayArrive } from '../../src/fleet/turns.js'
-import { LastTries } from '../../src/worker/jobs/last-tries.js'
-import { Orders } from '../../src/worker/process/orders.js'
-import { ProcessState } from '../../src/worker/process/state.js'
-import { restartBlocked } from '../../src/worker/restart/blocked.js'
-import { RestartRequests } from '../../src/worker/restart/requests.js'
+import { Orders } from '../../src/core/fleet/obey.js'
+import { BEAT_MS } from '../../src/core/fleet/registry.js'
+import { mayArrive } from '../../src/core/fleet/turns.js'
+import { ProcessState } from '../../src/core/process/state.js'
+import { RestartRequests } from '../../src/core/restart/requests.js'
+import { LastTries } from '../../src/features/recovery/last-tries.js'
+import { restartBlocked } from '../../src/features/watchdog/restart.js'
 import { Loop } from './clock.js'
 
 export const WATCHDOG_MS = 25_000
@@ -74,20 +74,23 @@ export class Worker {
     this.state = new ProcessState(loop, this.#onChange)
     const shared = { config: this.config, log, state: this.state, machine, siblings }
     this.jobs = jobs
-    this.orders = new Orders({ ...shared, takesJobs: () => true, exit: () => this.shutDown() })
+    this.orders = new Orders({
+      ...shared,
+      takesJobs: () => true,
+      exit: () => this.shutDown(),
+      restart: (cause) => this.#request(cause, () => true, 60_000),
+    })
     this.lastTries = new LastTries({ ...shared, jobs, clock: loop, dyno: () => name })
     this.restarts = new RestartRequests({
       ...{ ...shared, hooks: HOOKS, jobs, workload, coordinator, clock: loop, changes },
       boots: { isLast: false },
       killLine: { isLastChanceTo: () => false },
-      findings: async () => undefined,
-      mainStep: () => undefined,
+      explain: () => undefined,
       exit: () => {
         boot.exitedForMemory = true
         this.shutDown()
       },
     })
-    this.orders.onRestart((cause) => this.#request(cause, () => true, 60_000))
     this.state.change({ kind: 'pause', reason: 'starting', forMs: 2000 })
     const tick = () => {
       this.#beat()

@@ -1,6 +1,6 @@
 // The same stories for each real queue library.
 import { expect } from 'vitest'
-import { isRunning } from '../../src/platform/machine.js'
+import { isRunning } from '../../src/machine/processes.js'
 import { BIN, BLOAT, LIMIT, test, until } from './world.js'
 
 /** Under `heroku-jobs run`, a process is recycled where a dyno would be restarted. */

@@ -67,5 +67,5 @@ export async function passesUnitTests(world, words, api) {
   const { code, stdout, stderr } = await world.spawn(words, env, { cwd }).ended
   expect([code, stdout + stderr]).toEqual([0, expect.not.stringMatching(/Could not|torn down|Unhandled|worker thread/)])
   // The next process reports what it finds left of an earlier one.
-  expect(await world.redis.hkeys(world.store.keys.lives('box'))).toEqual([])
+  expect(await world.redis.hkeys(world.store.keys.of('lives', 'box'))).toEqual([])
 }

@@ -1,18 +1,16 @@
 // Programs that some tests need. `npm test` skips those tests when one is missing, and says so. CI skips nothing.
 import { spawnSync } from 'node:child_process'
-import { existsSync, readdirSync } from 'node:fs'
+import { existsSync } from 'node:fs'
 import { CACHE } from '../../scripts/redis-server.mjs'
+import { INITDB } from '../../simulator/postgres.js'
 
 const onPath = (name) => spawnSync('sh', ['-c', `command -v ${name}`], { encoding: 'utf8' }).stdout.trim() || undefined
 const existing = (...paths) => paths.find((path) => path && existsSync(path))
-const postgresBins = existsSync('/usr/lib/postgresql')
-  ? readdirSync('/usr/lib/postgresql').map((version) => `/usr/lib/postgresql/${version}/bin/initdb`)
-  : []
 
 export const programs = {
   'Heroku CLI': existing(`${CACHE}/heroku-cli/node_modules/heroku/bin/run.js`),
   Sidekiq: onPath('sidekiq'),
-  Postgres: existing(...postgresBins, onPath('initdb')),
+  Postgres: INITDB,
   Chromium: existing(
     onPath('chromium'),
     onPath('google-chrome'),

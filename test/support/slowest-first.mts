@@ -1,6 +1,6 @@
 import { BaseSequencer } from 'vitest/node'
 
-const SLOW = /(test\/memory|compat\/(bullmq|other-queues|long-jobs|twins\.all))\.test\.ts$/
+const SLOW = /\/(memory|(bullmq|other-queues|long-jobs)\.compat|releases\.all\.compat)\.test\.ts$/
 
 /** The longest files start first, so that the run does not end with one of them alone. */
 export class SlowestFirst extends BaseSequencer {

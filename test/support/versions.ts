@@ -1,8 +1,8 @@
 // What `npm run compat` checks of each release, beside the conformance suite: its row of the table in docs/reference/queue-libraries.md.
 import { expect } from 'vitest'
-import { RUNS_ALL } from '../compat/releases.mjs'
 import { LIBRARIES } from '../fixtures/libraries.mjs'
 import { conformance } from './conformance.js'
+import { RUNS_ALL } from './library-releases.mjs'
 import { runOnce } from './run-once.js'
 import { smoke } from './smoke.js'
 import { test, until } from './world.js'

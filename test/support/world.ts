@@ -12,9 +12,9 @@ import { Heroku } from '../../simulator/heroku.js'
 import { asText } from '../../simulator/logplex.js'
 import { RedisServer } from '../../simulator/redis.js'
 import { parseObject } from '../../src/base/text.js'
-import { readEvents } from '../../src/fleet/events.js'
-import { listProcesses } from '../../src/fleet/registry.js'
-import { Store } from '../../src/fleet/store.js'
+import { readEvents } from '../../src/core/fleet/events.js'
+import { listProcesses } from '../../src/core/fleet/registry.js'
+import { Store } from '../../src/redis/store.js'
 
 export const ROOT = join(__dirname, '../..')
 export const BIN = join(ROOT, 'bin/heroku-jobs.js')

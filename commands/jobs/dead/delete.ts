@@ -1,4 +1,4 @@
-import { ChangeJobsCommand } from '../../../src/cli/job-commands.js'
+import { ChangeJobsCommand } from '../../../src/features/failed-jobs/commands.js'
 
 export default class DeadDelete extends ChangeJobsCommand {
   static override description = 'delete jobs of the dead set'

@@ -1,4 +1,4 @@
-import { ListJobsCommand } from '../../../src/cli/job-commands.js'
+import { ListJobsCommand } from '../../../src/features/failed-jobs/commands.js'
 
 export default class Interrupted extends ListJobsCommand {
   static override description = 'list jobs that are no longer retried, because too many of their runs were interrupted'

@@ -1,8 +1,8 @@
 import { Args } from '@oclif/core'
 import { FleetCommand } from '../../../src/cli/command.js'
 import { json } from '../../../src/cli/flags.js'
-import { quarantineLines } from '../../../src/cli/memory-views.js'
-import { quarantine } from '../../../src/control/jobs/quarantine.js'
+import { quarantineReport } from '../../../src/features/quarantine/commands.js'
+import { quarantineLines } from '../../../src/features/quarantine/views.js'
 
 export default class QuarantineAdd extends FleetCommand {
   static override description = 'send new jobs of these names to the quarantine queue, with no restart'
@@ -13,7 +13,7 @@ export default class QuarantineAdd extends FleetCommand {
 
   async run(): Promise<void> {
     const { argv, flags } = await this.parse(QuarantineAdd)
-    const report = await quarantine(await this.fleet(flags), { add: argv as string[] })
+    const report = await quarantineReport(await this.fleet(flags), { add: argv as string[] })
     this.print(flags.json, report, () => quarantineLines(report))
   }
 }

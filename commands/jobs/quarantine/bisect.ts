@@ -1,8 +1,8 @@
 import { Args } from '@oclif/core'
 import { FleetCommand } from '../../../src/cli/command.js'
 import { json } from '../../../src/cli/flags.js'
-import { bisectLines } from '../../../src/cli/memory-views.js'
-import { type BisectStep, bisect } from '../../../src/control/diagnosis/bisect.js'
+import { type BisectStep, bisect } from '../../../src/features/quarantine/bisect.js'
+import { bisectLines } from '../../../src/features/quarantine/views.js'
 
 export default class QuarantineBisect extends FleetCommand {
   static override description = `find a native leak by halving the job names

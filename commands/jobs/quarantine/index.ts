@@ -1,7 +1,7 @@
 import { FleetCommand } from '../../../src/cli/command.js'
 import { json } from '../../../src/cli/flags.js'
-import { quarantineLines } from '../../../src/cli/memory-views.js'
-import { quarantine } from '../../../src/control/jobs/quarantine.js'
+import { quarantineReport } from '../../../src/features/quarantine/commands.js'
+import { quarantineLines } from '../../../src/features/quarantine/views.js'
 
 export default class Quarantine extends FleetCommand {
   static override description = 'list the job names that go to the quarantine queue'
@@ -10,7 +10,7 @@ export default class Quarantine extends FleetCommand {
 
   async run(): Promise<void> {
     const { flags } = await this.parse(Quarantine)
-    const report = await quarantine(await this.fleet(flags))
+    const report = await quarantineReport(await this.fleet(flags))
     this.print(flags.json, report, () => quarantineLines(report))
   }
 }

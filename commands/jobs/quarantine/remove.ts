@@ -1,8 +1,8 @@
 import { Args } from '@oclif/core'
 import { FleetCommand } from '../../../src/cli/command.js'
 import { json } from '../../../src/cli/flags.js'
-import { quarantineLines } from '../../../src/cli/memory-views.js'
-import { quarantine } from '../../../src/control/jobs/quarantine.js'
+import { quarantineReport } from '../../../src/features/quarantine/commands.js'
+import { quarantineLines } from '../../../src/features/quarantine/views.js'
 
 export default class QuarantineRemove extends FleetCommand {
   static override description = `send jobs of these names to their own queue again
@@ -15,7 +15,7 @@ If the quarantine queue has no worker, the jobs that wait there are moved back.`
 
   async run(): Promise<void> {
     const { argv, flags } = await this.parse(QuarantineRemove)
-    const report = await quarantine(await this.fleet(flags), { remove: argv as string[] })
+    const report = await quarantineReport(await this.fleet(flags), { remove: argv as string[] })
     this.print(flags.json, report, () => quarantineLines(report))
   }
 }

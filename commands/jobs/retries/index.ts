@@ -1,4 +1,4 @@
-import { ListJobsCommand } from '../../../src/cli/job-commands.js'
+import { ListJobsCommand } from '../../../src/features/failed-jobs/commands.js'
 
 export default class Retries extends ListJobsCommand {
   static override description = 'list failed jobs that wait for their next attempt'

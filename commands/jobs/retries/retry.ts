@@ -1,4 +1,4 @@
-import { ChangeJobsCommand } from '../../../src/cli/job-commands.js'
+import { ChangeJobsCommand } from '../../../src/features/failed-jobs/commands.js'
 
 export default class RetriesRetry extends ChangeJobsCommand {
   static override description = 'run jobs of the retries set now'

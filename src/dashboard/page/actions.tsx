@@ -1,7 +1,7 @@
 // The buttons that act on the fleet, and the messages that they leave.
 import type { JSX } from 'preact'
 import { useContext } from 'preact/hooks'
-import type { Act, ActResult } from '../acts.js'
+import type { Act, ActResult } from '../part.js'
 import { changed, feeds, outage, request } from './feeds.js'
 import { IsGone } from './table.js'
 
@@ -24,7 +24,7 @@ let lastId = 0
 const pause = (ms: number): Promise<void> => new Promise((resolve) => setTimeout(resolve, ms))
 const subjectOf = ({ subject, queue, set }: Act): string => JSON.stringify([subject, queue, set])
 
-async function carryOut(act: Act, what: string): Promise<boolean> {
+async function carryOut({ act, feed = feeds.fleet, failure }: ButtonProps, what: string): Promise<boolean> {
   const id = ++lastId
   busySubjects.add(subjectOf(act))
   messages.set(id, { text: `${what}…`, kind: 'running', until: Number.POSITIVE_INFINITY })
@@ -35,12 +35,10 @@ async function carryOut(act: Act, what: string): Promise<boolean> {
     message: error.message,
   }))
   const kind = ok ? 'done' : 'failed'
-  const lead = act.act === 'quarantine' ? 'Not in effect' : `${what} failed`
+  const lead = failure ?? `${what} failed`
   messages.set(id, { text: ok ? message : `${lead}: ${message}`, kind, until: Date.now() + SHOWN_MS[kind] })
   changed()
-  const affected = act.set ? feeds.jobs : ['quarantine', 'release'].includes(act.act) ? feeds.quarantine : feeds.fleet
-  if (act.act === 'watch') void feeds.memory.refresh()
-  await Promise.all([leastTime, Promise.race([affected.refresh(), pause(REFRESH_MS)])])
+  await Promise.all([leastTime, Promise.race([feed.refresh(), pause(REFRESH_MS)])])
   busySubjects.delete(subjectOf(act))
   changed()
   return ok
@@ -53,16 +51,21 @@ interface ButtonProps {
   act: Act
   /** Asked first. */
   question?: string
+  /** Shows the result. By default it is the processes'. */
+  feed?: { refresh(): Promise<void> }
+  /** Begins the message if it has failed. */
+  failure?: string
   onDone?(): void
 }
 
-export function ActButton({ label, object, act, question, onDone }: ButtonProps): JSX.Element | null {
+export function ActButton(props: ButtonProps): JSX.Element | null {
+  const { label, object, act, question, onDone } = props
   const isGone = useContext(IsGone)
   if (feeds.status.data?.isReadOnly !== false) return null
   const what = object ? `${label} ${object}` : label
   async function onClick({ detail, currentTarget: button }: MouseEvent): Promise<void> {
-    if (detail > 1 || busySubjects.has(subjectOf(act)) || (question && !confirm(question))) return
-    if (await carryOut(act, what)) onDone?.()
+    if (detail > 1 || busySubjects.has(subjectOf(act)) || (question && !window.confirm(question))) return
+    if (await carryOut(props, what)) onDone?.()
     // A browser takes the focus from a button that is disabled.
     setTimeout(() => document.activeElement === document.body && (button as HTMLElement).focus({ preventScroll: true }))
   }

@@ -1,7 +1,7 @@
 // The processes, and the events.
 import type { ComponentChildren, JSX } from 'preact'
 import { clip, formatBytes, formatDuration } from '../../base/text.js'
-import type { ProcessRow } from '../../control/dynos/ps.js'
+import type { ProcessRow } from '../../operator/dynos/ps.js'
 import { ActButton } from './actions.js'
 import { feeds } from './feeds.js'
 import { ageOf, Section, timeOf } from './section.js'

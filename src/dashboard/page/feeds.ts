@@ -1,6 +1,7 @@
 // Keeps the page's figures fresh, and knows when they are not.
-import type { Act } from '../acts.js'
-import type { Reads } from '../reads.js'
+
+import type { DYNOS_PART } from '../dynos.js'
+import type { Act, Read, Status } from '../part.js'
 
 /** With the time between two reads, this notices a server that hangs within 7 s. */
 const STATUS_MS = 4500
@@ -42,21 +43,26 @@ export async function request<Body>(route: string, signal: AbortSignal | undefin
   )
 }
 
-export class Feed<Name extends keyof Reads> {
-  data: Reads[Name] | undefined
+const all: Pick<Feed<never>, 'refresh'>[] = []
+
+/** Each is kept fresh from the time that it is made. */
+export class Feed<Data> {
+  data: Data | undefined
   /** When `data` came. */
   at = 0
   error: string | undefined
-  onData: ((data: Reads[Name]) => void) | undefined
+  onData: ((data: Data) => void) | undefined
   #reading: AbortController | undefined
   #timer: number | undefined
 
   constructor(
-    private readonly name: Name,
+    private readonly name: string,
     private readonly everyMs: number,
     /** With none, it reads nothing. */
     private query: Record<string, string | number> | null = {},
-  ) {}
+  ) {
+    all.push(this)
+  }
 
   get isStale(): boolean {
     return this.error !== undefined || (this.at > 0 && Date.now() - this.at > this.everyMs + LATE_MS)
@@ -77,7 +83,7 @@ export class Feed<Name extends keyof Reads> {
     this.#reading = reading
     const timeout = setTimeout(() => reading.abort(), this.name === 'status' ? STATUS_MS : READ_MS)
     const query = new URLSearchParams(this.query as Record<string, string>)
-    const result = await request<Reads[Name]>(`${this.name}&${query}`, reading.signal).catch((error: Error) => error)
+    const result = await request<Data>(`${this.name}&${query}`, reading.signal).catch((error: Error) => error)
     clearTimeout(timeout)
     if (this.#reading !== reading) return
     if (result instanceof Error) this.error = result.message
@@ -91,13 +97,8 @@ export class Feed<Name extends keyof Reads> {
 }
 
 export const feeds = {
-  status: new Feed('status', 2000),
-  queues: new Feed('queues', 3000),
-  names: new Feed('queues', 5000, null),
-  fleet: new Feed('fleet', 2000),
-  memory: new Feed('memory', 10_000),
-  jobs: new Feed('jobs', 5000),
-  quarantine: new Feed('quarantine', 10_000),
+  status: new Feed<Status>('status', 2000),
+  fleet: new Feed<Read<typeof DYNOS_PART, 'fleet'>>('fleet', 2000),
 }
 
 /** Why no figure on the page can be trusted, if that is so. */
@@ -106,18 +107,17 @@ export function outage(): string | undefined {
 }
 
 export function startFeeds(): void {
-  const { status: _, ...others } = feeds
-  const refresh = (all: object): void => {
-    for (const feed of Object.values(all)) void feed.refresh()
+  const refresh = (except?: object): void => {
+    for (const feed of all) if (feed !== except) void feed.refresh()
   }
   let wasOut = false
   onChange(() => {
     const hasRecovered = wasOut && !outage()
     wasOut = outage() !== undefined
-    if (hasRecovered) refresh(others)
+    if (hasRecovered) refresh(feeds.status)
   })
-  document.addEventListener('visibilitychange', () => refresh(feeds))
+  document.addEventListener('visibilitychange', () => refresh())
   // Ages move on, and rows that were held in place are let go.
   setInterval(changed, 500)
-  refresh(feeds)
+  refresh()
 }

@@ -1,11 +1,8 @@
 // The page. Preact sets users' text as text, and nothing here parses HTML.
-import { type JSX, render } from 'preact'
+import { Fragment, type JSX, render } from 'preact'
+import { sectionsOf } from '../../features/page-list.js'
 import { Messages } from './actions.js'
-import { Dynos, Events } from './dynos.js'
 import { feeds, onChange, outage, startFeeds } from './feeds.js'
-import { Jobs } from './jobs.js'
-import { Leaks, Memory } from './memory.js'
-import { Queues } from './queues.js'
 import { ageOf } from './section.js'
 
 /** What is unreachable, and how old that makes the figures. */
@@ -22,7 +19,7 @@ function faultOf(): [cause: string, age: string] | undefined {
 function Page(): JSX.Element {
   const { app, noun = 'dyno' } = feeds.fleet.data ?? {}
   const [cause, age] = faultOf() ?? []
-  const links = { queues: 'Queues', processes: `${noun}s`, memory: 'Memory', dead: 'Jobs', events: 'Events' }
+  const sections = sectionsOf(noun)
   return (
     <>
       <header>
@@ -32,11 +29,14 @@ function Page(): JSX.Element {
           </h1>
           {feeds.status.data?.isReadOnly && <p>Read-only</p>}
           <nav aria-label="Sections">
-            {Object.entries(links).map(([id, title]) => (
-              <a key={id} href={`#${id}`}>
-                {title}
-              </a>
-            ))}
+            {sections.map(
+              ({ id, link }) =>
+                link && (
+                  <a key={id} href={`#${id}`}>
+                    {link}
+                  </a>
+                ),
+            )}
           </nav>
         </div>
         {cause && (
@@ -46,14 +46,9 @@ function Page(): JSX.Element {
         )}
       </header>
       <main>
-        <Queues />
-        <Dynos />
-        <Memory />
-        <Leaks />
-        <Jobs set="dead" />
-        <Jobs set="retries" />
-        <Jobs set="interrupted" />
-        <Events />
+        {sections.map(({ id, section }) => (
+          <Fragment key={id}>{section}</Fragment>
+        ))}
       </main>
       <Messages />
     </>
