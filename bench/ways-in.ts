@@ -78,9 +78,10 @@ export async function cpuTime(): Promise<void> {
 }
 
 export function loading(): Promise<void> {
-  return onStage({}, async ({ start }) => {
+  return onStage({}, async ({ start, redis }) => {
     type Loaded = { requireMs: number; guardMs: number; files: string[]; bytes: number }
     const load = async (waitMs: number): Promise<Loaded> => {
+      await redis.flushall()
       const child = start('loading.cjs', { DYNO: 'worker.1', HEROKU_DYNO_ID: 'one', WAIT_MS: String(waitMs) })
       return messageFrom<Loaded>(child).finally(() => child.kill('SIGKILL'))
     }

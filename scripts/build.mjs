@@ -1,18 +1,17 @@
 // Builds dist/. Plain JavaScript, because npm runs it when the package is installed from git.
-import { execFile } from 'node:child_process'
+import { execFileSync } from 'node:child_process'
 import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { fileURLToPath } from 'node:url'
-import { promisify } from 'node:util'
 import { buildSync } from 'esbuild'
+import { joinCore } from './join-core.mjs'
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)))
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
 
 rmSync('dist', { recursive: true, force: true })
-const compile = (...flags) => promisify(execFile)(process.execPath, [tsc, '-p', 'tsconfig.build.json', ...flags])
-// Each worker keeps the text of what it loads, so the comments stay only in the types.
-await Promise.all([compile('--removeComments'), compile('--declaration', '--emitDeclarationOnly')])
+execFileSync(process.execPath, [tsc, '-p', 'tsconfig.build.json'], { stdio: 'inherit' })
+await joinCore()
 
 const WATCHDOG = 'dist/src/features/watchdog/source.js'
 const bundles = [

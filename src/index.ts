@@ -1,4 +1,4 @@
-export { retries } from './adapters/bullmq/retries.js'
+export { retries } from './adapters/bullmq/preset.js'
 export type { Logger } from './base/log.js'
 export type { Guard, GuardEvents, GuardOptions, Restart } from './core/guard-types.js'
 export type { Attachment, GuardedJob, JobRunner, QueueAdapter } from './core/jobs/queue-adapter.js'

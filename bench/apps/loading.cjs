@@ -2,6 +2,10 @@
 const { statSync } = require('node:fs')
 const { Queue, Worker } = require('bullmq')
 
+// A worker with a parent to talk to would look for throng.
+const send = process.send.bind(process)
+process.send = undefined
+
 const options = { connection: { url: process.env.REDIS_URL } }
 const worker = new Worker('work', async () => {}, options)
 const startedAt = performance.now()
@@ -16,6 +20,6 @@ process.nextTick(async () => {
     const files = Object.keys(require.cache).filter(
       (file) => /\/dist\/src\//.test(file) && !/node_modules\/(?!heroku-jobs)/.test(file),
     )
-    process.send({ requireMs, guardMs, files, bytes: files.reduce((sum, file) => sum + statSync(file).size, 0) })
+    send({ requireMs, guardMs, files, bytes: files.reduce((sum, file) => sum + statSync(file).size, 0) })
   }, Number(process.env.WAIT_MS))
 })

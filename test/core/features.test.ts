@@ -36,17 +36,7 @@ describe.concurrent('the core', () => {
     app.kill('SIGWINCH')
     const loaded = (await app.ended).stdout
     const foldersOf = (parent) => [...new Set(loaded.match(new RegExp(`(?<=dist/${parent}/)[\\w-]+(?=/)`, 'g')))].sort()
-    expect(foldersOf('src')).toEqual([
-      'adapters',
-      'base',
-      'core',
-      'features',
-      'intrusion',
-      'machine',
-      'platforms',
-      'redis',
-      'settings',
-    ])
+    expect(foldersOf('src')).toEqual(['adapters', 'base', 'features', 'platforms'])
     expect([foldersOf('src/adapters'), foldersOf('src/platforms')]).toEqual([['bullmq'], ['heroku']])
     expect(['checkpoints', 'leaks', 'quarantine', 'queue-health', 'recovery']).toEqual(
       expect.arrayContaining(foldersOf('src/features')),

@@ -1,18 +1,16 @@
 // Bee-Queue 1 and 2. It can close but not pause, so a gate holds the fetch.
 
 import { hasMethods } from '../../base/shapes.js'
-import { textOf } from '../../base/text.js'
 import { ignore } from '../../base/time.js'
 import type { Adapter } from '../../core/jobs/attached.js'
-import type { Job as GuardedJob } from '../../core/jobs/job.js'
 import { leftToLibrary } from '../../core/jobs/workload.js'
 import { addressesOfClient, type RoutedClient } from '../clients.js'
 import { ENDED_AT } from '../depth/on-redis.js'
 import { Gate, HeldResult, InFlight } from '../flow.js'
 import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
-import { traceOf, wasInterruptedForMemory } from '../traces.js'
 import { notUnderstood, UnguardedWorkers } from '../unseen.js'
 import { type Claim, evaluate, type Job, OwnedJobs, type Queue } from './owned-jobs.js'
+import { BeeRun } from './run.js'
 
 /** In the form that ioredis has, which the app may also have passed in. */
 function routedClientOf({ client }: Queue): RoutedClient {
@@ -41,48 +39,18 @@ export const beeQueue: Adapter<Queue> = {
     for (const earlier of queue.activeJobs) void inFlight.add(earlier)
     const fetches = new InFlight()
     const owned = new OwnedJobs(queue)
-    const results = new WeakMap<Job, HeldResult>()
+    const results = new Map<Job, HeldResult>()
     const moveBack = (job: Job, claim?: Claim, trace?: string): Promise<boolean> =>
       inFlight.addPutBack(owned.moveToHead(job, claim, trace), fetches)
 
-    queue._getNextJob = async () => {
-      for (;;) {
-        await gate.pass()
-        const job = await fetches.add(getNextJob.call(queue))
-        // A fetch that was blocked when we went quiet cannot be called off.
-        if (!job || !gate.isShut) return job
-        try {
-          await moveBack(job)
-        } catch {
-          // It is still active, so it runs here.
-          return job
-        }
-      }
-    }
-    const describe = (job: Job, claim: Claim): GuardedJob => ({
-      name: queue.name,
-      id: job.id,
-      queue: queue.name,
-      addedAt: job.options.stacktraces.length > 0 ? undefined : Math.max(job.options.timestamp, job.options.delay ?? 0),
-      hasAttemptsLeft: Boolean(job.options.retries),
-      whereErrorIs: "The error is in the job's options.stacktraces.",
-      mustFinish: wasInterruptedForMemory(job.options.stacktraces),
-      meaningOf: (error) => (textOf(error).startsWith(`Job ${job.id} timed out (`) ? 'refused a retry' : undefined),
-      checkpoints: { isFor: (given) => given === job, canGoBack: async () => owned.isOurs(claim) },
-      endings: {
-        async handBack(why) {
-          claim.isLost = !(await moveBack(job, claim, traceOf(why)))
-          if (claim.isLost) throw new Error('it may have stalled, and be running elsewhere')
-          return true
-        },
-        async fail(error) {
-          if (claim.isLost) return
-          await owned.unlessTaken(claim, (open) => record(error, undefined, job, open))
-          queue.emit('failed', job, error)
-        },
-        renew: () => owned.renew([claim]),
-      },
-    })
+    const fetch = (): Promise<Job | null> =>
+      gate.isShut ? gate.pass().then(fetch) : fetches.add(getNextJob.call(queue)).then(unlessQuiet)
+    // A fetch that was blocked when we went quiet cannot be called off. A job that cannot go back is still active, so it runs here.
+    const unlessQuiet = (job: Job | null): Job | null | Promise<Job | null> =>
+      job && gate.isShut ? moveBack(job).then(fetch, () => job) : job
+    queue._getNextJob = fetch
+
+    const shared = { queue, owned, moveBack, record }
     const follow = (job: Job): Promise<unknown> => {
       const { handler } = queue
       let endHandler: (value: undefined) => void = ignore
@@ -90,7 +58,7 @@ export const beeQueue: Adapter<Queue> = {
       const claim = owned.add(job)
       const held = new HeldResult(
         jobs,
-        describe(job, claim),
+        new BeeRun(shared, job, claim),
         (result) => {
           queue.handler = () =>
             new Promise((end, throwIt) => {
@@ -121,13 +89,14 @@ export const beeQueue: Adapter<Queue> = {
     }
     // Only a fetch from before we came gets past a shut gate.
     queue._runJob = (job) => inFlight.add(gate.isShut ? moveBack(job).then(ignore, () => follow(job)) : follow(job))
-    queue._finishJob = async (error, data, job) => {
+    queue._finishJob = (error, data, job) => {
       const held = results.get(job)
+      results.delete(job)
       // A run lasts until Bee-Queue has its result, which for a job with a timeout may be before the handler ends.
       if (error) held?.threw(error)
-      return held && !(held.hasStood ?? (await held.stands)) ? undefined : record(error, data, job)
+      if (!held || held.hasStood) return record(error, data, job)
+      return held.stands.then((stands) => (stands ? record(error, data, job) : undefined))
     }
-
     const { name } = queue
     const prefix = queue.toKey('').slice(0, -`:${name}:`.length)
     return {

@@ -2,6 +2,7 @@
 // apart. A job cannot stall while we renew it more often than the stall interval. And a guarded worker that takes it
 // over, as after a check with a shorter interval, writes its name to a key of ours.
 import { randomUUID } from 'node:crypto'
+import { Chain, type Link } from '../../base/chain.js'
 import { cancel, every, ignore, steadyNow } from '../../base/time.js'
 import { type Closable, disconnect, duplicateOf, type RoutedClient, Spare, wasClosed } from '../clients.js'
 import type { ENDED_AT } from '../depth/on-redis.js'
@@ -39,7 +40,7 @@ for _, one in ipairs(redis.call('LRANGE', active, 0, -1)) do
 end
 return 0`
 
-export interface Claim {
+export interface Claim extends Link<Claim> {
   job: Job
   /** When we last sent what keeps it from stalling. It stands still once we may have lost the job. */
   renewedAt: number
@@ -51,7 +52,7 @@ export interface Claim {
 
 export class OwnedJobs {
   /** Those that Bee-Queue still waits for. */
-  readonly #running = new Set<Claim>()
+  readonly #running = new Chain<Claim>()
   readonly #spare: Spare<Client>
   #timer: NodeJS.Timeout | undefined
 
@@ -60,7 +61,7 @@ export class OwnedJobs {
   }
 
   add(job: Job): Claim {
-    const claim = { job, renewedAt: steadyNow() }
+    const claim = { job, renewedAt: steadyNow(), before: undefined, after: undefined }
     this.#running.add(claim)
     this.#timer ??= every(Math.min(RENEW_MS, this.queue.settings.stallInterval / 4), () => {
       if (this.#running.size > 0) return void this.renew([...this.#running]).catch(ignore)

@@ -42,21 +42,22 @@ export class BullRun implements GuardedJob, QueueEndings, Checkpoints {
   /** Resolves when the job's slot is free, with what `processJob` gives. */
   run(notFetch?: boolean): Promise<unknown> {
     const { shared, job } = this
-    return new Promise((freeSlot, fail) => {
+    return new Promise((freeSlot) => {
       const start = (held: HeldResult): void => {
-        const ending = (settle: (value: unknown) => void) => (value: unknown) => {
-          settle(value)
+        const onRecorded = (next: unknown): void => {
+          freeSlot(next)
           held.returned()
         }
         this.#held = held
         shared.starting = this
+        let recorded: Promise<unknown>
         try {
-          shared.processJob.call(shared.queue, job, notFetch).then(ending(freeSlot), ending(fail))
+          recorded = shared.processJob.call(shared.queue, job, notFetch)
         } catch (error) {
-          ending(fail)(error)
-        } finally {
-          shared.starting = undefined
+          recorded = Promise.reject(error)
         }
+        shared.starting = undefined
+        recorded.then(onRecorded, () => onRecorded(recorded))
       }
       new HeldResult(shared.jobs, this, start, (stands) => stands || freeSlot(undefined))
     })

@@ -1,11 +1,11 @@
 // A Node HTTP server. Its requests are counted, and a shutdown lets them end.
 import type { IncomingMessage, Server, ServerResponse } from 'node:http'
 import type { Duplex } from 'node:stream'
+import { Chain, type Link } from '../../base/chain.js'
 import { isServer } from '../../base/shapes.js'
 import { steadyNow, until } from '../../base/time.js'
 import type { Adapter, AttachedServer } from '../../core/jobs/attached.js'
 import type { Library } from '../../core/jobs/job.js'
-import { Chain, type Link } from '../../core/jobs/run.js'
 import { followFastify, RequestJob } from './routes.js'
 
 const CALM_MS = 250

@@ -32,7 +32,8 @@ export class RequestJob implements Job {
   readonly isRequest = true
   /** A closed socket has no address. */
   readonly #address: string | undefined
-  #shared: { path: string; name: string } | undefined
+  #path: string | undefined
+  #shared = ''
 
   constructor(private readonly request: Routed) {
     this.#address = request.headers['x-forwarded-for'] ? undefined : request.socket.remoteAddress
@@ -48,10 +49,15 @@ export class RequestJob implements Job {
     return `${method} ${(mount ?? this.#sharedPartOf(baseUrl)) + (pattern === '/' ? '' : pattern) || '/'}`
   }
 
+  /** Whoever sent it. */
+  get client(): string {
+    return String(this.#address ?? this.request.headers['x-forwarded-for']).split(',', 1)[0] ?? ''
+  }
+
   #sharedPartOf(path: string): string {
-    const [client = ''] = String(this.#address ?? this.request.headers['x-forwarded-for']).split(',', 1)
-    if (this.#shared?.path !== path) this.#shared = { path, name: sharedPartOf(path, client) }
-    return this.#shared.name
+    if (this.#path !== path) this.#shared = sharedPartOf(path, this)
+    this.#path = path
+    return this.#shared
   }
 }
 
@@ -59,12 +65,19 @@ export class RequestJob implements Job {
 
 const MANY = 10
 const MOST_SEGMENTS = 8
-const MOST_REMEMBERED = 1000
+const MOST_REMEMBERED = 2000
+const MOST_CANDIDATES = 1000
 /** Such a segment is never kept. `v2`, `s3` and `oauth2` are none. */
 const ID = /\d.*\d|^\d|\d\D|[@%=]|.{25}|[A-Z].*[A-Z].*[A-Z]/
 
-/** Each is a name up to its last segment. */
-const shared = new Set<string>()
+/** The start of a name, with the segments that are known to follow it. */
+interface Prefix {
+  name: string
+  next: Map<string, Prefix>
+}
+
+const root: Prefix = { name: '', next: new Map() }
+let remembered = 0
 /** With the different requests that have had it. The oldest is forgotten first. */
 const candidates = new Map<string, Set<unknown>>()
 
@@ -72,22 +85,37 @@ const candidates = new Map<string, Set<unknown>>()
  * Call it once for each request. After the first segment, requests are different only if their paths or clients are,
  * since one client may ask for its own link again and again.
  */
-export function sharedPartOf(url: string, client: string): string {
-  const [path = ''] = url.split('?', 1)
-  let name = ''
-  for (const segment of path.split('/', MOST_SEGMENTS + 1).slice(1)) {
-    const longer = `${name}/${segment}`
-    if (segment && !shared.has(longer) && !ID.test(segment))
-      count(longer, name ? createHash('sha1').update(`${client} ${path}`).digest('base64') : Symbol())
-    name = !segment || shared.has(longer) ? longer : `${name}/:id`
+function sharedPartOf(url: string, sender: { client: string }): string {
+  const query = url.indexOf('?')
+  const path = query < 0 ? url : url.slice(0, query)
+  let prefix = root
+  for (let depth = 0, at = path.indexOf('/'); at >= 0 && depth < MOST_SEGMENTS; depth++) {
+    const end = path.indexOf('/', at + 1)
+    const segment = path.slice(at + 1, end < 0 ? undefined : end)
+    prefix = prefix.next.get(segment) ?? extended(prefix, isShared(prefix, segment, path, sender) ? segment : ':id')
+    at = end
   }
-  return name
+  return prefix.name
 }
 
-function count(name: string, request: unknown): void {
-  const requests = (candidates.get(name) ?? new Set()).add(request)
-  candidates.delete(name)
-  if (requests.size < MANY) candidates.set(name, requests)
-  else if (shared.size < MOST_REMEMBERED) shared.add(name)
-  if (candidates.size > MOST_REMEMBERED) candidates.delete(candidates.keys().next().value ?? '')
+function extended({ name, next }: Prefix, segment: string): Prefix {
+  const known = next.get(segment)
+  if (known) return known
+  const longer = { name: `${name}/${segment}`, next: new Map() }
+  if (remembered++ < MOST_REMEMBERED) next.set(segment, longer)
+  return longer
+}
+
+/** It counts this request. */
+function isShared({ name }: Prefix, segment: string, path: string, sender: { client: string }): boolean {
+  if (!segment) return true
+  if (remembered >= MOST_REMEMBERED || ID.test(segment)) return false
+  const longer = `${name}/${segment}`
+  const request = name ? createHash('sha1').update(`${sender.client} ${path}`).digest('base64') : Symbol()
+  const requests = (candidates.get(longer) ?? new Set()).add(request)
+  candidates.delete(longer)
+  if (requests.size >= MANY) return true
+  candidates.set(longer, requests)
+  if (candidates.size > MOST_CANDIDATES) candidates.delete(candidates.keys().next().value ?? '')
+  return false
 }

@@ -1,4 +1,6 @@
 // One run of a job, and what can be told from it.
+
+import type { Link } from '../../base/chain.js'
 import { clip } from '../../base/text.js'
 import { steadyNow } from '../../base/time.js'
 import type { RunningJob } from '../fleet/registry.js'
@@ -137,46 +139,6 @@ export function mustFinish(run: Run): boolean {
   // A worker may always have a job that runs once, and would then never drain. So a drain waits for the young ones.
   const isLongAndRunsOnce = runsOnce(run) && steadyNow() - run.startedAt >= RUN_ONCE_DRAIN_MS - 1000
   return (run.job.mustFinish === true || isLongAndRunsOnce) && !stopsByItself(run)
-}
-
-export interface Link<Item> {
-  before: Item | undefined
-  after: Item | undefined
-}
-
-/** A linked list in the order of adding. For a new object on every job, it is several times cheaper than a Set. */
-export class Chain<Item extends Link<Item>> {
-  size = 0
-  #first: Item | undefined
-  #last: Item | undefined
-
-  add(item: Item): void {
-    item.before = this.#last
-    if (this.#last) this.#last.after = item
-    else this.#first = item
-    this.#last = item
-    this.size++
-  }
-
-  has(item: Item): boolean {
-    return item.before !== undefined || this.#first === item
-  }
-
-  delete(item: Item): void {
-    if (!this.has(item)) return
-    const { before, after } = item
-    if (before) before.after = after
-    else this.#first = after
-    if (after) after.before = before
-    else this.#last = before
-    item.before = undefined
-    item.after = undefined
-    this.size--
-  }
-
-  *[Symbol.iterator](): Iterator<Item> {
-    for (let item = this.#first; item; item = item.after) yield item
-  }
 }
 
 /** A run, as its checkpoint sees it. */

@@ -1,20 +1,12 @@
 // The jobs that run in this process. `run` is on every job's path, so it does little.
 import { AsyncLocalStorage } from 'node:async_hooks'
+import { Chain } from '../../base/chain.js'
 import { ignore, stayAlive, steadyNow } from '../../base/time.js'
 import type { RunningJob } from '../fleet/registry.js'
 import { EndedCounts, type EndedRuns, type RunOutcome } from './ended.js'
 import { Endings, type Keeping, type KeptRuns } from './endings.js'
 import type { Job, JobFacts, Jobs, Library, RunView } from './job.js'
-import {
-  Chain,
-  type FollowedRun,
-  mustFinish,
-  Run,
-  type RunCheckpoint,
-  type RunFacts,
-  runsOnce,
-  stopsByItself,
-} from './run.js'
+import { type FollowedRun, mustFinish, Run, type RunCheckpoint, type RunFacts, runsOnce, stopsByItself } from './run.js'
 
 /** None of these can change how a job ends. What one throws is logged, and the others are still called. */
 export interface JobListeners {
