@@ -18,8 +18,8 @@ const WAYS: Record<string, { target?: number; share?: number }> = {
   BullMQ: { target: 1.02 },
   Bull: { target: 1.03 },
   'Bee-Queue': {},
-  'pg-boss': { share: 1 / 15 },
-  'Graphile Worker': { share: 1 / 15 },
+  'pg-boss': { share: 1 / 3 },
+  'Graphile Worker': { share: 1 / 5 },
   HTTP: { target: 1.1 },
 }
 

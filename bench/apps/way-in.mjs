@@ -58,7 +58,7 @@ const WAYS = {
       guard(boss)
       await boss.start()
       await boss.createQueue(QUEUE)
-      await boss.work(QUEUE, { batchSize: 500, pollingIntervalSeconds: 0.5 }, (jobs) => Promise.all(jobs.map(handler)))
+      await boss.work(QUEUE, { batchSize: 2500, pollingIntervalSeconds: 0.5 }, (jobs) => Promise.all(jobs.map(handler)))
     },
     async source() {
       const boss = await new (require('pg-boss'))(POSTGRES_URL).start()

@@ -3,7 +3,6 @@
 import { messageOf } from '../base/text.js'
 import { cancel, every, tryWithin } from '../base/time.js'
 import type { Core, Feature, ListedFeature, Tell } from './feature.js'
-import type { EndedRuns } from './jobs/ended.js'
 
 /** The longest that a feature can hold up the exit. */
 const STOP_MS = 1000
@@ -51,10 +50,9 @@ export class Features {
     for (const listed of this.#off) if (listed.isOn) this.#start(listed, () => listed.isOn?.(core))
   }
 
-  /** The app may have set something up for these very runs. */
-  tellEnded(all: EndedRuns[], at: number): void {
+  /** Starts those that are wanted by now, unless the guard has yet to launch. */
+  lookAgain(): void {
     if (this.#hasBegun) this.startWanted()
-    this.tell('onEnded', all, at)
   }
 
   readonly tell: Tell = (name, ...all) => {

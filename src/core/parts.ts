@@ -60,7 +60,12 @@ export function makeParts(list: ListedFeature[], close: () => Promise<void>) {
   const jobs: RunningJobs = new RunningJobs(
     {
       beforeFirst: () => meter.endBoot(),
-      onEnded: (all, at) => features.tellEnded(all, at),
+      // The app may have set something up for these very runs, such as its monitoring.
+      onFirstEnded: () => features.lookAgain(),
+      onEnded: (all, at) => {
+        features.lookAgain()
+        tell('onEnded', all, at)
+      },
       onHandBack: (run) => logHandBack(log, run),
       checkMemory: ({ job, startedAt, endedAt }) => memoryCheck.afterJob(job, endedAt, endedAt - startedAt),
       onQuietActivity: () => workload.noteActivity(),

@@ -1,6 +1,6 @@
 // A run lasts from `job:start` to the event that tells its result. From 0.17 nothing waits for that to be recorded.
 import { ignore, until } from '../../base/time.js'
-import type { Job as GuardedJob, Jobs } from '../../core/jobs/job.js'
+import type { Job as GuardedJob, Jobs, Signal } from '../../core/jobs/job.js'
 import { HeldResult, InFlight } from '../flow.js'
 import { traceOf, wasInterruptedForMemory } from '../traces.js'
 import type { PoolAbort } from './abort.js'
@@ -33,6 +33,25 @@ interface Needs {
   abandon(worker: Worker): void
 }
 
+/** One job's view of its pool's signal. */
+class PoolSignal implements Signal {
+  constructor(
+    private readonly needs: Needs,
+    private readonly usesBefore: number,
+    private readonly hasOneThatRunsOnce: () => boolean,
+  ) {}
+
+  /** It would reach every job of the pool. */
+  abort(reason?: Error): void {
+    if (!reason && !this.hasOneThatRunsOnce()) this.needs.abort.fire()
+  }
+
+  get wasHeard(): boolean {
+    const { abort, isShuttingDown } = this.needs
+    return abort.uses > this.usesBefore && isShuttingDown() && abort.hasFired
+  }
+}
+
 export class Runs {
   readonly #runs = new Map<Job, Run>()
   readonly #ending = new InFlight(() => this.needs.afterEnd())
@@ -51,20 +70,22 @@ export class Runs {
   start(worker: Worker, live: Job, isEarlier = false): void {
     if (this.#runs.has(live)) return
     const job = { ...live }
+    const onVerdict = (stands: boolean): void => {
+      run.isLetGo = !stands
+      if (!stands && this.#runs.has(live)) this.needs.abandon(worker)
+    }
     const held = new HeldResult(
       this.needs.jobs,
       this.#describe(job, live, isEarlier, () => run),
+      undefined,
+      onVerdict,
     )
     const run: Run = { job, held, isRecorded: false, isLetGo: false }
     this.#runs.set(live, run)
-    void held.stands.then((stands) => {
-      run.isLetGo = !stands
-      if (!stands && this.#runs.has(live)) this.needs.abandon(worker)
-    })
   }
 
   #describe(job: Job, live: Job, isEarlier: boolean, run: () => Run): GuardedJob {
-    const { table, abort, isShuttingDown } = this.needs
+    const { table, abort } = this.needs
     const wasInterrupted = wasInterruptedForMemory([job.last_error])
     const usesBefore = isEarlier ? -1 : abort.uses
     // Left as it is, the job and its named queue would stay locked for hours.
@@ -78,15 +99,7 @@ export class Runs {
       whereErrorIs: "The error is in the job's last_error.",
       runsOnce: runsOnce(job),
       mustFinish: wasInterrupted,
-      signal: {
-        // It would reach every job of the pool.
-        abort: (reason) => {
-          if (!reason && ![...this.#runs.keys()].some(runsOnce)) abort.fire()
-        },
-        get wasHeard() {
-          return abort.uses > usesBefore && isShuttingDown() && abort.hasFired
-        },
-      },
+      signal: new PoolSignal(this.needs, usesBefore, this.#hasOneThatRunsOnce),
       checkpoints: { isFor: (given) => given === live, canGoBack: async () => !(await table.isUsedUp(job)) },
       endings: {
         handBack: async (why) => {
@@ -101,6 +114,8 @@ export class Runs {
     }
   }
 
+  readonly #hasOneThatRunsOnce = (): boolean => [...this.#runs.keys()].some(runsOnce)
+
   /** Graphile records the result straight after this. False if that will not count. */
   end(live: Job, result: { error: unknown } | undefined): boolean {
     const run = this.#runs.get(live)
@@ -114,7 +129,7 @@ export class Runs {
     if (run.isRecorded) this.expectUnlocked([run.job])
     if (result) held.threw(result.error)
     else held.returned()
-    void this.#ending.add(held.stands)
+    if (held.hasStood === undefined) void this.#ending.add(held.stands)
     return run.isRecorded
   }
 

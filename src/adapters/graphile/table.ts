@@ -5,6 +5,8 @@ import type { Client, Job, Query, WithClient } from './internals.js'
 const FETCH = /skip locked[\s\S]*update (\S+)\._private_jobs as jobs\s+set\s+attempts = jobs\.attempts \+ 1/
 
 export class JobTable {
+  #fetchText: string | undefined
+
   /** `schema` is quoted. */
   constructor(
     private readonly withClient: WithClient,
@@ -16,7 +18,9 @@ export class JobTable {
   }
 
   isFetch(query: Query): boolean {
+    if (this.#fetchText !== undefined && query?.text === this.#fetchText) return true
     const schema = FETCH.exec(query?.text)?.[1]
+    if (schema) this.#fetchText = query.text
     this.schema ??= schema
     return schema !== undefined
   }

@@ -30,6 +30,7 @@ import {
   STARTED_ON,
   waitingJobs,
   withOurColumns,
+  withoutOurColumns,
 } from './sql.js'
 
 interface Transaction {
@@ -119,13 +120,11 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attached {
     const runsOnce = rows.some((row) => row[RETRY_LIMIT] === 0)
     const hasAttemptsLeft = rows.some((row) => (row[RETRY_COUNT] ?? 0) < (row[RETRY_LIMIT] ?? 0))
     const { [READY_AT]: readyAt = 0, [RETRY_COUNT]: retries = 0 } = rows[0] ?? {}
-    const history = { addedAt: retries > 0 ? undefined : new Date(readyAt).getTime(), hasAttemptsLeft }
+    const history = { addedAt: retries > 0 ? undefined : Number(readyAt) * 1000, hasAttemptsLeft }
     const ids = new Map(rows.map((row) => [row.id, row[STARTED_ON] ?? '']))
-    for (const row of rows)
-      for (const column of [OUTPUT, RETRY_LIMIT, RETRY_COUNT, READY_AT, STARTED_ON] as const) delete row[column]
     await batches.takeAgain(place.name, [...ids.keys()])
     if (ids.size > 0) batches.follow(place, ids, { wasInterrupted, runsOnce, ...history })
-    return { ...result, rows }
+    return { ...result, rows: rows.map(withoutOurColumns) }
   }
 
   /** Some loops fetch again at once, and with no query to wait for would block the event loop. */

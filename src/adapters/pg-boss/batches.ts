@@ -142,7 +142,7 @@ export class Batches {
   }
 
   stillOurs(name: string, ids: string[]): string[] {
-    return ids.filter((id) => !this.#givenUp.has(keyOf(name, id)))
+    return this.#givenUp.size === 0 ? ids : ids.filter((id) => !this.#givenUp.has(keyOf(name, id)))
   }
 
   /** Resolves with those that have gone back. A job from before the guard was there has no start time. */
@@ -157,6 +157,7 @@ export class Batches {
 
   /** Jobs that went back are ours again, once the result of their last run has been dropped. */
   async takeAgain(name: string, ids: string[]): Promise<void> {
+    if (this.#givenUp.size === 0) return
     const keys = ids.map((id) => keyOf(name, id))
     const leftMs = Math.max(...keys.map((key) => this.#givenUp.get(key) ?? 0)) + DROPPED_MS - steadyNow()
     if (leftMs > 0) await pause(leftMs)

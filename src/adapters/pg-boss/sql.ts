@@ -10,7 +10,7 @@ export interface Row {
   [OUTPUT]?: { message?: unknown } | null
   [RETRY_LIMIT]?: number
   [RETRY_COUNT]?: number
-  [READY_AT]?: Date | string
+  [READY_AT]?: string | string
   [STARTED_ON]?: string
 }
 
@@ -65,8 +65,15 @@ export function endsJobs(sql: string, values: unknown[] = []): boolean {
 
 /** A job's output holds the reason for its last hand-back, and a retry limit of 0 forbids a second run. */
 export function withOurColumns(fetch: string): string {
-  const ours = `j.output AS ${OUTPUT}, j.retry_limit AS ${RETRY_LIMIT}, j.retry_count AS ${RETRY_COUNT}, j.start_after AS ${READY_AT}, ${startOf('j.started_on')} AS ${STARTED_ON}`
+  const ours = `j.output AS ${OUTPUT}, j.retry_limit AS ${RETRY_LIMIT}, j.retry_count AS ${RETRY_COUNT}, ${startOf('j.start_after')} AS ${READY_AT}, ${startOf('j.started_on')} AS ${STARTED_ON}`
   return fetch.replace(/RETURNING (?=j\.)/, `RETURNING ${ours}, `)
+}
+
+/** A copy, since deleting them would make the row slow to use. */
+export function withoutOurColumns(row: Row): Row {
+  const own: Record<string, unknown> = {}
+  for (const column in row) if (!column.startsWith('heroku_jobs_')) own[column] = row[column as keyof Row]
+  return own as unknown as Row
 }
 
 /** Of every queue in the schema. In later releases of 12 a job may be `blocked` until others have finished, and the fetch then says so. */

@@ -26,6 +26,12 @@ export interface EndedRuns {
   addedAt: number[]
 }
 
+export interface EndedListeners {
+  /** A run has ended, and is the first since they were last told. */
+  onFirstEnded(): void
+  onEnded(all: EndedRuns[], at: number): void
+}
+
 export class EndedCounts {
   #all: EndedRuns[] = []
   #byQueue = new Map<string | undefined, Map<string, EndedRuns>>()
@@ -33,7 +39,7 @@ export class EndedCounts {
   #firstAt = 0
   #tellAt = 0
 
-  constructor(private readonly listener: (all: EndedRuns[], at: number) => void) {}
+  constructor(private readonly listeners: EndedListeners) {}
 
   /** On every job's path. */
   note(job: JobFacts, outcome: RunOutcome, startedAt: number, endedAt: number): void {
@@ -41,6 +47,7 @@ export class EndedCounts {
     if (this.#untold++ === 0) {
       this.#firstAt = endedAt
       this.#tellAt = endedAt - (endedAt % 1000) + 1000
+      this.listeners.onFirstEnded()
     }
     const { name, queue } = job
     const ended = this.#byQueue.get(queue)?.get(name) ?? this.#add(name, queue, job.isRequest === true)
@@ -66,7 +73,7 @@ export class EndedCounts {
     this.#all = []
     this.#byQueue = new Map()
     this.#untold = 0
-    this.listener(all, this.#firstAt)
+    this.listeners.onEnded(all, this.#firstAt)
   }
 
   #add(name: string, queue: string | undefined, isRequest: boolean): EndedRuns {

@@ -3,16 +3,15 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { Chain } from '../../base/chain.js'
 import { ignore, stayAlive, steadyNow } from '../../base/time.js'
 import type { RunningJob } from '../fleet/registry.js'
-import { EndedCounts, type EndedRuns, type RunOutcome } from './ended.js'
+import { EndedCounts, type EndedListeners, type RunOutcome } from './ended.js'
 import { Endings, type Keeping, type KeptRuns } from './endings.js'
 import type { Job, JobFacts, Jobs, Library, RunView } from './job.js'
 import { type FollowedRun, mustFinish, Run, type RunCheckpoint, type RunFacts, runsOnce, stopsByItself } from './run.js'
 
 /** None of these can change how a job ends. What one throws is logged, and the others are still called. */
-export interface JobListeners {
+export interface JobListeners extends EndedListeners {
   /** Called once, before the first job starts. */
   beforeFirst(): void
-  onEnded(all: EndedRuns[], at: number): void
   onHandBack(run: Run): void
   /** A promise from it delays the job's result, so that its queue fetches no next job meanwhile. */
   checkMemory(run: Run): Promise<unknown> | undefined
@@ -44,7 +43,7 @@ export class RunningJobs implements Jobs {
     private readonly listeners: JobListeners,
     keeping: Keeping,
   ) {
-    this.#ended = new EndedCounts(listeners.onEnded)
+    this.#ended = new EndedCounts(listeners)
     this.#endings = new Endings({ finish: this.#finish, keeping, onError: listeners.onError })
   }
 

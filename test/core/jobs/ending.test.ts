@@ -42,7 +42,9 @@ function withBrokenListeners() {
   const seen = []
   const onEnded = ([{ outcomes }]) => broken(seen.push(Object.keys(outcomes).find((outcome) => outcomes[outcome])))
   const listeners = { beforeFirst: broken, checkMemory: broken, onQuietActivity: broken, onHandBack: broken }
-  const jobs = Object.assign(new RunningJobs({ ...listeners, onEnded, onError() {} }), { quiet: 'for another reason' })
+  const jobs = Object.assign(new RunningJobs({ ...listeners, onEnded, onFirstEnded() {}, onError() {} }), {
+    quiet: 'for another reason',
+  })
   return { seen, jobs, run: (job, work) => new Promise((resolve, reject) => jobs.run(job, { resolve, reject }, work)) }
 }
 

@@ -15,7 +15,7 @@ const START = 1_800_000_000_000
 
 /** One run, as the core tells of it. */
 function note(stats, job, outcome, now, tookMs) {
-  const counts = new EndedCounts(([ended], at) => stats.note(ended, at))
+  const counts = new EndedCounts({ onFirstEnded() {}, onEnded: ([ended], at) => stats.note(ended, at) })
   counts.note({ name: 'job', ...job }, outcome, now - tookMs, now)
   counts.tell()
 }
