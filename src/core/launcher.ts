@@ -1,6 +1,6 @@
 // Starts what the settings ask for, and stops it all again.
 
-import { afterFreeTime, cancel, every, stayAlive, tryWithin } from '../base/time.js'
+import { afterFreeTime, cancel, every, ignore, stayAlive, tryWithin } from '../base/time.js'
 import { type Address, addressOf } from '../redis/connection.js'
 import { shareStore } from '../redis/store.js'
 import type { SettingOptions } from '../settings/table.js'
@@ -42,6 +42,7 @@ export class Launcher {
       health: () => features.tell('health')[0],
       metrics: () => features.tell('prometheusMetrics')[0],
       ending: () => exit.noteNoPlatformAsked(),
+      ping: ignore,
     })
     manager?.onGone(() => exit.withNoSignal(0))
   }

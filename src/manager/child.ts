@@ -17,6 +17,8 @@ import { variablesForChild } from '../settings/environment.js'
 const READY_MS = 1000
 const ALIVE_MS = 15_000
 const NEWBORN_MS = 100
+/** A child whose event loop is blocked does not answer, but still notes its signals. */
+const PING_MS = 250
 
 /** One place for a child, which outlives the children that fill it. */
 export interface Slot {
@@ -45,6 +47,7 @@ export class Child {
   readonly #worker: Worker
   readonly #startedAt = steadyNow()
   #readyAt = Number.POSITIVE_INFINITY
+  #lastSignal: Promise<unknown> = Promise.resolve()
 
   constructor(
     readonly slot: Slot,
@@ -82,6 +85,14 @@ export class Child {
 
   signal(signal: NodeJS.Signals): void {
     this.#worker.process.kill(signal)
+  }
+
+  /** Signals that are sent together can be heard in any order. So each waits until the child has run since the last. */
+  signalInOrder(signal: NodeJS.Signals): void {
+    this.#lastSignal = this.#lastSignal.then(() => {
+      this.signal(signal)
+      return this.channel.call('ping', undefined, PING_MS)
+    }, ignore)
   }
 }
 

@@ -76,7 +76,7 @@ export class Manager {
     if (signal === 'SIGTSTP' || signal === 'SIGUSR1') this.#isQuietBySignal = true
     if (signal === 'SIGCONT') this.#isQuietBySignal = false
     for (const child of this.children)
-      if (child.status || this.settings.disabled || signal === 'SIGCONT') child.signal(signal)
+      if (child.status || this.settings.disabled || signal === 'SIGCONT') child.signalInOrder(signal)
   }
 
   /** `heard` is a signal that the children may have had too. */
@@ -155,7 +155,7 @@ export class Manager {
     // An operator's resume undoes a signal's quiet too.
     if (before?.quiet.includes('signal') && !status.quiet.includes('signal')) this.#isQuietBySignal = false
     if (before || status.quiet.includes('signal') === this.#isQuietBySignal) return
-    child.signal(this.#isQuietBySignal ? 'SIGUSR1' : 'SIGCONT')
+    child.signalInOrder(this.#isQuietBySignal ? 'SIGUSR1' : 'SIGCONT')
   }
 
   /** When the dyno stops, or a script has come to its own end, they are left as they would be without us. */

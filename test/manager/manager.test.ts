@@ -162,6 +162,21 @@ describe.concurrent('heroku-jobs run', () => {
     expect((await world.work({}, { queue: world.queueNamed('work-0') })).line.pid).not.toBe(pid)
   })
 
+  test('passes on a quiet and a resume in their order, however close together', async ({ world }) => {
+    await world.start()
+    const file = 'test/fixtures/signal-order.mjs'
+    const manager = world.local({}, [BIN, 'run', '-n', '2', '--preboot', file, file])
+    await world.registered(2)
+    for (let round = 1; round <= 40; round++) {
+      manager.kill('SIGWINCH')
+      await world.saw({ app: 'heard' }, 4 * round)
+    }
+    for (const { pid } of await world.processes())
+      expect(world.lines({ app: 'heard', pid }).map(({ signal }) => signal)).toEqual(
+        Array(40).fill(['SIGUSR1', 'SIGCONT']).flat(),
+      )
+  })
+
   test('exits non-zero with the error when children cannot boot, and 2 for wrong usage', async ({ world }) => {
     await world.start()
     world.open('broken')

@@ -50,6 +50,7 @@ export interface ChildCalls {
   metrics(): Metric[] | undefined
   /** The SIGTERM that comes with this is the manager's own. */
   ending(nothing: undefined): void
+  ping(nothing: undefined): void
 }
 
 type Calls<Side> = { [Name in keyof Side]: (input: never) => unknown }
