@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process'
 import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { fileURLToPath } from 'node:url'
+import { Plugin } from '@oclif/core'
 import { buildSync } from 'esbuild'
 import { joinCore } from './join-core.mjs'
 
@@ -32,6 +33,11 @@ const inputs = bundles.flatMap((bundle) =>
 )
 writeFileSync(WATCHDOG, `exports.SOURCE = ${JSON.stringify(readFileSync(WATCHDOG, 'utf8'))}\n`)
 copyFileSync('src/dashboard/page/index.html', 'dist/src/dashboard/page/index.html')
+
+// With no manifest, the Heroku CLI would load all of our commands for each of its own.
+const plugin = new Plugin({ root: process.cwd(), ignoreManifest: true, errorOnManifestCreate: true })
+await plugin.load()
+writeFileSync('oclif.manifest.json', JSON.stringify(plugin.manifest))
 
 const folders = new Set(inputs.flatMap((file) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(file)?.[0] ?? []))
 const notices = [...folders].sort().map((folder) => {

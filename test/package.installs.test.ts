@@ -138,6 +138,10 @@ describe.concurrent('the package', { timeout: 900_000 }, () => {
           { mode: 0o600 },
         )
 
+        const loadedBy = async (...all) =>
+          (await heroku(all, { DEBUG: 'oclif:*' }).ended).stderr.match(/(?<=dist.commands.jobs.)\S+(?=\.js)/g)
+        expect([await loadedBy('version'), await loadedBy('jobs:ps', '-a', 'example')]).toEqual([null, ['ps']])
+
         const job = await world.running({ gate: 'job' }, { queue: world.queueNamed('worker.1') })
         const quiet = heroku(['jobs:quiet', 'worker.1', '-a', 'example'])
         await world.inState('worker.1', 'quiet')

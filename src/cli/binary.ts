@@ -22,10 +22,11 @@ export async function main(argv: string[]): Promise<void> {
 }
 
 function loadOptions(): Interfaces.Options {
-  const root = join(__dirname, '../../..')
-  const commands = { strategy: 'explicit', target: './dist/commands/binary.js', identifier: 'COMMANDS' }
+  // In the package's own root, oclif would find the plugin's manifest.
+  const root = join(__dirname, '../..')
+  const commands = { strategy: 'explicit', target: './commands/binary.js', identifier: 'COMMANDS' }
   return {
     root,
-    pjson: { ...require(join(root, 'package.json')), oclif: { bin: 'heroku-jobs', topicSeparator: ':', commands } },
+    pjson: { ...require(join(root, '../package.json')), oclif: { bin: 'heroku-jobs', topicSeparator: ':', commands } },
   }
 }
