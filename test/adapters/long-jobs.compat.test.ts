@@ -1,34 +1,11 @@
-// Checkpoints, timeouts and other endings, on each library's newest release, and on older ones that take another way: one, or all with --all.
+// Checkpoints, and the ways that a long job ends, on each real queue library.
 import { checkpoints, oneCheckpoint } from '../support/checkpoints.js'
+import { CHOSEN, NEWEST } from '../support/chosen-releases.js'
 import { endings } from '../support/endings.js'
 import { forEachLibrary } from '../support/libraries.js'
-import { RELEASES, RUNS_ALL } from '../support/library-releases.mjs'
-import { timeouts } from '../support/timeouts.js'
 
-const NEWEST = [
-  'BullMQ 6.9.0',
-  'BullMQ 6.9.0 on Postgres',
-  'Bull 4.16.5',
-  'Bee-Queue 2.0.0',
-  'pg-boss 12.40.0',
-  'Graphile Worker 0.18.0',
-]
-const OLDER = [
-  'BullMQ 5.0.0',
-  'BullMQ 5.49.0',
-  'BullMQ 6.0.0 on Postgres',
-  'Bull 3.7.0',
-  'Bee-Queue 1.0.0',
-  'pg-boss 10.0.0',
-  'pg-boss 11.1.2',
-  'Graphile Worker 0.16.2',
-]
-
-const titled = (titles) => RELEASES.filter(({ title }) => titles.includes(title))
-
-forEachLibrary(titled([...NEWEST, ...OLDER.slice(RUNS_ALL ? 0 : -1)]), (guarded, release) => {
+forEachLibrary(CHOSEN, (guarded, release) => {
   if (NEWEST.includes(release.title)) checkpoints(guarded, release)
   else oneCheckpoint(guarded, release)
-  timeouts(guarded, release)
   endings(guarded, release)
 })

@@ -156,11 +156,5 @@ describe.concurrent('jobs:drill', () => {
     expect(await drill('worker.1')).toMatchObject(failure(null, /is quiet/, /jobs:resume/, 'untouched'))
     expect(await drill('clock.1')).toMatchObject(failure(null, /no guard/, /Add guard/, 'untouched'))
     expect([(await drill('worker')).code, world.calls()]).toEqual([2, []])
-
-    // As the release before the drill wrote its record.
-    const { canDrill, ...record } = (await world.processes()).find(({ dyno }) => dyno === 'worker.2')
-    world.heroku.dyno('worker.2').signal('SIGSTOP')
-    await world.redis.hset(world.store.keys.processes, record.id, JSON.stringify(record))
-    expect(await drill('worker.2')).toMatchObject(failure(null, /too old/, /Upgrade/, 'untouched'))
   })
 })

@@ -69,13 +69,13 @@ describe.concurrent('jobs:leaks names the job that leaks in', () => {
     test(title, async ({ world }) => {
       const { leaker } = await underTraffic(world, shape, ASKED_ONLY)
       // Other jobs' own timers make the first estimate of a count rough, so the watch goes on until it has settled.
-      // A holder can also name the job before the byte counts show where its memory is.
+      // A holder or a count of timers can also name the job before the byte counts show where its memory is.
       const leaves = Object.entries(says.leaves ?? {})
       const { suspects } = await watchUntil(
         world,
         ({ suspects: [top] }) =>
           top &&
-          top.area === (says.area ?? top.area) &&
+          ['area', 'sandboxArea'].every((key) => top[key] === (says[key] ?? top[key])) &&
           leaves.every(([name, count]) => count.asymmetricMatch(top.leaves?.[name])),
         says.line,
       )

@@ -1,9 +1,11 @@
 // JOBS_JOB_TIMEOUT, on each real queue library.
 import { expect } from 'vitest'
-import { LIBRARIES } from '../fixtures/libraries.mjs'
-import { test, until } from './world.js'
+import { LIBRARIES } from '../../fixtures/libraries.mjs'
+import { CHOSEN } from '../../support/chosen-releases.js'
+import { forEachLibrary } from '../../support/libraries.js'
+import { test, until } from '../../support/world.js'
 
-export function timeouts(guarded, { family }) {
+forEachLibrary(CHOSEN, (guarded, { family }) => {
   const { once, retried } = LIBRARIES[family]
   /** The second that it gets to end is over too. */
   const timedOut = (world) =>
@@ -63,4 +65,4 @@ export function timeouts(guarded, { family }) {
     expect(world.lines({ app: 'library error' })).toEqual([])
     expect(world.lines({ app: 'told of a success' }).length).toBeLessThan(2)
   })
-}
+})
