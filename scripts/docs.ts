@@ -1,4 +1,4 @@
-// `npm run docs` writes the two generated docs. A test checks that they are current.
+// `npm run docs` writes the generated docs. A test checks that they are current.
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import type { Command } from '@oclif/core'
@@ -38,30 +38,53 @@ ${groups.join('\n\n')}
 `
 }
 
-function section([id, command]: [string, Command.Class]): string {
-  const name = LOCAL.includes(id) ? `heroku-jobs ${id}` : `heroku jobs:${id}`
-  const args = Object.entries(command.args ?? {}).map(([word, { required, description }]) => ({
+interface Input {
+  usage: string
+  meaning: string
+}
+
+const keyOf = ({ usage, meaning }: Input): string => `- ${code(usage)}: ${meaning}`
+
+function argumentsOf(id: string, command: Command.Class): Input[] {
+  return Object.entries(command.args ?? {}).map(([word, { required, description = '' }]) => ({
     usage: `${required ? word.toUpperCase() : `[${word.toUpperCase()}]`}${command.strict || id === 'run' ? '' : '…'}`,
-    description,
+    meaning: description,
   }))
-  const flags = Object.entries(command.flags ?? {}).map(([word, flag]) => {
+}
+
+function flagsOf(command: Command.Class): Input[] {
+  return Object.entries(command.flags ?? {}).map(([word, flag]) => {
     const value = flag.type === 'option' ? ` ${flag.helpValue ?? 'VALUE'}` : ''
     const fallback =
       typeof flag.default === 'number' ? ` (default: ${flag.default / (value === ' DURATION' ? 1000 : 1)})` : ''
-    return `- ${code(`${flag.char ? `-${flag.char}, ` : ''}--${flag.type === 'boolean' && flag.allowNo ? '[no-]' : ''}${word}${value}`)}: ${flag.description}${fallback}`
+    const negation = flag.type === 'boolean' && flag.allowNo ? '[no-]' : ''
+    return {
+      usage: `${flag.char ? `-${flag.char}, ` : ''}--${negation}${word}${value}`,
+      meaning: `${flag.description}${fallback}`,
+    }
   })
+}
+
+/** What `shared` explains is only named. */
+function section(id: string, command: Command.Class, shared: Set<string>): string {
+  const name = LOCAL.includes(id) ? `heroku-jobs ${id}` : `heroku jobs:${id}`
+  const [args, flags] = [argumentsOf(id, command), flagsOf(command)]
   const [summary = '', ...more] = (command.description ?? '').split('\n\n')
-  const examples = command.examples.map((example) => String(example).replace(/^<%.*%>/, name))
+  const named = flags.flatMap((flag) => (shared.has(keyOf(flag)) ? code(/--\S+/.exec(flag.usage)?.[0] ?? '') : []))
+  const takes = named.length > 0 ? [`Takes ${named.join(', ')}.`] : []
   return [
     `## ${code([name, ...args.map(({ usage }) => usage)].join(' '))}`,
-    [`${summary[0]?.toUpperCase()}${summary.slice(1)}.`, ...more].join(' '),
-    [...args.map(({ usage, description }) => `- ${code(usage)}: ${description}`), ...flags].join('\n'),
-    ['```sh', ...examples, '```'].join('\n'),
-  ].join('\n\n')
+    [`${summary[0]?.toUpperCase()}${summary.slice(1)}.`, ...more, ...takes].join(' '),
+    [...args, ...flags].flatMap((input) => (shared.has(keyOf(input)) ? [] : keyOf(input))).join('\n'),
+  ]
+    .filter(Boolean)
+    .join('\n\n')
 }
 
 function commands(): string {
-  const all: Record<string, Command.Class> = require('../dist/commands/binary.js').COMMANDS
+  const all = Object.entries<Command.Class>(require('../dist/commands/binary.js').COMMANDS).sort()
+  const inputs = all.flatMap(([id, command]) => [...argumentsOf(id, command), ...flagsOf(command)].map(keyOf))
+  const shared = new Set(inputs.filter((input) => inputs.filter((other) => other === input).length > 2).sort())
   return `${GENERATED}
 # Commands
 
@@ -71,7 +94,11 @@ The plugin uses your \`heroku login\`, and finds Redis in the app's config vars.
 
 Calls to Heroku, a worker's too, honour \`HTTPS_PROXY\`, \`HTTP_PROXY\` and \`NO_PROXY\` as the Heroku CLI does. Redis is reached directly.
 
-${Object.entries(all).sort().map(section).join('\n\n')}
+Each command's \`--help\` has examples. Many share these:
+
+${[...shared].join('\n')}
+
+${all.map(([id, command]) => section(id, command, shared)).join('\n\n')}
 `
 }
 
@@ -82,7 +109,7 @@ function metrics(): string {
   return `${GENERATED}
 # Metrics
 
-Each process reports these. A queue's size and latency are the whole queue's, so take the maximum over its workers, not the sum. Only a process that has the queue reports them.
+Each process reports these. A queue's size and latency are the whole queue's, so take the maximum over its workers, not the sum. Only a process that has the queue reports them. Counts of runs can be a second old.
 
 ${[row('Metric', 'Labels', 'Meaning'), '|---|---|---|', ...rows].join('\n')}
 
