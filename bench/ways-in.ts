@@ -117,7 +117,7 @@ const COMMANDS = [
   ...[
     '--help',
     'ps',
-    'dump',
+    'dump worker',
     'events',
     'doctor',
     'queues',
@@ -129,7 +129,7 @@ const COMMANDS = [
     'quarantine',
   ],
   ...['quarantine:add slow', 'quarantine:remove slow', 'quarantine:bisect', 'quiet worker', 'resume worker'],
-  ...['restart worker --dry-run', 'stop worker --dry-run', 'scale worker=1 --dry-run', 'hold --for 0 -- true'],
+  ...['restart worker --dry-run', 'stop worker --dry-run', 'scale worker=1 --dry-run', 'hold worker --for 1 -- true'],
 ]
 const FLEETS = { small: { dynos: 1, deadJobs: 1 }, large: { dynos: 12, deadJobs: 10_000 } }
 

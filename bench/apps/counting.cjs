@@ -8,9 +8,10 @@ const kept = []
 
 function fresh() {
   const stats = new JobStats(Date.now())
-  return new EndedCounts((all, at) => {
+  const onEnded = (all, at) => {
     for (const ended of all) stats.note(ended, at)
-  })
+  }
+  return new EndedCounts({ onFirstEnded() {}, onEnded })
 }
 
 function microsecondsAJob(counts) {
