@@ -1,8 +1,8 @@
 // Adds up the runs that end, by name. Features hear of them once a second, so that none is on a job's path.
 import type { JobFacts } from './job.js'
 
-/** More runs than this are told sooner. */
-const MOST_UNTOLD = 1024
+/** More than this are told sooner. Each telling costs the features some work for each name. */
+const MOST_UNTOLD = { runs: 16_384, names: 2048 }
 
 /** `postponed` is a job that has asked its library to run it later. */
 export type RunOutcome = 'completed' | 'failed' | 'postponed' | 'handed_back'
@@ -43,7 +43,8 @@ export class EndedCounts {
 
   /** On every job's path. */
   note(job: JobFacts, outcome: RunOutcome, startedAt: number, endedAt: number): void {
-    if (endedAt >= this.#tellAt || this.#untold >= MOST_UNTOLD) this.tell()
+    if (endedAt >= this.#tellAt || this.#untold >= MOST_UNTOLD.runs || this.#all.length >= MOST_UNTOLD.names)
+      this.tell()
     if (this.#untold++ === 0) {
       this.#firstAt = endedAt
       this.#tellAt = endedAt - (endedAt % 1000) + 1000
