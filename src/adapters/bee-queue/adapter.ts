@@ -1,6 +1,7 @@
 // Bee-Queue 1 and 2. It can close but not pause, so a gate holds the fetch.
 
 import { hasMethods } from '../../base/shapes.js'
+import { tags } from '../../base/tags.js'
 import { ignore } from '../../base/time.js'
 import type { Adapter } from '../../core/jobs/attached.js'
 import { leftToLibrary } from '../../core/jobs/workload.js'
@@ -19,6 +20,8 @@ function routedClientOf({ client }: Queue): RoutedClient {
 }
 
 const REPLACED = ['_getNextJob', '_runJob', '_finishJob']
+
+const results = tags<HeldResult>()
 
 const unguarded = new UnguardedWorkers<Queue>(
   '_getNextJob',
@@ -39,7 +42,6 @@ export const beeQueue: Adapter<Queue> = {
     for (const earlier of queue.activeJobs) void inFlight.add(earlier)
     const fetches = new InFlight()
     const owned = new OwnedJobs(queue)
-    const results = new Map<Job, HeldResult>()
     const moveBack = (job: Job, claim?: Claim, trace?: string): Promise<boolean> =>
       inFlight.addPutBack(owned.moveToHead(job, claim, trace), fetches)
 
@@ -91,7 +93,7 @@ export const beeQueue: Adapter<Queue> = {
     queue._runJob = (job) => inFlight.add(gate.isShut ? moveBack(job).then(ignore, () => follow(job)) : follow(job))
     queue._finishJob = (error, data, job) => {
       const held = results.get(job)
-      results.delete(job)
+      results.set(job, undefined)
       // A run lasts until Bee-Queue has its result, which for a job with a timeout may be before the handler ends.
       if (error) held?.threw(error)
       if (!held || held.hasStood) return record(error, data, job)
