@@ -54,16 +54,16 @@ export const httpServer: Adapter<unknown, AttachedServer> = {
       open.delete(ended)
       if (isEnding && !server.listening) server.closeIdleConnections()
     }
-    const closeAfter = ({ carrier, isUpgrade }: OpenRequest): void => {
-      const response = carrier as ServerResponse
-      if (!isUpgrade && !response.headersSent) response.setHeader('Connection', 'close')
-    }
     const track = (request: IncomingMessage, carrier: ServerResponse | Duplex, isUpgrade: boolean): void => {
       const one = new OpenRequest(request, carrier, isUpgrade, onEnd)
       open.add(one)
       if (silent.size > 0) silent.delete(request.socket)
-      if (isEnding) closeAfter(one)
-      jobs.begin(one, one, (run) => carrier.on('close', () => run.returned()))
+      const response = isUpgrade ? undefined : (carrier as ServerResponse)
+      if (isEnding && response) closeAfter(response)
+      jobs.begin(one, one, (run) => {
+        if (response?.socket === null) onceQueuedCloses(response, () => run.returned())
+        else carrier.on('close', () => run.returned())
+      })
     }
 
     // A listener for `upgrade` would change what Node does with one, so we watch the events go by.
@@ -85,7 +85,7 @@ export const httpServer: Adapter<unknown, AttachedServer> = {
       isClosed: () => hasListened && !server.listening && open.size === 0,
       async beginShutdown(timeoutMs) {
         isEnding = true
-        for (const one of open) closeAfter(one)
+        for (const { carrier, isUpgrade } of open) if (!isUpgrade) closeAfter(carrier as ServerResponse)
         // The router stops sending when we are signalled, but closing would reset what it already has on its way.
         connectedAt = steadyNow()
         const isCalm = (): boolean => steadyNow() - connectedAt > CALM_MS && silent.size === 0
@@ -99,6 +99,33 @@ export const httpServer: Adapter<unknown, AttachedServer> = {
       },
     }
   },
+}
+
+const lastOn = new WeakMap<object, ServerResponse>()
+
+/** Only the last of a connection's pipelined responses may close it. */
+function closeAfter(response: ServerResponse): void {
+  // A request that the app has injected may have none.
+  const socket = response.req?.socket ?? response
+  const earlier = lastOn.get(socket)
+  if (earlier?.headersSent === false) earlier.setHeader('Connection', 'keep-alive')
+  if (!response.headersSent) response.setHeader('Connection', 'close')
+  lastOn.set(socket, response)
+}
+
+const queuedOn = new WeakMap<Duplex, Set<() => void>>()
+
+/** A pipelined response that still waits for its turn does not hear that its connection has closed. */
+function onceQueuedCloses(response: ServerResponse, act: () => void): void {
+  const { socket } = response.req
+  const acts = queuedOn.get(socket) ?? new Set()
+  const end = (): unknown => acts.delete(end) && act()
+  if (!queuedOn.has(socket))
+    socket.once('close', () => {
+      for (const one of acts) one()
+    })
+  queuedOn.set(socket, acts.add(end))
+  response.on('close', end)
 }
 
 /** The app's own shutdown may close it too, and must not be told that it is not running. */

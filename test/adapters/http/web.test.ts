@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { connect } from 'node:net'
+import { text } from 'node:stream/consumers'
 import { describe, expect } from 'vitest'
 import { startRouter } from '../../../simulator/router.js'
 import { isRunning } from '../../../src/machine/processes.js'
@@ -64,6 +65,35 @@ describe.concurrent('a web dyno', () => {
     expect([await slow, upgraded.destroyed]).toEqual([`200 done by ${dyno.pid}`, false])
     await dyno.exited
     expect([dyno.exit, world.lines({ event: 'hand-back' }).length]).toEqual([0, 1])
+  })
+
+  async function pipelined(world, port, queries) {
+    const socket = connect(port, '127.0.0.1').on('error', () => {})
+    socket.write(queries.map((query) => `GET /?${query} HTTP/1.1\r\nHost: a\r\n\r\n`).join(''))
+    await world.saw({ app: 'started' }, queries.length)
+    return socket
+  }
+
+  test('forgets the pipelined requests of a client that has gone', async ({ world }) => {
+    await site(world, 1, { JOBS_SHUTDOWN_TIMEOUT: '5' })
+    const [dyno] = world.heroku.dynos
+    const socket = await pipelined(world, dyno.plan.port, ['gate=never', ...Array(12).fill('ms=0')])
+    socket.destroy()
+    await world.heroku.scale('web', 0)
+    await dyno.exited
+    expect([dyno.exit, world.lines({ event: 'hand-back' })]).toEqual([0, []])
+  })
+
+  test('on SIGTERM answers each pipelined request before it closes the connection', async ({ world }) => {
+    await site(world, 1, { JOBS_SHUTDOWN_TIMEOUT: '5' })
+    const [dyno] = world.heroku.dynos
+    const socket = await pipelined(world, dyno.plan.port, ['gate=request', 'ms=0', 'gate=request'])
+    await world.heroku.scale('web', 0)
+    await world.saw({ event: 'shutdown' })
+    world.open('request')
+    expect((await text(socket)).match(/(?<=^Connection: )\S+/gm)).toEqual(['keep-alive', 'keep-alive', 'close'])
+    await dyno.exited
+    expect([dyno.exit, world.lines({ event: 'hand-back' })]).toEqual([0, []])
   })
 
   test('counts a request once when both Fastify and its server are guarded', async ({ world }) => {
