@@ -16,6 +16,7 @@ interface Started {
 
 export class Features {
   readonly #off: Set<ListedFeature>
+  readonly #failed = new Set<ListedFeature>()
   readonly #started: Started[] = []
   readonly #timers = new Map<NodeJS.Timeout, object>()
   #hasBegun = false
@@ -75,15 +76,17 @@ export class Features {
   #start(listed: ListedFeature, isOn: () => unknown = () => true): void {
     try {
       if (!isOn()) return
+      // A load that fails is tried again: the process may only have run out of file descriptors.
+      const { start } = listed.load()
       this.#off.delete(listed)
-      this.#started.push(this.#load(listed))
+      this.#started.push(this.#run(listed, start))
     } catch (error) {
-      this.#off.delete(listed)
-      this.core().log.onError(`start the ${listed.name}`, error)
+      if (!this.#failed.has(listed)) this.core().log.onError(`start the ${listed.name}`, error)
+      this.#failed.add(listed)
     }
   }
 
-  #load(listed: ListedFeature): Started {
+  #run(listed: ListedFeature, start: (core: Core) => Feature): Started {
     const core = this.core()
     let lastError: string | undefined
     const fail = (error: unknown): undefined => {
@@ -102,7 +105,7 @@ export class Features {
       this.#timers.set(timer, tick)
       return timer
     }
-    return { feature: listed.load().start({ ...core, tell: this.tell, every: repeat, safely }), fail }
+    return { feature: start({ ...core, tell: this.tell, every: repeat, safely }), fail }
   }
 }
 

@@ -28,6 +28,13 @@ describe.concurrent('the guard works', () => {
     })
   }
 
+  test('once the process has run out of file descriptors', async ({ world }) => {
+    await world.start()
+    const words = ['-c', 'ulimit -n 200 && exec "$@"', 'sh', process.execPath, APP]
+    const { code, stderr } = await world.spawn(words, { NO_DESCRIPTORS: '1' }, { program: 'sh' }).ended
+    expect(code, stderr).toBe(75)
+  })
+
   test.skipIf(!mayUnshare)('with no /proc and a read-only disk', async ({ world }) => {
     await world.start()
     const words = ['-rm', 'sh', '-c', HIDE_PROC, 'sh', process.execPath, APP]

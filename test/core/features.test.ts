@@ -10,6 +10,8 @@ describe.concurrent('the core', () => {
     await world.work({}, { name: 'mail' })
     await world.saw({ event: 'ended', msg: 'mail', runs: 1 })
     expect((await world.ok('ps --json')).json).toMatchObject([{ state: 'working', guards: ['bullmq:work'] }])
+    await world.saw({ msg: 'Late.' })
+    expect(world.lines(/^Could not start the late/)).toHaveLength(1)
     const [dyno] = world.heroku.dynos
     await world.work(BLOAT)
     await dyno.exited

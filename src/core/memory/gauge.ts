@@ -36,7 +36,8 @@ export class Gauge {
   strayBytes = 0
   #pids: number[] = []
   #countedElsewhere = new Map<number, number>()
-  #rssBytes = 0
+  /** The part of the last RSS that V8 does not count. */
+  #outsideV8Bytes = 0
   #beyondBytes = 0
   #inChildren = { sandboxBytes: 0, childBytes: 0 }
   #refreshAt = -SAVED_MS
@@ -60,8 +61,7 @@ export class Gauge {
   read(): Reading {
     const heap = getHeapStatistics()
     return {
-      // On Linux with no /proc there is no RSS, and V8's own figures are the least that it can be.
-      bytes: (this.#readRss() || heap.total_physical_size + heap.external_memory) + this.#beyondBytes,
+      bytes: this.#readRss(heap.total_physical_size + heap.external_memory) + this.#beyondBytes,
       heapBytes: heap.used_heap_size,
       bufferBytes: heap.external_memory,
       sandboxBytes: this.#inChildren.sandboxBytes,
@@ -124,14 +124,14 @@ export class Gauge {
     }
   }
 
-  /** On Linux this opens a file, and so throws in a process that has run out of descriptors. */
-  #readRss(): number {
+  /** On Linux this opens a file, and so throws with no /proc, or in a process that has run out of descriptors. */
+  #readRss(inV8Bytes: number): number {
     try {
-      this.#rssBytes = process.memoryUsage.rss()
+      this.#outsideV8Bytes = process.memoryUsage.rss() - inV8Bytes
     } catch {
-      // The last reading stands.
+      // Only V8's own figures still move.
     }
-    return this.#rssBytes
+    return this.#outsideV8Bytes + inV8Bytes
   }
 }
 
