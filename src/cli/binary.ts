@@ -15,10 +15,9 @@ export async function main(argv: string[]): Promise<void> {
     )
   }
   const { execute } = require('@oclif/core') as typeof import('@oclif/core')
-  await execute({
-    args: argv.map((word, index) => (index === 0 ? word.replace(/^jobs(:|$)/, '') || 'ps' : word)),
-    loadOptions: loadOptions(),
-  })
+  // oclif reads the name from there for its help too.
+  if (argv[0] !== undefined) process.argv[2] = argv[0].replace(/^jobs(:|$)/, '') || 'ps'
+  await execute({ loadOptions: loadOptions() })
 }
 
 function loadOptions(): Interfaces.Options {

@@ -30,6 +30,14 @@ describe.concurrent('jobs:ps', () => {
     expect((asText.stdout + asJson.stdout).replaceAll('\n', '')).not.toMatch(/\p{Cc}/u)
   })
 
+  test("shows a command's usage for a wrong flag, also under its name in the plugin", async ({ world }) => {
+    await world.start()
+    for (const name of ['ps', 'jobs:ps', 'jobs']) {
+      const { code, stderr } = await world.cli(`${name} --bad`)
+      expect([code, stderr.match(/\$ heroku-jobs \w+|node_modules/g)]).toEqual([2, ['$ heroku-jobs ps']])
+    }
+  })
+
   test('finds the app from a git remote, and exits 2 for wrong usage', async ({ world }) => {
     await world.withWorkers(1)
     for (const words of ['init -q', 'remote add staging https://git.heroku.com/example.git'])
