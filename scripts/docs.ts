@@ -109,7 +109,7 @@ function metrics(): string {
   return `${GENERATED}
 # Metrics
 
-Each process reports these. A queue's size and latency are the whole queue's, so take the maximum over its workers, not the sum. Only a process that has the queue reports them. Counts of runs can be a second old.
+Each process reports these. A queue's size and latency are the whole queue's, so take the maximum over its workers, not the sum. Only a process that has the queue reports them.
 
 ${[row('Metric', 'Labels', 'Meaning'), '|---|---|---|', ...rows].join('\n')}
 

@@ -10,7 +10,7 @@ export interface Row {
   [OUTPUT]?: { message?: unknown } | null
   [RETRY_LIMIT]?: number
   [RETRY_COUNT]?: number
-  [READY_AT]?: string | string
+  [READY_AT]?: string
   [STARTED_ON]?: string
 }
 
