@@ -4,6 +4,7 @@ import { formatBytes, MB } from '../../base/text.js'
 import { ignore } from '../../base/time.js'
 import type { Core } from '../../core/feature.js'
 import { keepRenewing, lock } from '../../core/fleet/locks.js'
+import { growthOf } from './analysis/growth.js'
 import type { LeakFinder } from './leak-finder.js'
 import { isOfThisCode } from './redis.js'
 
@@ -158,15 +159,11 @@ export class Approach {
     const grownBytes = bytes - this.baseBytes
     const roomBytes = grownBytes + Math.max(0, leftBytes)
     if (grownBytes < roomBytes * USED.share) return false
+    const noiseBytes = Math.max(RISEN.bytes, roomBytes * RISEN.share)
     return this.#spans.slice(grownBytes < roomBytes * USED.forShortestSpan ? 1 : 0).some(({ lows }) => {
-      const rises = lows.slice(1, PARTS).map((low, index) => low - (lows[index] ?? low))
-      const risenBytes = rises.reduce((sum, rise) => sum + rise, 0)
       const isStillThere = bytes >= (lows[PARTS - 1] ?? 0)
       return (
-        lows.length > PARTS &&
-        isStillThere &&
-        risenBytes > Math.max(RISEN.bytes, roomBytes * RISEN.share) &&
-        rises.every((rise) => rise > risenBytes / 10)
+        lows.length > PARTS && isStillThere && growthOf([...lows.slice(0, PARTS).entries()], noiseBytes, 0.3).isEven
       )
     })
   }

@@ -1,6 +1,7 @@
 // Steady, leak or bloat: what a timeline shows. Pure.
 import { MB } from '../../../base/text.js'
 import type { Point, Rise, Timeline } from '../timeline.js'
+import { growthOf, type Level } from './growth.js'
 
 export type Area = 'heap' | 'buffers' | 'native' | 'sandbox' | 'children'
 
@@ -76,8 +77,9 @@ function trendIn({ points, steps, limitBytes }: Timeline, isConfirmed: boolean):
   }
 
   // The first part is warm-up, and growth that has ended is a cache.
-  const hasEnded = rise(PARTS - 3, PARTS - 1) < rise(1, PARTS - 1) / 5
-  if (rise(1, PARTS - 1) < noise * 0.6 || (hasEnded && !isConfirmed)) return { kind: 'steady' }
+  const late = [1, PARTS - 3, PARTS - 1].map((part): Level => [part, levels[part] ?? 0])
+  const lateGrowth = growthOf(late, noise * 0.6, 0.4)
+  if (isConfirmed ? lateGrowth.bytes < noise * 0.6 : !lateGrowth.goesOn) return { kind: 'steady' }
   const bytesPerMs = medianSlope(lows.slice(1))
   const leftMs = limitBytes === undefined ? undefined : Math.max(0, (limitBytes - last[1]) / bytesPerMs)
   return bytesPerMs > 0

@@ -13,6 +13,7 @@ import {
   type Place,
   placeInWords,
 } from '../analysis/findings.js'
+import { type Growth, growthOf } from '../analysis/growth.js'
 import { HOUR_MS } from '../analysis/measured.js'
 import { mainLineIn, placeOf } from '../analysis/merge.js'
 import { HolderSearch } from '../holders/search.js'
@@ -215,14 +216,15 @@ function isLumpy(readings: CallReading[], from: CallReading): boolean {
 export function growthIn(readings: CallReading[]): CallGrowth {
   const last = readings.at(-1) ?? { calls: 0, bytes: 0 }
   const upTo = (share: number): CallReading => readings.findLast(({ calls }) => calls <= last.calls * share) ?? last
-  const rateBetween = (from: CallReading, to: CallReading): number =>
-    (to.bytes - from.bytes) / (to.calls - from.calls || 1)
+  const over = (...some: CallReading[]): Growth =>
+    growthOf(
+      some.map(({ calls, bytes }) => [calls, bytes]),
+      NOISE_BYTES,
+    )
   const late = upTo(2 / 3)
   const middle = upTo(late.calls / last.calls / 2)
-  const [bytes, bytesPerCall] = [last.bytes - late.bytes, rateBetween(late, last)]
-  const earlierRate = middle.calls < late.calls ? rateBetween(middle, late) : 0
-  const isSteady =
-    bytesPerCall >= earlierRate * (isLumpy(readings, late) ? STEADY / 2 : STEADY) && earlierRate >= bytesPerCall / 4
-  const goesOn = rateBetween(upTo(0.8), last) > bytesPerCall / 3
-  return { calls: last.calls - late.calls, bytes, bytesPerCall, isLeak: bytes > NOISE_BYTES && isSteady && goesOn }
+  const { bytes, rate, goesOn } = over(late, upTo(0.8), last)
+  const earlierRate = middle.calls < late.calls ? over(middle, late).rate : 0
+  const isSteady = rate >= earlierRate * (isLumpy(readings, late) ? STEADY / 2 : STEADY) && earlierRate >= rate / 4
+  return { calls: last.calls - late.calls, bytes, bytesPerCall: rate, isLeak: isSteady && goesOn }
 }
