@@ -4,7 +4,7 @@ import { EventEmitter } from 'node:events'
 import { Server } from 'node:http'
 import { hasMethods, ownerOf } from '../base/shapes.js'
 import type { Adapter } from '../core/jobs/attached.js'
-import { leftToLibrary } from '../core/jobs/workload.js'
+import { leftToLibrary } from '../core/jobs/unseen.js'
 import { patch } from '../intrusion/patch.js'
 import { type Payload, poolOf } from './graphile/internals.js'
 

@@ -1,10 +1,9 @@
 // Bee-Queue 1 and 2. It can close but not pause, so a gate holds the fetch.
 
 import { hasMethods } from '../../base/shapes.js'
-import { tags } from '../../base/tags.js'
 import { ignore } from '../../base/time.js'
 import type { Adapter } from '../../core/jobs/attached.js'
-import { leftToLibrary } from '../../core/jobs/workload.js'
+import { leftToLibrary } from '../../core/jobs/unseen.js'
 import { addressesOfClient, type RoutedClient } from '../clients.js'
 import { ENDED_AT } from '../depth/on-redis.js'
 import { Gate, HeldResult, InFlight } from '../flow.js'
@@ -12,6 +11,7 @@ import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
 import { notUnderstood, UnguardedWorkers } from '../unseen.js'
 import { type Claim, evaluate, type Job, OwnedJobs, type Queue } from './owned-jobs.js'
 import { BeeRun } from './run.js'
+import { tags } from './tags.js'
 
 /** In the form that ioredis has, which the app may also have passed in. */
 function routedClientOf({ client }: Queue): RoutedClient {

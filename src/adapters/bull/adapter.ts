@@ -3,7 +3,7 @@
 import { hasMethods } from '../../base/shapes.js'
 import { ignore, until } from '../../base/time.js'
 import type { Adapter } from '../../core/jobs/attached.js'
-import { leftToLibrary } from '../../core/jobs/workload.js'
+import { leftToLibrary } from '../../core/jobs/unseen.js'
 import { addressesOfClient } from '../clients.js'
 import { Gate, InFlight } from '../flow.js'
 import { NO_KEY, stuckClientCheck } from '../stuck-client.js'

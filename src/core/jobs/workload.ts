@@ -1,11 +1,13 @@
 // Everything that this process guards, treated as one.
 
-import { after, cancel, ignore, steadyNow, tryWithin } from '../../base/time.js'
+import { after, cancel, ignore, tryWithin } from '../../base/time.js'
 import type { Config } from '../process/config.js'
 import type { FetchHold, State } from '../process/state.js'
 import type { Attached, AttachedServer } from './attached.js'
 import { FetchSwitch } from './fetch-switch.js'
 import type { RunningJobs } from './running-jobs.js'
+import { whyUnseen } from './unseen.js'
+import { Wrapping } from './wrapping.js'
 
 /** No library tells when it has recorded its last result, so that is looked for: often at first. */
 const SETTLING_MS = { first: 2, longest: 100 }
@@ -234,93 +236,5 @@ export class Workload {
     // The app's own code is not paused for the first orders: it may not be ready to be resumed, or to find no job.
     const pausesAtStart = !(isOwn || attachment.tracking?.needsWrap || attachment.fetchAfter)
     fetching.set(this.#holds.some((reason) => reason !== 'starting' || pausesAtStart))
-  }
-}
-
-// Can we see every job of this process? Where we cannot, it is never called idle or quiet.
-
-export interface View {
-  /** All that is open, also what is left to its library. */
-  attachments: Attached[]
-  servers: AttachedServer[]
-  /** A guarded queue has had a worker here, or a thread has a guard that speaks for its own. */
-  hasSeenWorker: boolean
-  /** The app tells us of its jobs, through `wrap` or an adapter of its own. */
-  appReportsJobs: boolean
-  /** A wrapped job has started in spite of a quiet. */
-  ignoresQuiet: boolean
-  /** Requests may be all that it does. On Heroku only `web` gets any, and a worker may listen for a health check. */
-  mayOnlyServe: boolean
-}
-
-export const NO_WORKER =
-  'No worker is guarded here. Add guard(worker), or for a library with no adapter, guard().wrap() with mayTakeJob().'
-const IGNORES_QUIET = 'Wrapped jobs go on starting while it should be quiet. Await mayTakeJob() before each fetch.'
-
-/** Each with its fix. Empty if we see all. */
-export function whyUnseen(view: View): string[] {
-  const { attachments, appReportsJobs } = view
-  const reasons = attachments.flatMap(({ tracking }) =>
-    tracking?.needsWrap && appReportsJobs ? [] : (tracking?.unseen() ?? []),
-  )
-  if (view.ignoresQuiet) reasons.push(IGNORES_QUIET)
-  const serves = view.servers.some((server) => view.mayOnlyServe || !server.wasFound)
-  if (reasons.length === 0 && !(view.hasSeenWorker || appReportsJobs || serves || isClusterPrimary()))
-    return [NO_WORKER]
-  return [...new Set(reasons)]
-}
-
-/** For all that leaves the process. The app's own handle has the state that was asked for. */
-export function shownState(state: State, unseen: string[]): State {
-  return state === 'quiet' && unseen.length > 0 ? 'working' : state
-}
-
-/** As with throng. Its workers have the jobs, and speak for themselves. */
-function isClusterPrimary(): boolean {
-  const { workers = {} } = require('node:cluster') as { workers?: object }
-  return Object.keys(workers).length > 0
-}
-
-// Jobs that the app runs itself, through `wrap`. We see them, but only the app can hold the next one back.
-
-/** An app that never asks is taken for quiet only after this long with no job. */
-const CALM_MS = 1000
-
-export class Wrapping {
-  isUsed = false
-  /** The app asks `mayTakeJob`, or follows the state. */
-  asks = false
-  /** Until the quiet ends. */
-  ignoresQuiet = false
-  #quietAt: number | undefined
-
-  /** For a quiet that lasts. A drain ends in a SIGTERM, whatever starts meanwhile. */
-  setQuiet(isQuiet: boolean): void {
-    this.#quietAt = isQuiet ? (this.#quietAt ?? steadyNow()) : undefined
-    this.ignoresQuiet &&= isQuiet
-  }
-
-  noteStart(): void {
-    if (this.#quietAt !== undefined && !this.asks) this.ignoresQuiet = true
-  }
-
-  mayStartAnother(lastFinishedAt: number): boolean {
-    if (!this.isUsed || this.asks || this.#quietAt === undefined) return false
-    return steadyNow() - Math.max(this.#quietAt, lastFinishedAt) < CALM_MS
-  }
-}
-
-/** Work that we know of and cannot follow. Its library is not changed, and its process is never called idle. `why` has the fix. */
-export function leftToLibrary(
-  why: string,
-  { needsWrap, ...more }: Pick<Attached, 'isClosed' | 'locks'> & { needsWrap?: boolean } = {},
-): Attached {
-  return {
-    tracking: { isLeftToLibrary: true, needsWrap, unseen: () => why },
-    concurrency: () => 0,
-    quiet: ignore,
-    resume: ignore,
-    close: async () => {},
-    ...more,
   }
 }

@@ -3,7 +3,7 @@
 import { type Sample, sampleOf } from '../../base/metrics.js'
 import { uptimeMs } from '../../base/time.js'
 import type { Core } from '../../core/feature.js'
-import { shownState } from '../../core/jobs/workload.js'
+import { shownState } from '../../core/jobs/unseen.js'
 
 /** No two have the same name and labels. */
 export async function samplesOf(core: Core): Promise<Sample[]> {
