@@ -138,7 +138,7 @@ describe.concurrent('the docs', () => {
       ]
       const { json, stderr } = await world.spawn(words, { HEROKU_APP: 'example' }).ended
       expect(Object.keys(json ?? { [stderr]: '' }), JSON.stringify(json)).toEqual(wrong)
-      expect(lines).toEqual(expect.arrayContaining(['heroku jobs:drill worker.1', 'heroku run -- heroku-jobs COMMAND']))
+      expect(lines).toEqual(expect.arrayContaining(['heroku jobs:quiet worker.1', 'heroku run -- heroku-jobs COMMAND']))
     },
   )
 

@@ -1,47 +1,14 @@
-// Against a real API server and real controllers. Only the kubelet is a stand-in.
-import { randomUUID } from 'node:crypto'
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { afterAll, beforeAll, describe, expect } from 'vitest'
+import { describe, expect } from 'vitest'
 import { ClusterClient, OwnPod } from '../../src/platforms/kubernetes/own-pod.js'
-import { Cluster } from '../support/cluster.js'
-import { Kubelet } from '../support/kubelet.js'
+import { EXAMPLE, ONE, sharedCluster, without } from '../support/deployment.js'
 import { programs } from '../support/optional.js'
-import { BIN, BLOAT, LIMIT, ROOT, test, until } from '../support/world.js'
+import { BLOAT, LIMIT, test, until } from '../support/world.js'
 
-const EXAMPLE = readFileSync(join(ROOT, 'examples/kubernetes/worker.yaml'), 'utf8')
-const ONE = EXAMPLE.replace('replicas: 2', 'replicas: 1')
 const COST = 'controller.kubernetes.io/pod-deletion-cost'
-const without = (manifest, kinds) =>
-  manifest
-    .split(/^---$/m)
-    .filter((yaml) => !kinds.test(/^kind: (.+)/m.exec(yaml)[1]))
-    .join('---')
-
 describe.concurrent.skipIf(!programs.Kubernetes)('on Kubernetes', () => {
-  let cluster
-  beforeAll(() => {
-    cluster = new Cluster()
-    return cluster.start()
-  })
-  afterAll(() => cluster.stop())
-
-  async function deploy(world, manifest, env, count = Number(/replicas: (\d+)/.exec(manifest)?.[1] ?? 1)) {
-    const namespace = randomUUID()
-    await cluster.send('POST', '/api/v1/namespaces', { metadata: { name: namespace } })
-    await cluster.create(namespace, manifest)
-    await world.start()
-    const kubelet = new Kubelet(world, cluster, namespace, env)
-    await world.saw({ app: 'ready' }, count)
-    const at = (group, path) => `/apis/${group}/v1/namespaces/${namespace}/${path}`
-    return Object.assign(kubelet, {
-      budget: (spec) => cluster.send('PATCH', at('policy', 'poddisruptionbudgets/worker'), { spec }),
-      scale: (replicas) => cluster.send('PATCH', at('apps', 'deployments/worker'), { spec: { replicas } }),
-      podOf: ({ line }) => kubelet.pods.find(({ name }) => name === line.dyno),
-      /** As with kubectl exec. */
-      exec: (words) => world.spawn([BIN, ...words.split(' ')], kubelet.running[0].variables, { label: '' }).ended,
-    })
-  }
+  const { cluster, deploy } = sharedCluster()
 
   test('the example evicts a pod over its limit once its job has finished, and no crash is counted', async ({
     world,
@@ -125,8 +92,6 @@ describe.concurrent.skipIf(!programs.Kubernetes)('on Kubernetes', () => {
     expect((await world.saw({ event: 'platform' })).msg).toMatch(/403.*restarts by exiting.*Role/)
     const { stdout } = await pods.exec('doctor')
     expect(stdout).not.toMatch(/heroku [a-z]|dyno/)
-    const drill = await pods.exec('drill worker --confirm yes --json')
-    expect(drill.json.failure).toMatchObject({ cause: expect.stringMatching(/403.*Role/), state: 'working' })
     await world.work(BLOAT)
     await world.saw({ app: 'ready' }, 2)
     expect(pods.pods[0].exits).toEqual([75])
@@ -172,25 +137,17 @@ spec: { serviceAccountName: worker, containers: [{ name: it, image: it, resource
   }
 
   test("an eviction does not reach a StatefulSet's next pod of the same name", async ({ world }) => {
-    const pods = await deploy(world, ONE.replace('kind: Deployment', 'kind: StatefulSet'))
+    const pods = await deploy(world, ONE.replace('kind: Deployment', 'kind: StatefulSet'), LIMIT)
     const [first] = pods.pods
     const old = new OwnPod(new ClusterClient(first.folder, first.variables), first.name)
     await old.read()
-    expect((await pods.exec('drill worker --confirm yes --json')).json).toMatchObject({
-      ok: true,
-      replacement: 'worker-0',
-    })
+    await world.work(BLOAT)
+    await world.saw({ app: 'ready' }, 2)
+    expect(pods.pods.map(({ name }) => name)).toEqual(['worker-0', 'worker-0'])
     // The old token has gone with its pod.
     writeFileSync(join(first.folder, 'token'), readFileSync(join(pods.pods[1].folder, 'token')))
     await expect(old.evict({ isDryRun: false })).rejects.toMatchObject({ status: 409 })
     await expect(old.setDeletionCost(5, { isDryRun: false })).rejects.toThrow(/uid/i)
-  })
-
-  test('a drill goes through the API, and finds the replacement under its new name', async ({ world }) => {
-    const pods = await deploy(world, ONE)
-    const { json } = await pods.exec('drill worker --confirm yes --json')
-    expect(json).toMatchObject({ ok: true, replacement: pods.pods[1].name })
-    expect(json.steps.map(({ step }) => step).slice(-3)).toEqual(['API call', 'SIGTERM', 'replacement'])
   })
 
   for (const [when, preStopMs, seconds] of [

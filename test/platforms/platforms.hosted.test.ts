@@ -4,38 +4,15 @@ import { rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { describe, expect } from 'vitest'
 import { isRunning } from '../../src/machine/processes.js'
-import { Store } from '../../src/redis/store.js'
 import { programs } from '../support/optional.js'
 import { PLATFORMS } from '../support/platforms.js'
+import { base, cli, startUnnamed, supervise } from '../support/supervisor.js'
 import { BIN, BLOAT, LIMIT, ROOT, test, until } from '../support/world.js'
 
 const { kubernetes, fly, railway } = PLATFORMS
 const WORKER = 'test/fixtures/worker.mjs'
 const WITH_HANDLER = 'test/fixtures/own-shutdown.mjs'
 const LATER = { NODE_OPTIONS: `--require ${ROOT}/test/fixtures/clock.cjs` }
-const base = (world) => ({ REDIS_URL: world.server.url, JOBS_CHECK_INTERVAL: '100ms' })
-
-/** Off Heroku, our keys have no app's name. */
-async function startUnnamed(world) {
-  await world.start()
-  world.store.close()
-  world.store = new Store({ url: world.server.url })
-  await world.store.connected()
-}
-
-/** Starts it again after any exit code but 0. */
-function supervise(world, env, words = [WORKER], options = {}) {
-  const instance = { exits: [] }
-  const start = () => {
-    instance.process = world.spawn(words, { ...base(world), ...env }, options)
-    void instance.process.ended.then(({ code }) => instance.exits.push(code) && code === 75 && start())
-  }
-  start()
-  return instance
-}
-
-const cli = (world, words, env) =>
-  world.spawn([BIN, ...words.split(' ')], { ...base(world), ...env }, { label: '' }).ended
 const states = async (running) => (await running).json.map(({ state }) => state).sort()
 
 describe.concurrent('with nothing set but its own variables', () => {
@@ -49,9 +26,7 @@ describe.concurrent('with nothing set but its own variables', () => {
     ['scalingo', 'container', /scalingo --app shop env-set/],
     ['dokku', 'container', /dokku config:set/],
   ]) {
-    test(`a worker on ${id} is found by its type, passes a drill, and gets that platform's fixes`, async ({
-      world,
-    }) => {
+    test(`a worker on ${id} is found by its type, restarts, and gets that platform's fixes`, async ({ world }) => {
       await startUnnamed(world)
       const worker = supervise(world, { ...PLATFORMS[id](), JOBS_GRACE_TIME: 'soon' })
       await world.registered(1)
@@ -59,24 +34,18 @@ describe.concurrent('with nothing set but its own variables', () => {
       const [doctor, typo] = await Promise.all([cli(world, 'doctor'), cli(world, 'quiet mailre')])
       expect(doctor.stdout).toMatch(fix)
       expect(typo.stderr).toContain(`No ${noun} matches`)
-      const drill = await cli(world, 'drill mailer --confirm yes', PLATFORMS[id]())
-      expect([drill.code, worker.exits]).toEqual([0, [75]])
+      const restart = await cli(world, 'restart mailer', PLATFORMS[id]())
+      expect([restart.code, worker.exits]).toEqual([0, [75]])
       const log = world.lines({ name: 'heroku-jobs' }).map(({ msg }) => msg)
-      expect([doctor.stdout, drill.stdout, drill.stderr, ...log].join('\n')).not.toMatch(/\bdynos?\b|heroku /i)
+      expect([doctor.stdout, restart.stdout, restart.stderr, ...log].join('\n')).not.toMatch(/\bdynos?\b|heroku /i)
     })
   }
 
-  test('the process manager is not made to exit by a drill, and the doctor finds nothing wrong', async ({ world }) => {
+  test('the doctor finds nothing wrong with the process manager', async ({ world }) => {
     await startUnnamed(world)
-    const manager = supervise(world, { HOSTNAME: 'box', MAX_RSS: '300MB', JOBS_SHUTDOWN_TIMEOUT: '25' }, [
-      BIN,
-      'run',
-      WORKER,
-    ])
+    supervise(world, { HOSTNAME: 'box', MAX_RSS: '300MB', JOBS_SHUTDOWN_TIMEOUT: '25' }, [BIN, 'run', WORKER])
     await world.registered(1)
-    const [drill, doctor] = await Promise.all([cli(world, 'drill box --confirm yes'), cli(world, 'doctor --json')])
-    expect([drill.code, manager.exits]).toEqual([1, []])
-    expect(drill.stdout).toMatch(/process manager.*recycle/s)
+    const doctor = await cli(world, 'doctor --json')
     expect(doctor.json.filter(({ status }) => status !== 'ok')).toEqual([])
     expect(doctor.stdout).toContain('replaced by the process manager')
   })
@@ -148,16 +117,15 @@ describe.concurrent.skipIf(!programs['Node 22'])('a restart in place', () => {
   const IN_PLACE = { ...LIMIT, IN_PLACE: '1' }
 
   for (const id of ['railway', 'dokku', 'scalingo', 'kubernetes']) {
-    test(`on ${id} keeps the process, frees its turn and passes a drill`, async ({ world }) => {
+    test(`on ${id} keeps the process and frees its turn`, async ({ world }) => {
       await startUnnamed(world)
       const { exits, process } = supervise(world, { ...PLATFORMS[id](), ...IN_PLACE }, [WORKER], ON_22)
-      for (const boot of [1, 2]) {
+      for (const boot of [1, 2, 3]) {
         await world.saw({ app: 'ready' }, boot)
         await world.work(BLOAT)
       }
-      await world.saw({ app: 'ready' }, 3)
+      await world.saw({ app: 'ready' }, 4)
       await world.registered(1)
-      expect((await cli(world, 'drill mailer --confirm yes', PLATFORMS[id]())).code).toBe(0)
       expect([exits, (await world.work()).line.pid, world.lines({ app: 'onShutdown' }).length]).toEqual([
         [],
         process.pid,

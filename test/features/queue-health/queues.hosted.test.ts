@@ -1,7 +1,6 @@
 // `jobs:queues`, the doctor's view of queues, and backlog notices.
 import { Worker } from 'bullmq'
 import { describe, expect } from 'vitest'
-import { quarantine } from '../../../src/index.js'
 import { startDashboard } from '../../support/browser.js'
 import { forEachLibrary, PINNED } from '../../support/libraries.js'
 import { receiver } from '../../support/receiver.js'
@@ -98,20 +97,6 @@ describe.concurrent('jobs:queues', () => {
       queues: [{ source: 'work' }],
       warnings: [fault],
     })
-  })
-
-  test('shows a quarantine queue that has jobs and has never had a worker', async ({ world }) => {
-    await world.withWorkers(1)
-    await quarantine(world.queue, { quarantine: 'leak', redisUrl: world.server.url, appName: 'example' }).add(
-      'leak',
-      {},
-    )
-    expect(await rowWhere(world, ({ queue }) => queue === 'work-quarantine')).toMatchObject({
-      waiting: 1,
-      state: 'no worker',
-    })
-    expect((await world.ok('quarantine:add le*')).stdout).toMatch(/Warning: "le\*" is not a pattern/)
-    expect((await world.ok('quarantine:remove never')).stdout).toMatch(/Warning: "never" was not on the list/)
   })
 
   test('reads a queue in another Redis, and says when it cannot', async ({ world }) => {
