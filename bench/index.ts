@@ -3,6 +3,7 @@ import { stayAlive } from '../src/base/time.js'
 import { automatic, automaticInnocents, watchCost } from './automatic.js'
 import { budget } from './budget.js'
 import { children } from './children.js'
+import { commands } from './commands.js'
 import { corpus, corpusExpect, corpusFirstRestart, walkCost } from './corpus.js'
 import { dashboard } from './dashboard.js'
 import { failover } from './failover.js'
@@ -18,7 +19,7 @@ import { countingCost, queues } from './queues.js'
 import { respawns } from './respawns.js'
 import { deadSet, scale } from './scale.js'
 import { SHAPE_BENCHMARKS } from './shapes.js'
-import { commands, cpuTime, loading } from './ways-in.js'
+import { cpuTime, loading } from './ways-in.js'
 
 const BENCHMARKS: Record<string, () => Promise<void>> = {
   overhead,

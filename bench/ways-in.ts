@@ -1,14 +1,9 @@
-// What the guard costs through each way in: a library's job, a request, `wrap`, loading the package, and each command.
-import { type ChildProcess, execFile } from 'node:child_process'
-import { existsSync, mkdtempSync, rmSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
-import { promisify } from 'node:util'
-import { Queue } from 'bullmq'
+// What the guard costs through each way in: a library's job, a request, `wrap`, and loading the package.
+import type { ChildProcess } from 'node:child_process'
 import { freePort } from '../simulator/ports.js'
 import { startPostgres } from '../simulator/postgres.js'
 import { KB } from '../src/base/text.js'
-import { BIN, CACHE, eventually, median, messageFrom, onStage, report, type Stage, spread } from './support.js'
+import { median, messageFrom, onStage, report, type Stage, spread } from './support.js'
 
 const PAIRS = Number(process.env.PAIRS ?? 5)
 const JOBS = { toWarmUp: 15_000, measured: 45_000 }
@@ -111,86 +106,4 @@ export function loading(): Promise<void> {
     report('wrap adds to a call, with one name', spread(small, ' µs', 2))
     report('The same with 1,000 names', spread(large, ' µs', 2))
   })
-}
-
-const COMMANDS = [
-  ...[
-    '--help',
-    'ps',
-    'dump worker',
-    'events',
-    'doctor',
-    'queues',
-    'memory',
-    'leaks',
-    'dead',
-    'retries',
-    'interrupted',
-    'quarantine',
-  ],
-  ...['quarantine:add slow', 'quarantine:remove slow', 'quarantine:bisect', 'quiet worker', 'resume worker'],
-  ...['restart worker --dry-run', 'stop worker --dry-run', 'scale worker=1 --dry-run', 'hold worker --for 1 -- true'],
-]
-const FLEETS = { small: { dynos: 1, deadJobs: 1 }, large: { dynos: 12, deadJobs: 10_000 } }
-
-/** From the start of the program to its end. Commands that wait for a restart, a duration or Ctrl-C are left out. */
-export async function commands(): Promise<void> {
-  const herokuCli = join(CACHE, 'heroku-cli/node_modules/heroku/bin/run.js')
-  if (!existsSync(herokuCli)) throw new Error('This needs the Heroku CLI, which .ci/run installs.')
-  for (const [size, { dynos, deadJobs }] of Object.entries(FLEETS))
-    await onStage(
-      { processes: { worker: 'node test/fixtures/worker.mjs' }, quotaMb: 1024 },
-      async ({ heroku, redis, registered }) => {
-        const HOME = mkdtempSync(join(tmpdir(), 'heroku-jobs-bench-'))
-        const env = {
-          ...{
-            PATH: process.env.PATH,
-            HOME,
-            HEROKU_HOST: heroku.api.url,
-            HEROKU_API_KEY: heroku.api.token,
-            HEROKU_APP: heroku.name,
-          },
-          ...{
-            HEROKU_DISABLE_AUTOUPDATE: '1',
-            HEROKU_SKIP_NEW_VERSION_CHECK: '1',
-            HEROKU_SKIP_ANALYTICS: '1',
-            DISABLE_TELEMETRY: 'true',
-          },
-        }
-        const time = async (...words: string[]): Promise<string> => {
-          const times: number[] = []
-          while (times.length < 3) {
-            const startedAt = performance.now()
-            // The doctor exits 1 for its findings.
-            await promisify(execFile)(process.execPath, words, { env }).catch((error) => {
-              if (!words.join().includes('doctor')) throw error
-            })
-            times.push(performance.now() - startedAt)
-          }
-          return `${median(times).toFixed(0)} ms`.padStart(8)
-        }
-        await heroku.scale('worker', dynos)
-        await registered(dynos)
-        const queue = new Queue('work', { connection: redis })
-        await queue.addBulk(Array(deadJobs).fill({ name: 'failing', data: { fail: 'no' } }))
-        await eventually(async () => (await queue.getFailedCount()) === deadJobs)
-        const without = await time(herokuCli, 'version')
-        await promisify(execFile)(process.execPath, [herokuCli, 'plugins:link', join(BIN, '../..'), '--no-install'], {
-          env,
-        })
-        report(
-          `${size}: heroku version, without the plugin and with it`,
-          `${without} ${await time(herokuCli, 'version')}`,
-        )
-        for (const command of COMMANDS) {
-          const [name = '', ...words] = command.split(' ')
-          const inCli = name === '--help' ? ['jobs', name] : [`jobs:${name}`]
-          report(
-            `${size}: ${command}, binary and Heroku CLI`,
-            `${await time(BIN, name, ...words)} ${await time(herokuCli, ...inCli, ...words)}`,
-          )
-        }
-        rmSync(HOME, { recursive: true })
-      },
-    )
 }
