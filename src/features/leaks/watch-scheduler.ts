@@ -4,7 +4,7 @@ import { formatBytes, MB } from '../../base/text.js'
 import { ignore } from '../../base/time.js'
 import type { Core } from '../../core/feature.js'
 import { keepRenewing, lock } from '../../core/fleet/locks.js'
-import { growthOf } from './analysis/growth.js'
+import { growthOf } from './growth.js'
 import type { LeakFinder } from './leak-finder.js'
 import { isOfThisCode } from './redis.js'
 

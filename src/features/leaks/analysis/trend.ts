@@ -1,7 +1,7 @@
 // Steady, leak or bloat: what a timeline shows. Pure.
 import { MB } from '../../../base/text.js'
+import { growthOf, type Level } from '../growth.js'
 import type { Point, Rise, Timeline } from '../timeline.js'
-import { growthOf, type Level } from './growth.js'
 
 export type Area = 'heap' | 'buffers' | 'native' | 'sandbox' | 'children'
 

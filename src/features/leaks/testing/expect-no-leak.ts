@@ -13,9 +13,9 @@ import {
   type Place,
   placeInWords,
 } from '../analysis/findings.js'
-import { type Growth, growthOf } from '../analysis/growth.js'
 import { HOUR_MS } from '../analysis/measured.js'
 import { mainLineIn, placeOf } from '../analysis/merge.js'
+import { type Growth, growthOf } from '../growth.js'
 import { HolderSearch } from '../holders/search.js'
 import { Tracer } from '../lines/tracer.js'
 
