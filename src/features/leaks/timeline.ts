@@ -3,6 +3,7 @@
 import { clip, MB } from '../../base/text.js'
 import { wallClockStepMs } from '../../base/time.js'
 import type { Reading } from '../../core/memory/gauge.js'
+import { lastFullCollection } from '../../machine/heap.js'
 
 /** The last two are there only for a process that has children. */
 export type Point = [
@@ -40,6 +41,8 @@ export interface Timeline {
   hasThreads?: boolean
   /** The length of its last watch, if that saw nothing grow. */
   cleanWatchMs?: number
+  /** What the last full garbage collection left of the heap, or 0. */
+  collectedHeapBytes?: number
 }
 
 const MOST_POINTS = 360
@@ -106,7 +109,13 @@ export class TimelineRecorder {
     const stepMs = wallClockStepMs()
     const points = this.#points.map(([at, ...sizes]): Point => [at + stepMs, ...sizes])
     const steps = this.#steps.map((step) => ({ ...step, at: step.at + stepMs }))
-    return { points, steps, limitBytes, cleanWatchMs: this.cleanWatchMs }
+    return {
+      points,
+      steps,
+      limitBytes,
+      cleanWatchMs: this.cleanWatchMs,
+      collectedHeapBytes: lastFullCollection().heapBytes,
+    }
   }
 }
 

@@ -69,6 +69,22 @@ describe('a timeline', () => {
     expect(agreedTrendOf({ points, steps: [], ...rest }, isConfirmed).kind).toBe(kind)
   })
 
+  // Each second's heap, in MB, while exceljs jobs ran.
+  test.each([
+    ['that V8 collects now and then', [18, 18, 18, 18, 18, 79, 152, 227, 94, 168, 243, 305, 230, 292, 315, 310], 290],
+    [
+      'that V8 has not collected since it began',
+      [18, 18, 18, 18, 18, 40, 79, 110, 152, 190, 227, 250, 280, 300, 320],
+      18,
+    ],
+  ])('is no leak in a burst of jobs %s', (_, heap, collectedMb) => {
+    const points = heap.map((mb, second) => [second * 1000, (80 + mb) * MB, mb * MB, 0])
+    for (const limitBytes of [undefined, 380 * MB]) {
+      const timeline = { points, steps: [], limitBytes, collectedHeapBytes: collectedMb * MB }
+      expect(agreedTrendOf(timeline, false).kind).toBe('warming up')
+    }
+  })
+
   test('is a leak once that is confirmed, though it flattens at the end', () => {
     const points = Array.from({ length: 60 }, (_, n) => [n * 1000, (100 + 3 * Math.min(n, 32)) * MB, 3 * n * MB, 0])
     expect([false, true].map((is) => agreedTrendOf({ points, steps: [] }, is).kind)).toEqual(['steady', 'leak'])

@@ -7,6 +7,8 @@ export type Area = 'heap' | 'buffers' | 'native' | 'sandbox' | 'children'
 
 export type Trend =
   | { kind: 'unknown' | 'steady' | 'warming up' }
+  /** Only of a dyno. It says nothing of a timeline. */
+  | { kind: 'killed'; deaths: number }
   | { kind: 'leak'; area: Area; bytesPerHour: number; leftMs?: number }
   | { kind: 'bloat'; area: Area; steps: Rise[] }
 
@@ -45,9 +47,19 @@ export function agreedTrendOf(timeline: Timeline, isConfirmed: boolean): Trend {
   if (isConfirmed) return trend.kind === 'steady' ? trendOf(timeline, true) : trend
   if (trend.kind !== 'leak') return trend
   const isYoung = spanMs < WARM_UP_MS
+  if (isYoung && mayBeBurst(timeline, trend.area)) return { kind: 'warming up' }
   if (trend.leftMs === 0) return trend
   if ((timeline.cleanWatchMs ?? 0) > spanMs / 2) return { kind: isYoung ? 'warming up' : 'steady' }
   return isYoung && (trend.bytesPerHour * spanMs) / 3_600_000 < PLAIN_BYTES ? { kind: 'warming up' } : trend
+}
+
+/** Heavy jobs raise the memory as fast as a leak does. But theirs also falls, and no garbage collection has kept it. */
+function mayBeBurst({ points, collectedHeapBytes = Number.POSITIVE_INFINITY }: Timeline, area: Area): boolean {
+  const levels = points.map(AREAS[area])
+  const [first = 0, last = 0] = [levels[0], levels.at(-1)]
+  let [highest, fallBytes] = [first, 0]
+  for (const bytes of levels) [highest, fallBytes] = [Math.max(highest, bytes), Math.max(fallBytes, highest - bytes)]
+  return fallBytes > (last - first) / 3 || (area === 'heap' && collectedHeapBytes - first < (last - first) / 3)
 }
 
 function trendIn({ points, steps, limitBytes }: Timeline, isConfirmed: boolean): Trend {
