@@ -27,6 +27,7 @@ const MAY_IMPORT = {
   'features/queue-health': `${EVERY_FEATURE} ioredis`,
   'features/recovery': EVERY_FEATURE,
   'features/throng': EVERY_FEATURE,
+  'features/throttle': EVERY_FEATURE,
   'features/time-limits': EVERY_FEATURE,
   'features/watchdog': `${EVERY_FEATURE} platforms features/notices`,
   'features/*.ts': 'core features operator dashboard preact',

@@ -2,6 +2,7 @@
 import { stayAlive } from '../src/base/time.js'
 import { automatic, automaticInnocents, watchCost } from './automatic.js'
 import { budget } from './budget.js'
+import { bursts } from './bursts.js'
 import { children } from './children.js'
 import { commands } from './commands.js'
 import { corpus, corpusExpect, corpusFirstRestart, walkCost } from './corpus.js'
@@ -30,6 +31,7 @@ const BENCHMARKS: Record<string, () => Promise<void>> = {
   children,
   latency,
   kills,
+  bursts,
   deploys,
   saves,
   killed,

@@ -16,6 +16,7 @@ interface Request {
 type Reply = [status: number, body: unknown] | undefined
 type Route = (heroku: App, request: Request) => Reply | Promise<Reply>
 
+const SIZES_GB = { Basic: 0.5, 'Standard-1X': 0.5, 'Standard-2X': 1, 'Performance-M': 2.5, 'Performance-L': 14 }
 const SOME_ID = '01234567-89ab-cdef-0123-456789abcdef'
 const iso = (at: Date): string => at.toISOString().replace(/\.\d+/, '')
 const stamps = (at = new Date()): object => ({ created_at: iso(at), updated_at: iso(at) })
@@ -113,6 +114,10 @@ export const ROUTES: Record<string, Route> = {
     return [200, formationJson(heroku, type)]
   },
   'GET /dyno-sizes/:id': (heroku, { id: name }) => [200, { id: SOME_ID, name, memory: heroku.quotaMb / 1024 }],
+  'GET /apps/:app/available-dyno-sizes': () => [
+    200,
+    Object.entries(SIZES_GB).map(([name, memory]) => ({ id: SOME_ID, name, memory })),
+  ],
   'GET /apps/:app/config-vars': (heroku) => [200, heroku.config],
   'PATCH /apps/:app/config-vars': async (heroku, { body }) => {
     await heroku.setConfig(body)

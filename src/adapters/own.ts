@@ -5,17 +5,33 @@ import { noteInterrupted, wasInterrupted } from '../core/fleet/locks.js'
 import type { Adapter, GuardForAdapters } from '../core/jobs/attached.js'
 import { LET_GO } from '../core/jobs/ending.js'
 import type { Job } from '../core/jobs/job.js'
-import type { GuardedJob, JobRunner, QueueAdapter } from '../core/jobs/queue-adapter.js'
+import type { Attachment, GuardedJob, JobRunner, QueueAdapter } from '../core/jobs/queue-adapter.js'
 import type { Store } from '../redis/store.js'
 
 const CLOSED_TOO_SOON =
   "if your app's shutdown has closed the adapter's connection, leave that to the adapter's close()"
 
 export function ownAdapter(given: QueueAdapter): Adapter {
-  return { name: given.name, isOwn: true, attach: (target, guard) => given.attach(target, runnerOf(guard)) }
+  function attach(target: unknown, guard: GuardForAdapters): Attachment {
+    let attachment: Attachment | undefined
+    let isHeld = false
+    // We cannot keep its job's lock or stop its timeouts. So no job waits, and it is quiet while another would not fit.
+    const afterStart = ({ name, queue }: GuardedJob): void => {
+      const turn = isHeld ? undefined : attachment && guard.turnFor({ name, queue, isHasty: true }, false)
+      if (!turn || !attachment) return
+      isHeld = true
+      guard.holdUntil(
+        attachment,
+        turn.comes.then(() => (isHeld = false)),
+      )
+    }
+    attachment = given.attach(target, runnerOf(guard, afterStart))
+    return attachment
+  }
+  return { name: given.name, isOwn: true, attach }
 }
 
-function runnerOf(guard: GuardForAdapters): JobRunner {
+function runnerOf(guard: GuardForAdapters, afterStart: (job: GuardedJob) => void): JobRunner {
   return {
     run<Result>(given: GuardedJob, work: () => Result | Promise<Result>): Promise<Result> {
       const job = jobOf(given, given.id === undefined ? undefined : guard.store())
@@ -28,6 +44,7 @@ function runnerOf(guard: GuardForAdapters): JobRunner {
       const ended = new Promise<Result>((resolve, reject) =>
         guard.run(job, { resolve, reject }, orders ? unlessHeld : work),
       )
+      afterStart(given)
       return ended.catch((error) => {
         if (error !== LET_GO) throw error
         if (given.handedBackError) throw given.handedBackError()

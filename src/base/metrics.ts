@@ -29,6 +29,7 @@ export const METRICS = {
   interrupted_jobs: { labels: [], help: "Jobs in the app's interrupted set." },
   state: { labels: ['state'], help: '1 for the current state.' },
   hold: { labels: ['reason'], help: '1 while the process takes no job for this reason.' },
+  throttled: { labels: [], help: '1 while free slots wait for memory.' },
   uptime_seconds: { labels: [], help: 'Time since the process started.' },
   memory_bytes: { labels: [], help: 'RSS and swap, with child processes.' },
   heap_bytes: { labels: [], help: 'JavaScript heap in use.' },

@@ -44,15 +44,16 @@ function holdLine({ reason, leftMs, job = '' }: FetchHold): string[] {
 
 /** The row adds up the slots of all its queues, and so may show free ones that a full queue cannot use. */
 function fullQueueLines({ slots = [], busy, concurrency }: ProcessRow): string[] {
-  const full = slots.filter((one) => one.slots > 0 && one.busy >= one.slots)
+  const full = slots.filter((one) => one.slots > 0 && !one.throttledSlots && one.busy >= one.slots)
   if (full.length === 0 || (busy ?? 0) >= (concurrency ?? 0)) return []
   const queues = full.map(({ name, busy, slots }) => `"${clip(name, 40)}" (${busy}/${slots})`)
   return [`Every slot is busy for ${clip(queues.join(', '), 200)}. See jobs:queues.`]
 }
 
 function notesOf(row: ProcessRow): string[] {
-  const { dyno, problems, unseen = [], limits, holds = [] } = row
-  const notes = [...fullQueueLines(row), ...problems, ...unseen.map(unseenLine), ...holds.flatMap(holdLine)]
+  const { dyno, problems, unseen = [], limits, holds = [], throttled } = row
+  const waits = throttled ? [`It is throttled, at ${throttled.reason}. See jobs:size.`] : []
+  const notes = [...waits, ...fullQueueLines(row), ...problems, ...unseen.map(unseenLine), ...holds.flatMap(holdLine)]
   return [...notes.map((note) => `${dyno}: ${note}`), ...limits]
 }
 

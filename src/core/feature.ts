@@ -7,6 +7,7 @@ import type { Orders } from './fleet/obey.js'
 import type { Cause, LiveOrder } from './fleet/orders.js'
 import type { Answerers } from './fleet/questions.js'
 import type { ListedProcess, ProcessRecord } from './fleet/registry.js'
+import type { Admission } from './jobs/admission.js'
 import type { Attached, InterruptionRules, Sandbox } from './jobs/attached.js'
 import type { EndedRuns } from './jobs/ended.js'
 import type { JobFacts } from './jobs/job.js'
@@ -29,7 +30,7 @@ export interface Core {
   log: Pick<ProcessLog, 'say' | 'report' | 'writeText' | 'onError'>
   hooks: Pick<AppHooks, 'call' | 'emit' | 'has'>
   state: Pick<ProcessState, 'current' | 'holds' | 'isPausedFor' | 'pause' | 'endPause'>
-  jobs: { readonly runs: readonly RunFacts[] } & Pick<
+  jobs: { readonly runs: readonly RunFacts[]; admission: Pick<Admission, 'waiting' | 'follow' | 'review'> } & Pick<
     RunningJobs,
     | 'busy'
     | 'busyWithJobs'
@@ -45,10 +46,23 @@ export interface Core {
   workload: {
     readonly guarded: readonly { library: string; attachment: WorkerFacts }[]
     readonly queues: readonly WorkerFacts[]
-  } & Pick<Workload, 'hadQueue' | 'isReady' | 'isIdle' | 'mayTakeJob' | 'concurrency' | 'unseen' | 'addGap'>
+  } & Pick<
+    Workload,
+    'hadQueue' | 'takesJobs' | 'isReady' | 'isIdle' | 'mayTakeJob' | 'concurrency' | 'unseen' | 'addGap'
+  >
   meter: Pick<
     MemoryMeter,
-    'reading' | 'boot' | 'isBooting' | 'leftBytes' | 'isUrgent' | 'hasFreeMemory' | 'read' | 'relatives'
+    | 'reading'
+    | 'boot'
+    | 'usage'
+    | 'isBooting'
+    | 'leftBytes'
+    | 'isUrgent'
+    | 'hasFreeMemory'
+    | 'read'
+    | 'refresh'
+    | 'readOthers'
+    | 'relatives'
   >
   restarts: Pick<RestartRequests, 'isOpenFor' | 'isUnderWay' | 'request'>
   orders: Pick<Orders, 'isInForce'>
@@ -63,6 +77,7 @@ export interface Core {
   ownParts(): object[]
   /** A timer that ends with the guard. What `act` throws is logged. */
   every(ms: number, act: () => unknown): NodeJS.Timeout
+  cancel(timer: NodeJS.Timeout | undefined): void
   /** For any other callback of a feature's, which would otherwise crash the app. */
   safely<All extends unknown[]>(act: (...all: All) => unknown): (...all: All) => void
 }
@@ -83,12 +98,18 @@ export interface Feature extends Partial<InterruptionRules> {
   onEvent?(event: FleetEvent): void
   /** An order of a kind that the core does not carry out. */
   onOrder?(order: LiveOrder): void
+  /** Memory has risen or fallen by much, between two beats. */
+  onMemoryMoved?(): void
   /** Just before the record is written. */
   onBeat?(record: ProcessRecord): void
   onSiblingDied?(): void
   /** The result is called just before each job is sent to that sandbox. */
   onSandbox?(sandbox: Sandbox): (job: { name: string; queue?: string }) => void
   sandboxPids?(): number[]
+  /** What running jobs will give back, which is no reason for a restart. */
+  passingBytes?(isOverLimit: boolean): number
+  /** The queues whose free slots wait for memory. */
+  throttledQueues?(): (string | undefined)[]
   addToRecord?(): Partial<ProcessRecord>
   /** For commands that ask this process a question. */
   answerers?(): Answerers
@@ -111,7 +132,7 @@ export interface ListedFeature {
   /** Finishes "Could not start the …". */
   name: string
   /** It starts once this holds. With neither this nor `startsFor`, it starts with the guard. */
-  isOn?(core: Pick<Core, 'config' | 'hooks' | 'manager' | 'store'>): unknown
+  isOn?(core: Pick<Core, 'config' | 'hooks' | 'manager' | 'store' | 'workload'>): unknown
   /** Or when one of these listeners is first called. */
   startsFor?: (keyof Feature)[]
   load(): { start(core: Core): Feature }

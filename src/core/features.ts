@@ -7,7 +7,7 @@ import type { Core, Feature, ListedFeature, Tell } from './feature.js'
 /** The longest that a feature can hold up the exit. */
 const STOP_MS = 1000
 
-type SharedCore = Omit<Core, 'tell' | 'every' | 'safely'>
+type SharedCore = Omit<Core, 'tell' | 'every' | 'cancel' | 'safely'>
 
 interface Started {
   feature: Feature
@@ -105,7 +105,11 @@ export class Features {
       this.#timers.set(timer, tick)
       return timer
     }
-    return { feature: start({ ...core, tell: this.tell, every: repeat, safely }), fail }
+    const end: Core['cancel'] = (timer) => {
+      cancel(timer)
+      if (timer) this.#timers.delete(timer)
+    }
+    return { feature: start({ ...core, tell: this.tell, every: repeat, cancel: end, safely }), fail }
   }
 }
 

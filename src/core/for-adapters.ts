@@ -21,7 +21,7 @@ interface Needs {
   hooks: Pick<AppHooks, 'emit'>
   state: ProcessState
   jobs: RunningJobs
-  workload: Pick<Workload, 'reopen'>
+  workload: Pick<Workload, 'reopen' | 'holdUntil'>
   exit: Pick<Exit, 'waitsForApp' | 'time'>
   features: Pick<Features, 'tell' | 'hasListener'>
   store(): Store | undefined
@@ -45,6 +45,9 @@ export function guardForAdapters({
     run: jobs.run.bind(jobs),
     begin: jobs.begin.bind(jobs),
     turnAway: (job) => jobs.turnAway(job),
+    turnFor: jobs.admission.turnFor.bind(jobs.admission),
+    mayHold: jobs.admission.mayHold.bind(jobs.admission),
+    holdUntil: (attachment, end) => workload.holdUntil(attachment, end),
     dyno: () => config.me.dyno,
     processId: () => config.me.id,
     store,

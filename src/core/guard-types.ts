@@ -73,8 +73,11 @@ export interface Guard {
     name: string,
     handler: (...all: Arguments) => Result,
   ): (...all: Arguments) => Promise<Awaited<Result>>
-  /** For a loop that fetches its own jobs. Waits while the process is quiet; false means that it is stopping. */
-  mayTakeJob(): Promise<boolean>
+  /**
+   * For a loop that fetches its own jobs. Waits while the process is quiet, or a wrapped job of that name would not
+   * fit in memory. False means that it is stopping.
+   */
+  mayTakeJob(name?: string): Promise<boolean>
   on<Name extends keyof GuardEvents>(name: Name, listener: Listener<Name>): Guard
   once<Name extends keyof GuardEvents>(name: Name, listener: Listener<Name>): Guard
   off<Name extends keyof GuardEvents>(name: Name, listener: Listener<Name>): Guard

@@ -1,7 +1,7 @@
 // The one guard of a process, as the app and `guard()` call it.
 import type { Logger } from '../base/log.js'
 import { messageOf } from '../base/text.js'
-import { nextTick, untilStayingAlive } from '../base/time.js'
+import { nextTick, stayAlive, untilStayingAlive } from '../base/time.js'
 import type { SettingOptions } from '../settings/table.js'
 import type { ListedFeature } from './feature.js'
 import type { Guard, GuardEvents, Hooks, Listener } from './guard-types.js'
@@ -110,11 +110,15 @@ export class ProcessGuard implements Guard {
     this.#parts.state.change({ kind: 'resume', by: 'app' })
   }
 
-  async mayTakeJob(): Promise<boolean> {
-    const { workload, state } = this.#parts
+  async mayTakeJob(name = this.#parts.workload.wrapping.onlyName): Promise<boolean> {
+    const { jobs, workload, state } = this.#parts
     workload.wrapping.asks = true
-    if (!workload.mayTakeJob && !state.life.stopping)
-      await untilStayingAlive(() => workload.mayTakeJob || state.life.stopping)
+    do {
+      if (!workload.mayTakeJob && !state.life.stopping)
+        await untilStayingAlive(() => workload.mayTakeJob || state.life.stopping)
+      const turn = typeof name === 'string' ? jobs.admission.turnFor({ name }) : undefined
+      if (turn) await turn.comes.finally(stayAlive())
+    } while (!workload.mayTakeJob && !state.life.stopping)
     return workload.mayTakeJob
   }
 
@@ -125,7 +129,7 @@ export class ProcessGuard implements Guard {
     if (typeof name !== 'string' || typeof handler !== 'function')
       throw new TypeError("heroku-jobs: wrap takes a name and a function, as in wrap('mail', send).")
     const { jobs, workload } = this.#parts
-    workload.wrapping.isUsed = true
+    workload.wrapping.noteName(name)
     const job = { name }
     const wrapped = function (this: unknown, ...all: Arguments) {
       workload.wrapping.noteStart()

@@ -112,6 +112,7 @@ export function makeParts(list: ListedFeature[], close: () => Promise<void>) {
     restarts,
     briefing,
     onReading: (...all) => tell('onReading', ...all),
+    passingBytes: () => tell('passingBytes', true).find(Number.isFinite) ?? 0,
   })
   const orders: Orders = new Orders({
     ...own,
@@ -154,6 +155,7 @@ export function makeParts(list: ListedFeature[], close: () => Promise<void>) {
     jobs.quiet = now === 'working' ? undefined : isOnlyForMemory(state.life) ? 'for memory' : 'for another reason'
     jobs.tellEnded()
     workload.setHolds(now, state.holds)
+    jobs.admission.setOpen(state.holds.every(({ reason }) => reason === 'starting'))
     manager?.tellStatus()
     later.heartbeat?.refresh()
     if (now === previous) return

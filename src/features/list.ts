@@ -10,6 +10,8 @@ const hasMeterProvider = (): unknown => Reflect.get(globalThis, Symbol.for('open
 export const FEATURES: ListedFeature[] = [
   { name: 'leak detection', load: () => require('./leaks/worker.js') },
   { name: 'count of jobs', load: () => require('./queue-health/worker.js') },
+  { name: 'throttle', load: () => require('./throttle/worker.js'),
+    isOn: ({ config, workload }) => config.limits.quotaBytes && workload.takesJobs },
   { name: 'backlog check', load: () => require('./queue-health/backlogs.js'),
     isOn: ({ config }) => hasAny(config.settings.maxLatencies) },
   { name: 'search for killed processes', load: () => require('./recovery/deaths.js'),
@@ -43,6 +45,7 @@ export const FEATURES: ListedFeature[] = [
 /** Those that keep enough in Redis to count towards its budget. */
 export const STORED: (() => Stored)[] = [
   () => require('./leaks/redis.js').STORED_LEAKS,
+  () => require('./throttle/redis.js').STORED_PEAKS,
   () => require('./recovery/lives.js').STORED_LIVES,
   () => require('./recovery/interrupted.js').STORED_INTERRUPTED,
   () => require('./notices/redis.js').STORED_NOTICES,

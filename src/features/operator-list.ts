@@ -5,6 +5,7 @@ import type { FeatureChecks } from '../operator/doctor/check.js'
 export const DOCTOR: (() => FeatureChecks)[] = [
   () => require('./recovery/doctor.js').interruptedChecks,
   () => require('./queue-health/doctor.js').queueHealthChecks,
+  () => require('./throttle/doctor.js').sizeChecks,
   () => require('./quarantine/doctor.js').quarantineChecks,
 ]
 

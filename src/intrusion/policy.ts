@@ -11,6 +11,8 @@ const LIMITS = {
   'leak detection': { workerMs: UNASKED_MS, serverMs: 50, heapShare: 0.7 },
   "the restart's leak report": { workerMs: UNASKED_MS, serverMs: UNASKED_MS, heapShare: 0.7 },
   'the memory check': { workerMs: UNASKED_MS, serverMs: UNASKED_MS, heapShare: 0.9 },
+  // A job waits for it, and the garbage may otherwise get the dyno killed.
+  'the throttle': { workerMs: 2 * UNASKED_MS, serverMs: UNASKED_MS, heapShare: 0.9 },
   "an operator's command": { workerMs: 5000, serverMs: 5000, heapShare: 0.7 },
   'a test': { workerMs: Number.POSITIVE_INFINITY, serverMs: Number.POSITIVE_INFINITY, heapShare: 0.7 },
 }

@@ -43,6 +43,8 @@ export const GROUPS = {
   'Memory and restarts': {
     maxRss: setting('maxRss', 'MAX_RSS', parse.limit, none,
       "A size (`450MB`, `1.5GB`, a bare number of KB) limits each process with its children. A percentage (`85%`) of the quota limits the whole dyno. `0` is off"),
+    throttle: setting('throttle', 'JOBS_THROTTLE', parse.flag, 'on',
+      'Where the quota is known, [start a job only when it fits in memory](../guides/heavy-jobs.md). `off` lets every free slot take a job'),
     graceMs: setting('graceTime', 'JOBS_GRACE_TIME', parse.durationOrAuto, 'auto',
       'Longest wait for running jobs before a memory restart. `auto` waits 120 s, and then interrupts jobs only close to the quota, or where no quota is known'),
     shutdownMs: setting('shutdownTimeout', 'JOBS_SHUTDOWN_TIMEOUT', parse.durationOrAuto, 'auto',
@@ -64,7 +66,7 @@ export const GROUPS = {
     exitCode: setting('exitCode', 'JOBS_EXIT_CODE', parse.integer(0, 255), '75',
       'Exit code that asks a platform other than Heroku for a restart. Not 0, since some restart only on failure'),
     dryRun: setting('dryRun', 'JOBS_DRY_RUN', parse.flag, 'off',
-      "Log what the guard would do. It does not restart, collect garbage, look for leaks, or fail, return or set aside a job. An operator's commands and signals still work"),
+      "Log what the guard would do. It does not restart, throttle, collect garbage, look for leaks, or fail, return or set aside a job. An operator's commands and signals still work"),
     disabled: setting('disabled', 'JOBS_DISABLED', parse.flag, 'off',
       '`guard` does nothing'),
   },

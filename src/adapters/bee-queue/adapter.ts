@@ -9,6 +9,7 @@ import { ENDED_AT } from '../depth/on-redis.js'
 import { Gate, HeldResult, InFlight } from '../flow.js'
 import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
 import { notUnderstood, UnguardedWorkers } from '../unseen.js'
+import { WaitingJobs } from '../waiting.js'
 import { type Claim, evaluate, type Job, OwnedJobs, type Queue } from './owned-jobs.js'
 import { BeeRun } from './run.js'
 import { tags } from './tags.js'
@@ -18,6 +19,8 @@ function routedClientOf({ client }: Queue): RoutedClient {
   const { connection_options: server, auth_pass: password, selected_db: db, options } = client
   return server ? { options: { host: server.host, port: server.port, db, password, tls: options?.tls } } : client
 }
+
+type Fetched = Job | null | undefined
 
 const REPLACED = ['_getNextJob', '_runJob', '_finishJob']
 
@@ -45,12 +48,14 @@ export const beeQueue: Adapter<Queue> = {
     const moveBack = (job: Job, claim?: Claim, trace?: string): Promise<boolean> =>
       inFlight.addPutBack(owned.moveToHead(job, claim, trace), fetches)
 
-    const fetch = (): Promise<Job | null> =>
+    const fetch = (): Promise<Fetched> =>
       gate.isShut ? gate.pass().then(fetch) : fetches.add(getNextJob.call(queue)).then(unlessQuiet)
     // A fetch that was blocked when we went quiet cannot be called off. A job that cannot go back is still active, so it runs here.
-    const unlessQuiet = (job: Job | null): Job | null | Promise<Job | null> =>
+    const unlessQuiet = (job: Fetched): Fetched | Promise<Fetched> =>
       job && gate.isShut ? moveBack(job).then(fetch, () => job) : job
-    queue._getNextJob = fetch
+    const concurrency = (): number => queue.concurrency ?? 0
+    const waiting = new WaitingJobs(jobs, { queue: queue.name, slots: concurrency, isClosing: () => queue.paused })
+    queue._getNextJob = () => waiting.fetch(fetch)
 
     const shared = { queue, owned, moveBack, record }
     const follow = (job: Job): Promise<unknown> => {
@@ -85,12 +90,28 @@ export const beeQueue: Adapter<Queue> = {
       results.set(job, held)
       return slot ?? held.stands
     }
+    const followInTurn = (job: Job): Promise<unknown> => {
+      let claim: Claim | undefined
+      const turn = waiting.wait(queue.name, () => {
+        claim = owned.add(job)
+        return { putBack: () => moveBack(job, claim) }
+      })
+      if (!turn) return follow(job)
+      const slot = turn.then((mayStart) => {
+        if (claim) owned.stopRenewing(claim)
+        return mayStart ? follow(job) : undefined
+      })
+      // The app's own `close` waits for these.
+      queue.activeJobs.add(slot)
+      return slot.finally(() => queue.activeJobs.delete(slot))
+    }
     function record(error: unknown, data: unknown, job: Job, through = queue): Promise<unknown> {
       if (error && job.options.retries) job.options[ENDED_AT] = Date.now()
       return finishJob.call(through, error, data, job)
     }
     // Only a fetch from before we came gets past a shut gate.
-    queue._runJob = (job) => inFlight.add(gate.isShut ? moveBack(job).then(ignore, () => follow(job)) : follow(job))
+    queue._runJob = (job) =>
+      inFlight.add(gate.isShut ? moveBack(job).then(ignore, () => follow(job)) : followInTurn(job))
     queue._finishJob = (error, data, job) => {
       const held = results.get(job)
       results.set(job, undefined)
@@ -104,7 +125,7 @@ export const beeQueue: Adapter<Queue> = {
     return {
       queue: name,
       limits: ['Bee-Queue jobs have no names, no abort signal, and no interrupted, retry or dead set.'],
-      concurrency: () => queue.concurrency ?? 0,
+      concurrency,
       quiet: () => gate.shut(),
       resume: () => gate.open(),
       isSettling: () => inFlight.count > 0,

@@ -157,7 +157,7 @@ export interface Queue {
   client: Client
   ready(): Promise<unknown>
   toKey(name: string): string
-  _getNextJob(): Promise<Job | null>
+  _getNextJob(): Promise<Job | null | undefined>
   _runJob(job: Job): Promise<unknown>
   _finishJob(error: unknown, data: unknown, job: Job): Promise<unknown>
   emit(event: 'failed', job: Job, error: Error): unknown

@@ -8,8 +8,9 @@ import { addressesOfClient } from '../clients.js'
 import { Gate, InFlight } from '../flow.js'
 import { NO_KEY, stuckClientCheck } from '../stuck-client.js'
 import { notUnderstood, slackOf, UnguardedWorkers } from '../unseen.js'
+import { type Keeper, WaitingJobs } from '../waiting.js'
 import { type Job, jobNameOf, type Queue } from './internals.js'
-import { BullRun, HAS_SUCCESSOR, moveToHead } from './run.js'
+import { BullRun, HAS_SUCCESSOR, moveToHead, renewLock } from './run.js'
 
 const DROP_MS = 600
 const REPLACED = ['getNextJob', 'moveToActive', 'nextJobFromJobData', 'processJob']
@@ -44,7 +45,15 @@ export const bull: Adapter<Queue> = {
       await moveToHead(queue, job, trace)
     }
 
-    queue.getNextJob = () => (gate.isShut ? gate.pass().then(() => undefined) : fetches.add(getNextJob.call(queue)))
+    const concurrency = (): number => Object.keys(queue.processing).length
+    const waiting = new WaitingJobs(jobs, {
+      queue: queue.name,
+      slots: concurrency,
+      isClosing: () => Boolean(queue.closing || queue.paused),
+    })
+    const fetch: Queue['getNextJob'] = () =>
+      gate.isShut ? gate.pass().then(() => undefined) : fetches.add(getNextJob.call(queue))
+    queue.getNextJob = () => waiting.fetch(fetch)
     queue.moveToActive = (id) => inFlight.add(moveToActive.call(queue, id))
     queue.nextJobFromJobData = (fields, id) => {
       if (!fields?.[HAS_SUCCESSOR]) return nextJobFromJobData.call(queue, fields, id)
@@ -66,6 +75,16 @@ export const bull: Adapter<Queue> = {
     const start = async (job: Job, notFetch?: boolean): Promise<unknown> => processJob.call(queue, job, notFetch)
     const run = (job: Job, notFetch?: boolean): Promise<unknown> =>
       queue.handlers[job.name] || queue.handlers['*'] ? new BullRun(shared, job).run(notFetch) : start(job, notFetch)
+    // Bull starts the job's timeout, and the renewal of its lock, with its handler.
+    const keeperOf = (job: Job): Keeper => ({
+      putBack: () => moveBack(job),
+      isBetterKept: Boolean(queue.limiter),
+      lock: { renew: () => renewLock(queue, job), everyMs: slackOf(queue.settings) / 4 },
+    })
+    const runInTurn = (job: Job, notFetch?: boolean): Promise<unknown> =>
+      waiting
+        .wait(jobNameOf(job.name, queue.name), () => keeperOf(job))
+        ?.then((mayStart) => (mayStart ? run(job, notFetch) : undefined)) ?? run(job, notFetch)
     queue.processJob = (job, notFetch) => {
       if (!job) return processJob.call(queue, job)
       // It is made by the first processor that is a file, and queues may share it.
@@ -74,7 +93,7 @@ export const bull: Adapter<Queue> = {
           name: jobNameOf(name, own),
           queue: own,
         }))
-      return inFlight.add(isQuiet ? moveBack(job).then(ignore, () => run(job, notFetch)) : run(job, notFetch))
+      return inFlight.add(isQuiet ? moveBack(job).then(ignore, () => run(job, notFetch)) : runInTurn(job, notFetch))
     }
     // Closing waits for every fetch, and so for those at the gate.
     queue.close = (doNotWait) => {
@@ -87,7 +106,7 @@ export const bull: Adapter<Queue> = {
     return {
       queue: name,
       limits: ['Bull jobs get no abort signal, and no interrupted, retry or dead set.'],
-      concurrency: () => Object.keys(queue.processing).length,
+      concurrency,
       quiet() {
         isQuiet = true
         if (!queue.closing) gate.shut()

@@ -40,6 +40,7 @@ export interface Queue extends EventEmitter, Keyed {
   clientInitialized?: boolean
   /** Set while the app has paused it locally. */
   paused?: unknown
+  limiter?: unknown
   closing?: Promise<void>
   handlers: Record<string, unknown>
   settings: {

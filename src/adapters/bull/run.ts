@@ -198,7 +198,7 @@ function noteFailure(queue: Queue, job: Job): Promise<unknown> {
   return whileOurs(queue, job, NOTE_FAILURE, [], JSON.stringify({ lastAt: Date.now() }))
 }
 
-function renewLock(queue: Queue, job: Job): Promise<unknown> {
+export function renewLock(queue: Queue, job: Job): Promise<unknown> {
   return whileOurs(queue, job, RENEW, [], queue.settings.lockDuration)
 }
 

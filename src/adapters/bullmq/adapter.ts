@@ -6,8 +6,9 @@ import { leftToLibrary } from '../../core/jobs/unseen.js'
 import { routeOf } from '../clients.js'
 import { InFlight } from '../flow.js'
 import { notUnderstood, slackOf } from '../unseen.js'
+import { type Keeper, WaitingJobs } from '../waiting.js'
 import { countEarlierJobs, Fetching } from './fetching.js'
-import { clientOf, concurrencyOf, type Job, unguarded, type Worker } from './internals.js'
+import { alreadyMoved, clientOf, concurrencyOf, type Job, unguarded, type Worker } from './internals.js'
 import { Interruptions, mayBeInterrupted } from './interruptions.js'
 import { recoveryOf } from './locks.js'
 import { type Notes, queueAddressOf, SET_ASIDE } from './notes.js'
@@ -46,7 +47,13 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
   unguarded.watchBeside(worker)
   if (worker.childPool)
     sandboxes().followSandboxes(worker.childPool, guard, ({ name }) => ({ name, queue: worker.name }))
-  const fetching = new Fetching(worker)
+  const waiting = new WaitingJobs(guard, {
+    queue: worker.name,
+    slots: () => concurrencyOf(worker),
+    isClosing: () => Boolean(worker.closing || worker.paused),
+    onOpen: () => fetching.lookAgain(),
+  })
+  const fetching: Fetching = new Fetching(worker, waiting)
   const processing = new InFlight(fetching.wake)
   const earlier = new InFlight()
   countEarlierJobs(worker, earlier)
@@ -82,6 +89,7 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
 
   worker.processJob = (job, token, mayFetchNext, inProgress) => {
     started++
+    fetching.hasFetched = false
     // Finishing a job fetches the next in the same call, so one can arrive just after we went quiet.
     if (fetching.isQuiet) {
       returned.add(job)
@@ -90,7 +98,7 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
     // A worker with no guard may have run the stall check.
     if (job.deferredFailure === STALLED_TOO_OFTEN && countsKills()) job.deferredFailure = ''
     takeOverLimits(job)
-    const fetchesNext = (): boolean => !fetching.isQuiet && (mayFetchNext?.() ?? true)
+    const fetchesNext = (): boolean => !fetching.isHeld && (mayFetchNext?.() ?? true)
     return processing.add(processJob.call(worker, job, token, fetchesNext, inProgress))
   }
 
@@ -99,15 +107,31 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
       callProcessJob.call(worker, job, token, signal),
     )
 
+  const start: Worker['callProcessJob'] = (job, token, signal) => {
+    if (!mayBeInterrupted(job)) return run(job, token, signal)
+    const runWith = (notes: Notes): Promise<unknown> => run(job, token, signal, notes)
+    return isOnRedis ? interruptions.admit(job, token, runWith) : notesFromLog(worker, job).then(runWith)
+  }
+
+  // BullMQ renews the lock of a job that waits in here.
+  const keeperOf = (job: Job, token: string): Keeper => ({
+    putBack: () => wayBack.putBack(job, token),
+    // Each fetch uses up some of a rate limit, and on Postgres we cannot take a start back.
+    isBetterKept:
+      Boolean(worker.opts.limiter) ||
+      wayBack.staysActive(job) ||
+      (!isOnRedis && Boolean(worker.opts.maxStartedAttempts)),
+  })
+
   worker.callProcessJob = (job, token, signal) => {
     if (!hasRunOne) {
       hasRunOne = true
       worker.off('active', checkArrival)
       if (hasMissedOne) setStallLimit()
     }
-    if (!mayBeInterrupted(job)) return run(job, token, signal)
-    const runWith = (notes: Notes): Promise<unknown> => run(job, token, signal, notes)
-    return isOnRedis ? interruptions.admit(job, token, runWith) : notesFromLog(worker, job).then(runWith)
+    const turn = waiting.wait(job.name, () => keeperOf(job, token))
+    if (!turn) return start(job, token, signal)
+    return turn.then((mayStart) => (mayStart ? start(job, token, signal) : Promise.reject(alreadyMoved())))
   }
 
   worker.on('failed', (job: Job | undefined, error: Error) => {
@@ -162,7 +186,7 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
     health: () =>
       (require('./health.js') as typeof import('./health.js')).healthOf(worker, isOnRedis, {
         activity: () => started + fetching.answered,
-        isFull: () => fetching.isQuiet || processing.count >= concurrencyOf(worker),
+        isFull: () => fetching.isHeld || processing.count >= concurrencyOf(worker),
         shouldRun: () => fetching.hasStarted && !fetching.isQuiet,
       }),
   }

@@ -2,6 +2,7 @@
 // job that has just been fetched, and `resume` does nothing while another still runs.
 import { after, ignore, sleep, steadyNow, until, within } from '../../base/time.js'
 import type { InFlight } from '../flow.js'
+import type { WaitingJobs } from '../waiting.js'
 import { clientOf, runScript, type Worker } from './internals.js'
 
 /** A fetch that takes longer is waiting for Redis to come back, and holds no job. */
@@ -17,12 +18,17 @@ export class Fetching {
   hasStarted: boolean
   /** Grows with every fetch that Redis answers. */
   answered = 0
+  /** A job has been fetched, and the worker's loop has yet to pass it on. */
+  hasFetched = false
   #inFlight = 0
   #quietAt = 0
   #hasNews = false
   #endHold: (() => void) | undefined
 
-  constructor(private readonly worker: Worker) {
+  constructor(
+    private readonly worker: Worker,
+    private readonly waiting: Pick<WaitingJobs, 'isFull' | 'isPaced'>,
+  ) {
     const { run, _getNextJob: getNextJob, moveToActive, waitForJob } = worker
     this.hasStarted = worker.isRunning()
 
@@ -30,14 +36,21 @@ export class Fetching {
       this.hasStarted = true
       return run.call(worker)
     }
-    worker._getNextJob = (...all) => (this.isQuiet ? this.#hold() : getNextJob.apply(worker, all))
+    worker._getNextJob = (...all) => {
+      if (this.isHeld) return this.#hold()
+      // The loop would fill every slot before it starts the first job.
+      const startsOneFirst = this.hasFetched && waiting.isPaced
+      this.hasFetched = false
+      return startsOneFirst ? Promise.resolve(undefined) : getNextJob.apply(worker, all)
+    }
     // An idle worker is still blocked on its marker, and would take one more job.
     worker.moveToActive = async (...all) => {
-      if (this.isQuiet) return undefined
+      if (this.isHeld) return undefined
       this.#inFlight++
       try {
         const job = await moveToActive.apply(worker, all)
         this.answered++
+        this.hasFetched = Boolean(job && worker.isRunning())
         return job
       } finally {
         this.#inFlight--
@@ -46,9 +59,13 @@ export class Fetching {
     }
     worker.waitForJob = async (...all) => {
       const blockUntil = await waitForJob.apply(worker, all)
-      if (this.isQuiet) this.#passMarkerOn().catch(ignore)
+      if (this.isHeld) this.#passMarkerOn().catch(ignore)
       return blockUntil
     }
+  }
+
+  get isHeld(): boolean {
+    return this.isQuiet || this.waiting.isFull
   }
 
   get isInFlight(): boolean {
@@ -64,7 +81,11 @@ export class Fetching {
   resume(): void {
     if (!this.isQuiet) return
     this.isQuiet = false
-    // Look in the queue before blocking on it again.
+    this.lookAgain()
+  }
+
+  /** In the queue, before it blocks on its marker again. */
+  lookAgain(): void {
     this.worker.drained = false
     this.wake()
   }

@@ -51,6 +51,7 @@ export interface Connected {
 
 export interface Worker extends Connected, EventEmitter {
   opts: Connected['opts'] & {
+    limiter?: unknown
     maxStalledCount?: number
     maxStartedAttempts?: number
     skipStalledCheck?: boolean

@@ -4,6 +4,7 @@ import { hasMethods } from '../../base/shapes.js'
 
 export interface Job {
   id: string
+  task_id: number
   task_identifier: string
   /** With this run. */
   attempts: number

@@ -8,14 +8,17 @@ import { Clients } from './clients.js'
 import type { Client, Job, LocalQueue, Pool, Query, Worker } from './internals.js'
 import { Runs } from './runs.js'
 import { JobTable } from './table.js'
+import { TaskTurns } from './turns.js'
 
 const LONGEST_RELEASE_MS = 20_000
 
 export class GuardedPool {
   readonly runs: Runs
   /** Known after the first fetch. */
-  tasks: string[] = []
+  #tasks: Promise<unknown> | undefined
+  #names = new Map<number, string>()
   readonly #table: JobTable
+  readonly #turns: TaskTurns
   readonly #fetches = new InFlight()
   readonly #workers = new WeakSet<Worker>()
   readonly #abandoned = new WeakSet<Worker>()
@@ -42,8 +45,21 @@ export class GuardedPool {
       afterEnd: () => this.#afterEnd(),
       abandon: (worker) => this.#abandon(worker),
     })
+    this.#turns = new TaskTurns({
+      pool,
+      guard,
+      handBack: (job) => this.#table.handBack(job),
+      nudge: (workers) => this.nudge(workers),
+    })
     const withRetries = clients.outlasting(pool._withPgClient.withRetries)
-    pool._withPgClient.withRetries = (act) => withRetries((client) => act(this.#watched(client)))
+    pool._withPgClient.withRetries = async (act) => {
+      let fetched: { rows: Job[] } | undefined
+      const result = await withRetries((client) => act(this.#watched(client, (one) => (fetched = one))))
+      // Only now, since a job must not wait with a connection.
+      const jobs = fetched && this.#turns.admit(fetched.rows, (id) => this.#names.get(id))
+      if (fetched && jobs instanceof Promise) fetched.rows = await this.#fetches.add(jobs)
+      return result
+    }
 
     // Its handlers take a second signal after 5 s for "fail what runs". Heroku may send SIGTERM twice.
     const forcefulShutdown = pool.forcefulShutdown.bind(pool)
@@ -57,6 +73,10 @@ export class GuardedPool {
     }
     // A first fetch shows whether we know it.
     this.nudge()
+  }
+
+  get tasks(): string[] {
+    return [...this.#names.values()]
   }
 
   /** We hold jobs back only in a fetch that we recognise. */
@@ -94,12 +114,13 @@ export class GuardedPool {
     return this.#table.depths(this.tasks)
   }
 
-  nudge(): void {
+  nudge(workers = this.pool._workers.length): void {
     const { pool } = this
     if (!pool._active || pool._workers.length === 0) return
     try {
-      if (pool.nudge) pool.nudge(pool._workers.length)
-      else for (const worker of pool._workers) worker.nudge()
+      let left = workers
+      if (pool.nudge) pool.nudge(workers)
+      else pool._workers.some((worker) => worker.nudge() && --left === 0)
     } catch {
       // A worker has ended, and the others poll.
     }
@@ -113,24 +134,29 @@ export class GuardedPool {
     this.#haveFetched.add(worker)
   }
 
-  #watched(client: Client): Client {
+  #watched(client: Client, onFetched: (result: { rows: Job[] }) => object): Client {
     const query = (asked: Query, ...more: unknown[]): Promise<unknown> =>
-      this.#table.isFetch(asked) ? this.#fetches.add(this.#fetch(client, asked)) : client.query(asked, ...more)
+      this.#table.isFetch(asked)
+        ? this.#fetches.add(this.#fetch(client, asked)).then(onFetched)
+        : client.query(asked, ...more)
     return Object.assign(Object.create(client), { query })
   }
 
   /** It holds a connection, so it must not wait for anything that needs another. */
   async #fetch(client: Client, asked: Query): Promise<{ rows: Job[] }> {
-    const isFirst = !this.#hasSeenFetch
     this.#hasSeenFetch = true
-    if (isFirst) this.tasks = (await this.#table.through(client).tasksOf(asked).catch(ignore)) ?? []
+    this.#tasks ??= this.#table
+      .through(client)
+      .tasksOf(asked)
+      .then((names) => (this.#names = names), ignore)
+    await this.#tasks
     if (this.isQuiet()) return { rows: [] }
     // The memory check after the last job may end in quiet.
     if (this.runs.isEnding) {
       this.#owesFetch = true
       return { rows: [] }
     }
-    const result = await client.query<Job>(asked)
+    const result = await client.query<Job>(this.#turns.narrow(asked))
     if (!this.isQuiet()) return result
     const rows: Job[] = []
     // One that cannot go back is run.

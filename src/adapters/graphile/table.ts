@@ -25,13 +25,13 @@ export class JobTable {
     return schema !== undefined
   }
 
-  /** The names of the tasks that a fetch asks for. */
-  async tasksOf({ values = [] }: Query): Promise<string[]> {
-    const rows = await this.#query<{ identifier: string }>(
-      (schema) => `SELECT identifier FROM ${schema}._private_tasks WHERE id = ANY($1::int[])`,
+  /** The names of the tasks that a fetch asks for, by id. */
+  async tasksOf({ values = [] }: Query): Promise<Map<number, string>> {
+    const rows = await this.#query<{ id: number; identifier: string }>(
+      (schema) => `SELECT id, identifier FROM ${schema}._private_tasks WHERE id = ANY($1::int[])`,
       [values.find(Array.isArray) ?? []],
     )
-    return rows.map(({ identifier }) => identifier)
+    return new Map(rows.map(({ id, identifier }) => [id, identifier]))
   }
 
   /** Each task counts as a queue. */

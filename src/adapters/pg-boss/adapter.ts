@@ -16,7 +16,6 @@ import {
   activeSince,
   type Execute,
   endsJobs,
-  handBack,
   OUTPUT,
   placeOfFailure,
   placeOfFetch,
@@ -32,6 +31,7 @@ import {
   withOurColumns,
   withoutOurColumns,
 } from './sql.js'
+import { jobTaker } from './take.js'
 
 interface Transaction {
   commit(): Promise<void>
@@ -105,17 +105,21 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attached {
   /** We hold jobs back only in a fetch that we recognise. */
   const fetches = { firstWorkAt: Number.POSITIVE_INFINITY, hasMissedOne: false, mayBeLate: database.opened !== false }
 
+  const takeJobs = jobTaker({
+    execute,
+    jobs,
+    slotsOf: (name) => worked.get(name) ?? 1,
+    // The app may take no rows to mean that its queue is empty.
+    mayWait: (name) => !ownFetches.has(name),
+    isClosing: () => state.isClosing || state.isStopped,
+  })
+
   async function fetch(place: QueuePlace, query: () => Promise<Result>, isHeld: () => boolean): Promise<Result> {
     queues.set(place.name, place)
     if (fetches.mayBeLate && !worked.has(place.name)) inFlight.add(earlierJobsEnd(place)).catch(ignore)
     await Promise.all([heard, batches.lastEnd])
-    const result = isHeld() ? { rows: [] } : await query()
-    const rows: Row[] = []
-    const isLate = isHeld()
-    // One that cannot go back is run.
-    for (const row of result.rows)
-      if (!isLate || !(await handBack(execute, place, { id: row.id, startedOn: row[STARTED_ON] }).catch(ignore)))
-        rows.push(row)
+    const result = await takeJobs(place, query, isHeld)
+    const { rows } = result
     const wasInterrupted = wasInterruptedForMemory(rows.map((row) => row[OUTPUT]?.message))
     const runsOnce = rows.some((row) => row[RETRY_LIMIT] === 0)
     const hasAttemptsLeft = rows.some((row) => (row[RETRY_COUNT] ?? 0) < (row[RETRY_LIMIT] ?? 0))
@@ -182,7 +186,7 @@ function attach(boss: Boss, jobs: GuardForAdapters): Attached {
   }
 
   database.executeSql = watched.bind(undefined, () => state.isQuiet)
-  followOwnFetches(
+  const ownFetches = followOwnFetches(
     boss,
     batches,
     execute,

@@ -246,8 +246,14 @@ export interface Fetcher {
   fetch(name: string, options?: { db?: object }): Promise<Row[]>
 }
 
-/** `despiteQuiet` runs a fetch that no quiet holds back. */
-export function followOwnFetches(boss: Fetcher, batches: Batches, execute: Execute, despiteQuiet: Execute): void {
+/** `despiteQuiet` runs a fetch that no quiet holds back. Returns the queues that the app has fetched from, so far. */
+export function followOwnFetches(
+  boss: Fetcher,
+  batches: Batches,
+  execute: Execute,
+  despiteQuiet: Execute,
+): Set<string> {
+  const names = new Set<string>()
   const fetch = boss.fetch.bind(boss)
   /** A job of these queues was fetched here, and completed where we did not see it. */
   const passedOn = new Set<string>()
@@ -261,6 +267,7 @@ export function followOwnFetches(boss: Fetcher, batches: Batches, execute: Execu
   }
 
   boss.fetch = async (name, options) => {
+    names.add(name)
     // It may be a running job that asks, and that must do what it would with no guard.
     const mayBeForJob = !options?.db && batches.hasHandler
     const rows = await fetch(name, mayBeForJob ? { ...options, db: { executeSql: despiteQuiet } } : options)
@@ -270,4 +277,5 @@ export function followOwnFetches(boss: Fetcher, batches: Batches, execute: Execu
     const timer = every(LOOK_MS, () => (batches.running.has(batch) ? look(batch).catch(ignore) : cancel(timer)))
     return rows
   }
+  return names
 }

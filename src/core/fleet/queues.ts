@@ -154,6 +154,8 @@ export interface QueueSlots extends QueueId {
   slots: number
   /** Where other queues use the same slots: how many those have taken. */
   busyElsewhere?: number
+  /** Those that wait for memory. They are not among `slots`. */
+  throttledSlots?: number
   /** The app has paused its worker. */
   isPaused?: boolean
 }

@@ -48,6 +48,16 @@ export interface FullWorker {
   usualMs?: number
 }
 
+/** Some of a process's slots wait for memory. */
+export interface Throttled {
+  /** "3 of 10 slots: export needs about 120 MB" */
+  reason: string
+  job: Pick<RunningJob, 'name' | 'queue'>
+  needBytes: number
+  busy: number
+  slots: number
+}
+
 export interface ProcessRecord {
   id: string
   dyno: string
@@ -73,6 +83,7 @@ export interface ProcessRecord {
   state: State
   /** Why it takes no jobs. */
   holds?: FetchHold[]
+  throttled?: Throttled
   /** False until its servers listen. */
   ready: boolean
   /** It takes no jobs and has none. Requests do not count. */

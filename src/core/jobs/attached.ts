@@ -2,6 +2,7 @@
 import type { Answer } from '../../redis/answers.js'
 import type { Store } from '../../redis/store.js'
 import type { QueueAddress, QueueDepth } from '../fleet/queues.js'
+import type { Admission } from './admission.js'
 import type { Job, Jobs } from './job.js'
 import type { Attachment } from './queue-adapter.js'
 
@@ -124,7 +125,7 @@ export interface InterruptionRules {
 }
 
 /** Nothing that an adapter tells here can come back as an error. */
-export interface GuardForAdapters extends Jobs, InterruptionRules {
+export interface GuardForAdapters extends Jobs, InterruptionRules, Pick<Admission, 'turnFor' | 'mayHold'> {
   dyno(): string
   processId(): string
   store(): Store | undefined
@@ -134,6 +135,8 @@ export interface GuardForAdapters extends Jobs, InterruptionRules {
   firstOrders(): Promise<unknown> | undefined
   /** Hands back a job whose code has not started. False if it must start after all. */
   turnAway(job: Job): Promise<boolean>
+  /** Makes that worker alone quiet, until the promise settles. */
+  holdUntil(attached: Attached, end: Promise<unknown>): void
   /** Undefined until the process is told to stop. */
   shutdown(): 'ours alone' | "the app's too" | undefined
   /** How long a library's own abort must wait, from the start of a shutdown. For ever, if our timeout brings one. */

@@ -31,6 +31,8 @@ export interface Stop extends Error {
 export interface RunFacts {
   readonly job: JobFacts
   readonly startedAt: number
+  /** 0 until then, and for a run that was taken from us. */
+  readonly endedAt: number
   /** When it last saved a cursor, or else started. */
   readonly movedAt: number
   /** Its code still runs, we would see it end, and nothing else has decided its ending. */

@@ -3,6 +3,7 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { Chain } from '../../base/chain.js'
 import { ignore, stayAlive, steadyNow } from '../../base/time.js'
 import type { RunningJob } from '../fleet/registry.js'
+import { Admission } from './admission.js'
 import { EndedCounts, type EndedListeners, type RunOutcome } from './ended.js'
 import { Endings, type Keeping, type KeptRuns } from './endings.js'
 import type { Job, JobFacts, Jobs, Library, RunView } from './job.js'
@@ -31,6 +32,7 @@ export class RunningJobs implements Jobs {
   hung = 0
   /** Set while the process takes no jobs, so that those with a checkpoint stop. */
   quiet: 'for memory' | 'for another reason' | undefined
+  readonly admission: Admission
   readonly #ended: EndedCounts
   #onWork: ((job: JobFacts, work: object) => void) | undefined
   readonly #runs = new Chain<Run>()
@@ -43,6 +45,7 @@ export class RunningJobs implements Jobs {
     private readonly listeners: JobListeners,
     keeping: Keeping,
   ) {
+    this.admission = new Admission(listeners.onError)
     this.#ended = new EndedCounts(listeners)
     this.#endings = new Endings({ finish: this.#finish, keeping, onError: listeners.onError })
   }
@@ -97,7 +100,10 @@ export class RunningJobs implements Jobs {
     const run = new Run(job, library, this.#endings)
     this.#runs.add(run)
     if (job.isRequest) this.#requests++
-    else if (this.quiet) this.#tell(this.listeners.onQuietActivity, undefined)
+    else {
+      this.admission.noteStart(run)
+      if (this.quiet) this.#tell(this.listeners.onQuietActivity, undefined)
+    }
     this.#onWork?.(job, work)
     return run
   }
@@ -242,11 +248,14 @@ export class RunningJobs implements Jobs {
   #remove(run: Run, outcome: RunOutcome | undefined): Promise<unknown> | undefined {
     const { job, why } = run
     this.#runs.delete(run)
+    if (outcome) run.endedAt = steadyNow()
     if (job.isRequest) this.#requests--
-    else if (this.quiet) this.#tell(this.listeners.onQuietActivity, undefined)
+    else {
+      this.admission.noteEnd(run)
+      if (this.quiet) this.#tell(this.listeners.onQuietActivity, undefined)
+    }
     if (run.cannotGoBack && run.fate === 'gave up on it') this.refused++
     if (!outcome) return undefined
-    run.endedAt = steadyNow()
     try {
       this.#ended.note(job, outcome, run.startedAt, run.endedAt)
       // The app may shut its monitoring down next.

@@ -35,6 +35,7 @@ export class Workload {
   #leftToLibrary: Attached[] = []
   readonly #closed = new WeakSet<object>()
   readonly #switches = new WeakMap<Attached, FetchSwitch>()
+  readonly #heldAlone = new Set<Attached>()
   readonly #otherGaps: (() => string | undefined)[] = []
   #hasOwnAdapter = false
   #hasSeenWorker = false
@@ -195,6 +196,17 @@ export class Workload {
     this.noteActivity()
   }
 
+  holdUntil(attachment: Attached, end: Promise<unknown>): void {
+    const guarded = this.#guarded.find((one) => one.attachment === attachment)
+    if (!guarded) return
+    this.#heldAlone.add(attachment)
+    this.#switch(guarded)
+    void end.finally(() => {
+      this.#heldAlone.delete(attachment)
+      if (!this.#closed.has(attachment)) this.#switch(guarded)
+    })
+  }
+
   /** Call when a job starts or ends in a process that is not working. */
   readonly noteActivity = (): void => this.#lookIn(0)
 
@@ -235,6 +247,8 @@ export class Workload {
     this.#switches.set(attachment, fetching)
     // The app's own code is not paused for the first orders: it may not be ready to be resumed, or to find no job.
     const pausesAtStart = !(isOwn || attachment.tracking?.needsWrap || attachment.fetchAfter)
-    fetching.set(this.#holds.some((reason) => reason !== 'starting' || pausesAtStart))
+    fetching.set(
+      this.#heldAlone.has(attachment) || this.#holds.some((reason) => reason !== 'starting' || pausesAtStart),
+    )
   }
 }

@@ -6,6 +6,8 @@ const CALM_MS = 1000
 
 export class Wrapping {
   isUsed = false
+  /** While the app has wrapped jobs of one name only. */
+  onlyName: string | undefined
   /** The app asks `mayTakeJob`, or follows the state. */
   asks = false
   /** Until the quiet ends. */
@@ -16,6 +18,11 @@ export class Wrapping {
   setQuiet(isQuiet: boolean): void {
     this.#quietAt = isQuiet ? (this.#quietAt ?? steadyNow()) : undefined
     this.ignoresQuiet &&= isQuiet
+  }
+
+  noteName(name: string): void {
+    this.onlyName = !this.isUsed || name === this.onlyName ? name : undefined
+    this.isUsed = true
   }
 
   noteStart(): void {

@@ -29,6 +29,7 @@ interface Needs {
   restarts: Pick<RestartRequests, 'isOpenFor' | 'request'>
   briefing: Briefing | undefined
   onReading(isPoint: boolean, ended?: JobFacts): void
+  passingBytes(): number
 }
 
 export class MemoryCheck {
@@ -84,7 +85,8 @@ export class MemoryCheck {
     const { heap, usage } = meter
     if (heap.isOver) return { kind: 'heap', bytes: heap.liveBytes, limitBytes: heap.limitBytes }
     // Under a manager, it is for the largest child to act on a shared limit.
-    return config.limits.isShared && !usage.others.isLargest ? undefined : excessOf(usage, config.limits)
+    const excess = config.limits.isShared && !usage.others.isLargest ? undefined : excessOf(usage, config.limits)
+    return excess && excess.bytes - this.needs.passingBytes() > excess.limitBytes ? excess : undefined
   }
 
   #check(): Promise<unknown> | undefined {

@@ -15,8 +15,13 @@ export interface Reading {
   childBytes?: number
 }
 
-/** Refreshing may take this share of a core, and exact readings as much again. */
-const DUTY = 0.001
+/** `close` is for a time in which a job may be growing fast. */
+export type Pace = 'usual' | 'close'
+
+/** Refreshing may take this share of a core, and exact readings the usual share again. */
+const DUTY = { usual: 0.001, close: 0.02 }
+/** Where it takes a call of `ps`. */
+const PS_GAP_MS = { usual: 0, close: 500 }
 /** Time that was not used is saved up to this much, so that a job now and then always gets a fresh reading. */
 const SAVED_MS = 5000
 const LONGEST_REFRESH_GAP_MS = 5000
@@ -40,7 +45,7 @@ export class Gauge {
   #outsideV8Bytes = 0
   #beyondBytes = 0
   #inChildren = { sandboxBytes: 0, childBytes: 0 }
-  #refreshAt = -SAVED_MS
+  readonly #refreshAt = { usual: -SAVED_MS, close: -SAVED_MS }
   #exactAt = 0
 
   /** The children in `except`, and what stems from them, are left out. */
@@ -70,13 +75,16 @@ export class Gauge {
   }
 
   /** Does as much as there is time for. On Linux it has done so when it returns. */
-  async refresh(): Promise<void> {
-    if (!HAS_PROC) return this.measure()
-    const now = performance.now()
-    if (now < this.#refreshAt) return
+  async refresh(pace: Pace = 'usual'): Promise<void> {
+    const [now, dueAt] = [performance.now(), this.#refreshAt[pace]]
+    if (now < dueAt) return
+    if (!HAS_PROC) {
+      this.#refreshAt[pace] = now + PS_GAP_MS[pace]
+      return this.measure()
+    }
     const costMs = costOf(() => this.#estimate())
-    const paidAt = Math.max(this.#refreshAt, now - SAVED_MS) + costMs / DUTY
-    this.#refreshAt = Math.min(paidAt, now + LONGEST_REFRESH_GAP_MS)
+    const paidAt = Math.max(dueAt, now - SAVED_MS) + costMs / DUTY[pace]
+    this.#refreshAt[pace] = Math.min(paidAt, now + LONGEST_REFRESH_GAP_MS)
     if (this.hasChildren && now >= this.#exactAt) this.measure().catch(ignore)
   }
 
@@ -98,7 +106,7 @@ export class Gauge {
     }
     this.#countedElsewhere = countedElsewhere(sizes, process.pid)
     this.#estimate()
-    const gapMs = (READ_THREADS * (performance.now() - startedAt)) / DUTY
+    const gapMs = (READ_THREADS * (performance.now() - startedAt)) / DUTY.usual
     this.#exactAt = startedAt + Math.min(Math.max(gapMs, EXACT_GAP_MS.least), EXACT_GAP_MS.most)
   })
 

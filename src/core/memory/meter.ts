@@ -5,7 +5,7 @@ import { heapLimitBytes, heapPageBytes } from '../../machine/heap.js'
 import { graceMsOf } from '../../settings/table.js'
 import type { ManagerLink } from '../managed/link.js'
 import type { Config } from '../process/config.js'
-import { Gauge, type Reading } from './gauge.js'
+import { Gauge, type Pace, type Reading } from './gauge.js'
 import { HeapWatch, WATCHED } from './heap-watch.js'
 import {
   dynoBytesOf,
@@ -133,8 +133,8 @@ export class MemoryMeter {
   }
 
   /** As fresh as a small share of the time allows. */
-  async refresh(): Promise<void> {
-    await this.#gauge.refresh()
+  async refresh(pace?: Pace): Promise<void> {
+    await this.#gauge.refresh(pace)
     this.read()
   }
 

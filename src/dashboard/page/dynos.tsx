@@ -75,6 +75,7 @@ export function Dynos(): JSX.Element {
           State: (row) => (
             <>
               <span class={`state ${TONES[row.state] ?? 'warn'}`}>{row.state}</span>
+              {row.throttled && <small>{row.throttled.reason}</small>}
               {row.problems.length > 0 && <small>{row.problems.join(' ')}</small>}
             </>
           ),

@@ -16,7 +16,7 @@ type ChartedMemory = MemoryRead['dynos'][number]
 const feed = new Feed<MemoryRead>('memory', 10_000)
 
 const FIRST_CHARTS = 8
-const TONES: Record<string, string> = { leak: 'bad', bloat: 'bad', steady: 'good' }
+const TONES: Record<string, string> = { leak: 'bad', bloat: 'bad', killed: 'bad', steady: 'good' }
 const LINES: Line[] = [
   { label: 'Total', colour: 'accent' },
   { label: 'Heap', colour: 'good' },

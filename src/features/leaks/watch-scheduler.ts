@@ -22,7 +22,7 @@ interface Increase {
   bytes: number
 }
 
-interface Needs extends Pick<Core, 'config' | 'log' | 'state' | 'jobs' | 'meter' | 'store'> {
+interface Needs extends Pick<Core, 'config' | 'log' | 'state' | 'jobs' | 'meter' | 'store' | 'tell'> {
   leakFinder: Pick<LeakFinder, 'isWatching' | 'watch' | 'traced'>
 }
 
@@ -34,10 +34,11 @@ export class LeakWatchScheduler {
 
   constructor(private readonly needs: Needs) {}
 
-  /** V8 enlarges the young generation in any process that has work. */
+  /** V8 enlarges the young generation in any process that has work. And heavy jobs come and go. */
   get #bytes(): number {
     const young = getHeapSpaceStatistics().find((space) => space.space_name === 'new_space')
-    return this.needs.meter.reading.bytes - (young?.physical_space_size ?? 0)
+    const [passingBytes = 0] = this.needs.tell('passingBytes', false)
+    return this.needs.meter.reading.bytes - (young?.physical_space_size ?? 0) - passingBytes
   }
 
   /** Call it each second. */

@@ -76,10 +76,11 @@ class Liveness implements Feature {
     return (await Promise.all(checks)).find(Boolean)
   }
 
-  /** A process that is quiet or full takes no job, and owes no proof. */
+  /** A process that is quiet, full or throttled takes no job, and owes no proof. */
   get #isExcused(): boolean {
     const { workload, jobs } = this.needs
-    return !workload.mayTakeJob || (jobs.busyWithJobs > 0 && jobs.busyWithJobs >= workload.concurrency)
+    const isFull = jobs.busyWithJobs >= workload.concurrency || jobs.admission.waiting.length > 0
+    return !workload.mayTakeJob || (jobs.busyWithJobs > 0 && isFull)
   }
 
   #lackOfProof(): string | undefined {

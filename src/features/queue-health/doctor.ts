@@ -40,9 +40,11 @@ function problemOf(row: QueueRow, isOverLimit: boolean): [problem: string, fix?:
     finished === 0
       ? 'No job has finished in the last minute. Run jobs:dump to see them. If they hang, set JOBS_JOB_TIMEOUT. If they are only long, add workers.'
       : 'Add workers or raise their concurrency. jobs:queues NAME shows which jobs are slow or fail.'
-  const speedUp = isFull
-    ? whenFull
-    : 'Its workers have free slots, so look for a rate limit or a global concurrency limit.'
+  const speedUp = row.throttledSlots
+    ? 'Its jobs wait for memory, so add workers or use larger dynos. See jobs:size.'
+    : isFull
+      ? whenFull
+      : 'Its workers have free slots, so look for a rate limit or a global concurrency limit.'
   switch (state) {
     case 'falling behind':
       return [

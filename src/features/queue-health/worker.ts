@@ -20,9 +20,18 @@ declare module '../../core/fleet/questions.js' {
 
 const LISTED_QUEUES = 50
 
-export function start({ jobs, workload }: Core): Feature {
+export function start({ jobs, workload, tell }: Core): Feature {
   const stats = new JobStats(steadyNow())
   const paces = new Paces()
+  /** A slot that waits for memory is not free. */
+  const usableSlots = (): QueueSlots[] => {
+    const throttled = tell('throttledQueues').flat()
+    return slotsOf(workload.guarded, jobs.runs).map((one) =>
+      throttled.includes(one.name)
+        ? { ...one, slots: one.busy, throttledSlots: Math.max(0, one.slots - one.busy - (one.busyElsewhere ?? 0)) }
+        : one,
+    )
+  }
   const depths = (): typeof import('./depths.js') => require('./depths.js')
 
   return {
@@ -34,14 +43,14 @@ export function start({ jobs, workload }: Core): Feature {
     },
     addToRecord() {
       const fullWorkers = paces.fullWorkers(jobs.runs, workload.queues)
-      const slots = slotsOf(workload.guarded, jobs.runs).slice(0, LISTED_QUEUES)
+      const slots = usableSlots().slice(0, LISTED_QUEUES)
       return { slots, fullWorkers: fullWorkers.length > 0 ? fullWorkers : undefined }
     },
     answerers: () => ({
       queues(_, detailed) {
         jobs.tellEnded()
         const [{ runs }, now] = [jobs, steadyNow()]
-        return slotsOf(workload.guarded, runs).map((slots) => ({
+        return usableSlots().map((slots) => ({
           ...slots,
           rates: stats.rates(slots.name, runs, now),
           byName: detailed.includes(slots.name) ? stats.byName(slots.name, now) : undefined,
@@ -58,7 +67,7 @@ export function start({ jobs, workload }: Core): Feature {
       const heldMs = full.find((one) => one.queue === queue)?.heldMs ?? 0
       return { name: 'slots_held_seconds', labels: { queue: queue ?? '' }, value: Math.round(heldMs / 1000) }
     })
-    const slots = slotsOf(workload.guarded, jobs.runs).flatMap(({ name: queue, busy, slots }): Sample[] => [
+    const slots = usableSlots().flatMap(({ name: queue, busy, slots }): Sample[] => [
       { name: 'queue_busy', labels: { queue }, value: busy },
       { name: 'queue_slots', labels: { queue }, value: slots },
     ])

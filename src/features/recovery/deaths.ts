@@ -70,6 +70,11 @@ class Deaths implements Feature {
 
   readonly look = (): void => void this.#look().catch(() => this.#lookAgain(LOOK_MS.later))
 
+  onMemoryMoved(): void {
+    const { meter, jobs } = this.needs
+    if (this.#record) this.onBeat({ ...this.#record, rssBytes: meter.reading.bytes, jobs: jobs.list(KEPT_JOBS) })
+  }
+
   onSiblingDied(): void {
     this.look()
   }

@@ -112,11 +112,16 @@ export async function returnJobsAndReport(
   const back = returned.length > 0 ? ` Returned ${count(returned.length, 'job')} at once: ${listOf(returned)}.` : ''
   const wouldReturn = dryRun && life.holders.some((holder) => own.some(({ queue }) => queue === holder.queue))
   const would = wouldReturn ? ' Its jobs would be returned at once, but this is a dry run (JOBS_DRY_RUN).' : ''
-  const message = `${dyno} (process ${pid}) ${how}. At its last heartbeat, ${formatDuration(ageMs)} ago, it used ${formatBytes(bytes)}${ran}.${back}${would}`
+  const isNew = ({ id, queue }: NamedJob): boolean =>
+    !life.jobs.some((one) => one.id === id && one.queue === queue && one.ageMs > BEAT_MS)
+  const isLowerBound = (!heap && [...returned, ...others].some(isNew)) || undefined
+  const since = isLowerBound ? ' Jobs had just started, so it may have used far more by its end.' : ''
+  const message = `${dyno} (process ${pid}) ${how}. At its last reading, ${formatDuration(ageMs)} ago, it used ${formatBytes(bytes)}${ran}.${back}${would}${since}`
   const jobs = [...returned, ...others].slice(0, LISTED_JOBS)
   const facts = {
     cause: isDeath && heap ? 'heap' : undefined,
     bytes,
+    isLowerBound,
     limitBytes,
     lastHeardAt: life.at,
     jobs,

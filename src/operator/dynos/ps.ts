@@ -11,10 +11,11 @@ export interface ProcessRow {
   platform?: string
   app?: string
   pid: number | null
-  /** Beside the four states: `unresponsive`, `disconnected`, `isolating`, `starting`, `crashed`, and `no guard`, also for jobs that the guard does not track. */
+  /** Beside the four states: `unresponsive`, `disconnected`, `isolating`, `throttled`, `starting`, `crashed`, and `no guard`, also for jobs that the guard does not track. */
   state: string
   release?: string
   holds?: ListedProcess['holds']
+  throttled?: ListedProcess['throttled']
   busy: number | null
   concurrency: number | null
   /** Bytes. */
@@ -77,6 +78,7 @@ export async function processRows(fleet: Fleet, patterns: string[]): Promise<Pro
         unseen: (fresh ?? listed).unseen,
         fullWorkers: (fresh ?? listed).fullWorkers,
         holds: (fresh ?? listed).holds,
+        throttled: (fresh ?? listed).throttled,
         warnings: (fresh ?? listed).warnings,
         health: fresh ? 'ok' : listed.health === 'ok' && wasAsked ? 'unresponsive' : listed.health,
       })
@@ -110,7 +112,8 @@ const EMPTY = {
 
 function rowOf(process: ListedProcess): ProcessRow {
   const { dyno, pid, busy, concurrency, guards, jobs, problems, doubts, limits, gaps, unseen, holds } = process
-  const working = unseen ? 'no guard' : holds?.some(({ reason }) => reason === 'isolating') ? 'isolating' : 'working'
+  const held = holds?.some(({ reason }) => reason === 'isolating') ? 'isolating' : process.throttled && 'throttled'
+  const working = unseen ? 'no guard' : (held ?? 'working')
   const state = process.state === 'working' ? working : process.state
   return {
     dyno,
@@ -121,6 +124,7 @@ function rowOf(process: ListedProcess): ProcessRow {
     release: process.release,
     state: process.health === 'ok' ? state : process.health,
     holds,
+    throttled: process.throttled,
     busy: unseen && busy === 0 ? null : busy,
     concurrency,
     rss: process.rssBytes,

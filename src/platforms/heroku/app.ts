@@ -90,6 +90,15 @@ export class HerokuApp {
     return (await this.#api.request<{ memory: number }>('GET', `/dyno-sizes/${encodeURIComponent(size)}`)).memory * GB
   }
 
+  /** Those that this app can use. */
+  async dynoSizes(): Promise<{ name: string; quotaBytes: number }[]> {
+    const sizes = await this.#api.request<{ name: string; memory: number }[]>(
+      'GET',
+      `${this.#path}/available-dyno-sizes`,
+    )
+    return sizes.map(({ name, memory }) => ({ name, quotaBytes: memory * GB }))
+  }
+
   async restartDyno(name: string, timeoutMs?: number): Promise<void> {
     await this.#api.request('DELETE', this.#dynoPath(name), undefined, timeoutMs)
   }

@@ -27,6 +27,7 @@ async function said(mbAt) {
     config: { settings: { leakWatch: true }, me: { dyno: 'worker.1', release: 'v1' } },
     log: { say: (_, message) => messages.push(message), report: (_level, _kind, message) => messages.push(message) },
     state: { current: 'working' },
+    tell: () => [],
     jobs,
     meter,
     leakFinder: { watch, traced: async () => own },

@@ -10,6 +10,7 @@ import type { Point, Timeline } from '../timeline.js'
 import { findingsOfType, freshHistories, type Histories } from './histories.js'
 
 const LIVES_A_DYNO = 12
+const RECENT_DEATH_MS = 3_600_000
 
 export interface DynoMemory {
   dyno: string
@@ -73,7 +74,16 @@ export async function memoryReportOf(fleet: Fleet, { all, live }: Histories): Pr
       lives.push({ pid, isRunning: liveIds.has(id), release, trend, points: timeline.points })
     }
     lives.sort((a, b) => (a.points[0]?.[0] ?? 0) - (b.points[0]?.[0] ?? 0))
-    const trend = headline(lives)
+    const deaths = events.filter(
+      (one) =>
+        one.kind === 'death' &&
+        one.dyno === dyno &&
+        one.release === lives.at(-1)?.release &&
+        Date.now() - one.at < RECENT_DEATH_MS,
+    ).length
+    const plotted = headline(lives)
+    // A kill can come faster than memory is read.
+    const trend: Trend = deaths > 0 && !('area' in plotted) ? { kind: 'killed', deaths } : plotted
     const since = lives[0]?.points[0]?.[0] ?? 0
     return {
       dyno,
@@ -96,6 +106,8 @@ export async function memoryReportOf(fleet: Fleet, { all, live }: Histories): Pr
 function adviceOn(trend: Trend, lives: DynoMemory['lives']): string | undefined {
   if ('area' in trend) return ADVICE[trend.kind][trend.area]
   if (trend.kind === 'unknown') return undefined
+  if (trend.kind === 'killed')
+    return 'The readings show no lasting growth, but can miss the peak of heavy jobs. See jobs:events for each death, and jobs:size for what each job needs.'
   if (trend.kind === 'steady')
     return sensitivityInWords({ ms: spanMsOf(lives.findLast((life) => life.trend === trend) ?? { points: [] }) })
   return `A new process grows for a while. It is called a leak if it lasts ${formatDuration(WARM_UP_MS)}, or if jobs:leaks --watch 1m finds one.`

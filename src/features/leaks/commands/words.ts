@@ -19,6 +19,8 @@ const SHOWN_HOLDERS = 5
 
 export function trendInWords(trend: Trend): string {
   if (trend.kind === 'bloat') return `bloat ${whereInWords(trend)}, in ${count(trend.steps.length, 'step')}`
+  if (trend.kind === 'killed')
+    return `killed or crashed ${trend.deaths === 1 ? 'once' : `${trend.deaths} times`} in the last hour`
   if (trend.kind !== 'leak') return trend.kind === 'unknown' ? 'too short a history to tell' : trend.kind
   const left = trend.leftMs === undefined ? '' : `, ${formatDuration(trend.leftMs)} left to the limit`
   return `a leak ${whereInWords(trend)} of ${formatBytes(trend.bytesPerHour)} an hour${left}`

@@ -1,6 +1,6 @@
 // `jobs:queues`
 import { compareNames } from '../../../base/dyno-name.js'
-import { clip } from '../../../base/text.js'
+import { clip, count } from '../../../base/text.js'
 import { type KnownQueue, keyOfQueue, knownQueues, type QueueId } from '../../../core/fleet/queues.js'
 import { type Fleet, look } from '../../../operator/fleet.js'
 import { type NameRow, nameRows } from './names.js'
@@ -22,6 +22,8 @@ export interface QueueRow extends QueueVerdict {
   delayed: number | null
   busy: number | null
   slots: number | null
+  /** Those that wait for memory. They are not among `slots`. */
+  throttledSlots?: number
   /** The dynos that work it. */
   workers: string[]
   /** Why figures are missing. */
@@ -83,7 +85,9 @@ function rowOf(id: QueueId, workers: QueueWorker[], reading: DepthReading, known
   /** A slot counts if it runs one of the queue's jobs, or could take one now. */
   const slotsOf = ({ busy = 0, slots = 0, busyElsewhere = 0, takesJobs }: QueueWorker): number =>
     takesJobs ? Math.max(busy, slots - busyElsewhere) : busy
+  const throttledSlots = total(workers, (one) => one.throttledSlots ?? 0)
   const notes = [
+    throttledSlots > 0 ? `It has ${count(throttledSlots, 'more slot')} waiting for memory. See jobs:size.` : undefined,
     fault ?? (depth ? undefined : whyUnread(id, workers, known)),
     hasOtherWorker ? 'Its workers have no guard, so their slots and rates are not known.' : undefined,
     workers.find(({ gap }) => gap)?.gap,
@@ -104,6 +108,7 @@ function rowOf(id: QueueId, workers: QueueWorker[], reading: DepthReading, known
     delayed: depth?.delayed ?? null,
     busy: hasSlots ? total(workers, ({ busy = 0 }) => busy) : (depth?.active ?? null),
     slots: hasSlots ? total(workers, slotsOf) : null,
+    throttledSlots: throttledSlots || undefined,
     ...verdict,
     workers: [...new Set(workers.map(({ dyno }) => dyno))].sort(compareNames),
     notes: notes.flatMap((note) => note ?? []),
