@@ -115,7 +115,16 @@ export class Planner {
 
   /** What the process holds that no running job owns, and that the next one cannot use. */
   get keptBytes(): number {
-    const heldBytes = [...this.#runs.values()].reduce((sum, run) => sum + run.bytes, 0)
+    return this.#keptBeside((run) => run.bytes)
+  }
+
+  /** The same, if every running job is at its peak. */
+  get leastKeptBytes(): number {
+    return this.#keptBeside((run) => Math.max(run.topBytes, run.kind.knownBytes))
+  }
+
+  #keptBeside(bytesOf: (run: Followed) => number): number {
+    const heldBytes = [...this.#runs.values()].reduce((sum, run) => sum + bytesOf(run), this.#unreturned.other)
     return this.memory.bytes - heldBytes - this.#latestEnded.reduce((sum, kind) => sum + kind.reusedBy(1), 0)
   }
 

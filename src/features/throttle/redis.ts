@@ -54,8 +54,8 @@ const READ = script<[string[], string[]]>(`return { redis.call('HGETALL', KEYS[1
 export async function readLearned(store: Store, type: string): Promise<{ peaks: NamedPeaks[]; lastWords: LastWord[] }> {
   const [fields, words] = await READ(store, [peaksKey(store, type), runningKey(store, type)])
   const peaks = fields.flatMap((field, index) => {
-    const stored = index % 2 === 0 && parseObject<Peaks>(fields[index + 1])
-    return stored ? { ...NO_PEAKS, ...stored, ...nameOf(field) } : []
+    const { at, ...stored } = (index % 2 === 0 && parseObject<Peaks & { at: number }>(fields[index + 1])) || {}
+    return at ? { ...NO_PEAKS, ...stored, ...nameOf(field) } : []
   })
   return { peaks, lastWords: words.flatMap((json) => parseObject<LastWord>(json) ?? []) }
 }

@@ -21,9 +21,14 @@ const COLLECTION = { likely: 2, unlikely: 20, longestMs: 2000, againMs: 30_000, 
 /** A sibling that has said nothing for this long has a blocked event loop, and is not waited for. */
 const SIBLING_MS = 1000
 
+/** A slow start that takes this long shows as a wait for memory. */
+const LONG_WATCH_MS = 1500
+
+export type Why = Extract<Verdict, 'memory' | 'heap' | 'watch'>
+
 export interface ThrottleListeners {
   /** A job waits for memory, or would if this were no dry run. */
-  onWait(kind: Kind, why: 'memory' | 'heap'): void
+  onWait(kind: Kind, why: Why): void
   /** The followed runs may have changed, or have aged. */
   onRuns(hasStarted: boolean): void
   /** What is left is no garbage. `kind` did not fit before. */
@@ -109,7 +114,8 @@ export class Throttle implements StartRules {
     try {
       if (files) this.#hearSiblings()
       const verdict = this.#holdsJobs ? this.#ask(waiter, kind, ahead, now) : 'start'
-      if (verdict === 'memory' || verdict === 'heap') this.listeners.onWait(kind, verdict)
+      const isLongWatch = verdict === 'watch' && now - waiter.since > LONG_WATCH_MS
+      if (verdict === 'memory' || verdict === 'heap' || isLongWatch) this.listeners.onWait(kind, verdict)
       this.#verdicts.set(waiter, verdict)
       if (mayWait && verdict === 'collect') void this.#collect(kind)
       if (mayWait && verdict !== 'start' && verdict !== 'start anyway') return false

@@ -9,7 +9,7 @@ import type { Kind } from './kind.js'
 import { Lessons } from './lessons.js'
 import type { Running } from './planner.js'
 import type { Resting } from './redis.js'
-import { Throttle } from './throttle.js'
+import { Throttle, type Why } from './throttle.js'
 
 /** Between one job's turn and the next one's wait, a process still counts as throttled. */
 const SHOWN_MS = 1000
@@ -29,12 +29,13 @@ class ThrottleFeature implements Feature {
   readonly #throttle: Throttle
   #lessons: Lessons | undefined
   /** By queue. */
-  readonly #waits = new Map<string | undefined, { kind: Kind; why: 'memory' | 'heap'; at: number }>()
+  readonly #waits = new Map<string | undefined, { kind: Kind; why: Why; at: number }>()
   #saidAt = Number.NEGATIVE_INFINITY
   #firstJobAt: number | undefined
   #runningAt = 0
   #toldBytes = 0
   #hasStopped = false
+  #stopHearingReady: () => void = ignore
 
   constructor(
     private readonly core: Core,
@@ -75,7 +76,6 @@ class ThrottleFeature implements Feature {
     await tryWithin(LOAD_MS, () => this.#lessons?.save())
   }
 
-  #stopHearingReady: () => void = ignore
   /** A process that can still run this was not killed for its memory. */
   readonly #takeBackLastWord = (): void => this.#lessons?.sayRunning([])
 
@@ -107,21 +107,23 @@ class ThrottleFeature implements Feature {
     const isDue = now - this.#runningAt >= RUNNING_MS || (hasStarted && jobs.busyWithJobs <= 16) || jobs.busy === 0
     if (!this.#lessons || !isDue || this.#hasStopped) return
     this.#runningAt = now
-    const isYoung = now - this.#firstJobAt < YOUNG_MS
-    const running = new Map<Kind, Running>()
-    for (const { job, startedAt } of state.current === 'stopping' || !(isYoung || planner.isFollowing)
-      ? []
-      : jobs.runs) {
-      const kind = job.isRequest ? undefined : planner.kinds.of(job)
-      if (!kind || (kind.isLight && !isYoung)) continue
-      const { name, queue } = kind
-      const { runs = 0, ageMs = now - startedAt } = running.get(kind) ?? {}
-      running.set(kind, { name, queue, runs: runs + 1, ageMs })
-    }
-    this.#lessons.sayRunning([...running.values()])
+    this.#lessons.sayRunning(state.current === 'stopping' ? [] : this.#suspects(now - this.#firstJobAt < YOUNG_MS, now))
   }
 
-  #onWait(kind: Kind, why: 'memory' | 'heap'): void {
+  /** The running jobs that a kill could be due to. */
+  #suspects(isYoung: boolean, now: number): Running[] {
+    const { kinds, sizes, isFollowing } = this.#throttle.planner
+    const running = new Map<Kind, Running>()
+    for (const { job, startedAt } of isYoung || isFollowing ? this.core.jobs.runs : []) {
+      const kind = job.isRequest ? undefined : kinds.of(job)
+      if (!kind || (!isYoung && !kind.isNew && !kind.peaks.killed && kind.needBytes < sizes.smallBytes)) continue
+      const { runs = 0, ageMs = now - startedAt } = running.get(kind) ?? {}
+      running.set(kind, { name: kind.name, queue: kind.queue, runs: runs + 1, ageMs })
+    }
+    return [...running.values()]
+  }
+
+  #onWait(kind: Kind, why: Why): void {
     const { config, log } = this.core
     const wait = { kind, why, at: steadyNow() }
     const isSaid = wait.at - this.#saidAt < SAY_AGAIN_MS
@@ -131,37 +133,26 @@ class ThrottleFeature implements Feature {
     const { reason, ...facts } = this.#describe(wait)
     const { dyno } = config.me
     const fields = { ...facts, bytes: this.core.meter.reading.bytes, quotaBytes: this.quotaBytes }
-    if (config.settings.dryRun)
-      log.report(
-        'warn',
-        'dry-run',
-        `${dyno} would be throttled (${reason}), but this is a dry run (JOBS_DRY_RUN).`,
-        fields,
-      )
-    else
-      log.report(
-        'info',
-        'throttled',
-        `${dyno} is throttled, at ${reason}. More jobs start as memory comes free. See heroku jobs:size.`,
-        fields,
-      )
+    const would = `${dyno} would be throttled (${reason}), but this is a dry run (JOBS_DRY_RUN).`
+    const is = `${dyno} is throttled, at ${reason}. More jobs start as memory allows. See heroku jobs:size.`
+    if (config.settings.dryRun) log.report('warn', 'dry-run', would, fields)
+    else log.report('info', 'throttled', is, fields)
   }
 
-  #describe({ kind, why }: { kind: Kind; why: 'memory' | 'heap' }): Throttled {
+  #describe({ kind, why }: { kind: Kind; why: Why }): Throttled {
     const { jobs, workload } = this.core
     const busy = jobs.busyWithJobs + this.#throttle.planner.places
     const slots = workload.concurrency
-    const needBytes = Math.round(why === 'heap' ? kind.heapBytes : kind.seenBytes)
+    const needBytes = Math.round(why === 'heap' ? kind.heapBytes : kind.seenBytes || kind.siblingBytes)
     const name = kind.name === OTHER_JOBS ? 'the next job' : clip(kind.name, 40)
-    const need =
-      needBytes > 0
-        ? `needs about ${formatBytes(needBytes)}${why === 'heap' ? ' of heap' : ''}`
-        : 'is new, and may need as much as the others'
+    const unknown = kind.peaks.killed ? 'is being measured, after a kill' : 'has yet to show what it needs'
+    const isKnown = needBytes > 0 && why !== 'watch'
+    const need = isKnown ? `needs about ${formatBytes(needBytes)}${why === 'heap' ? ' of heap' : ''}` : unknown
     const reason = `${slots > 0 ? `${busy} of ${count(slots, 'slot')}` : count(busy, 'job')}: ${name} ${need}`
     return { reason, job: { name, queue: kind.queue }, needBytes, busy, slots }
   }
 
-  get #currentWaits(): { kind: Kind; why: 'memory' | 'heap' }[] {
+  get #currentWaits(): { kind: Kind; why: Why }[] {
     const isWorking = this.core.workload.mayTakeJob
     for (const [queue, { at }] of this.#waits) if (!isWorking || steadyNow() - at > SHOWN_MS) this.#waits.delete(queue)
     return [...this.#waits.values()]
@@ -194,7 +185,7 @@ class ThrottleFeature implements Feature {
     const { config, meter, restarts } = this.core
     const { planner, others } = this.#throttle
     const { lineBytes, allowedBytes } = planner.sizes
-    const keptBytes = (): number => planner.keptBytes + Math.max(0, others.expectedBytes - others.runningBytes)
+    const keptBytes = (): number => planner.leastKeptBytes + Math.max(0, others.expectedBytes - others.runningBytes)
     const [bytes, bootBytes, limitBytes] = [Math.round(keptBytes()), this.#resting.bytes, lineBytes - kind.knownBytes]
     const wouldHelp = kind.peaks.givesBack && bootBytes + 2 * allowedBytes < limitBytes && meter.usage.others.isLargest
     if (config.limits.limitBytes === undefined || kind.knownBytes < allowedBytes || bytes <= limitBytes || !wouldHelp)

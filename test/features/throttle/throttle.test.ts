@@ -90,7 +90,7 @@ describe.concurrent('the throttle', () => {
   })
 
   test("counts the jobs of the dyno's other processes", async ({ world }) => {
-    const plan = { quotaMb: 560, each: 2, processes: { worker: `node ${BIN} run test/fixtures/worker.mjs` } }
+    const plan = { quotaMb: 500, each: 2, processes: { worker: `node ${BIN} run test/fixtures/worker.mjs` } }
     await world.withWorkers(1, { ...TEN, JOBS_PROCESSES: '2' }, plan)
     await burst(world, 8, { ms: 400 })
     await allDone(world, 8)
