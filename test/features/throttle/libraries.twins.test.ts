@@ -5,14 +5,21 @@ import { forEachLibrary, PINNED } from '../../support/libraries.js'
 import { test, until } from '../../support/world.js'
 
 const ROOM_FOR_TWO = { MEMORY_AVAILABLE: '450' }
-const SIX_SLOTS = { BullMQ: { WORKER_OPTIONS: '{"concurrency":6,"lockDuration":1000,"stalledInterval":250}' } }
+/** Shorter than a job waits in its worker. */
+const LOCK = { lockDuration: 1800, lockRenewTime: 200, stalledInterval: 250 }
+const OPTIONS = { BullMQ: { ...LOCK, concurrency: 6 }, Bull: LOCK }
 const startedIds = (world) => world.lines({ app: 'started' }).map(({ id }) => id)
 
 forEachLibrary(PINNED, (guarded, { family }) => {
   test('a job that waits for memory keeps its lock, order, attempts and time, and goes back in a quiet', async ({
     world,
   }) => {
-    const config = { ...ROOM_FOR_TWO, QUICK: '1', CONCURRENCY: '6', WORKERS: '6', ...SIX_SLOTS[family] }
+    const config = {
+      ...ROOM_FOR_TWO,
+      CONCURRENCY: '6',
+      WORKERS: '6',
+      WORKER_OPTIONS: JSON.stringify(OPTIONS[family] ?? {}),
+    }
     const { queue, running, completes, dyno } = await guarded(world, config)
     const ids = [await queue.add({ ...HEAVY, ms: 200 })]
     await completes(ids[0])
