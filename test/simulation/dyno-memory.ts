@@ -18,10 +18,11 @@ const NO_OTHERS = {
 /**
  * A job waits for `waitMs`, grows to `mb` in `growMs`, and holds that for `holdMs`, or until the job `awaits` has started.
  * In the heap it leaves garbage. `loadsMb` stays after its name's first run, and `leaksMb` after each.
+ * `steps` are rises that no job causes.
  */
 const DEFAULTS = { name: 'job', queue: 'work', atMs: 0, waitMs: 0, mb: 0, growMs: 100, holdMs: 200, area: 'children' }
 
-export function playJobs(given, { slots = 10, heapLimitMb = 4096, learned = new Map() } = {}) {
+export function playJobs(given, { slots = 10, heapLimitMb = 4096, learned = new Map(), steps = [] } = {}) {
   const jobs = given.map((job, id) => ({ ...DEFAULTS, ...job, id })).sort((a, b) => a.atMs - b.atMs)
   const queues = [...new Set(jobs.map(({ queue }) => queue))]
   const result = { kills: 0, mostAtOnce: 0, mostHeapMb: 0, idleMs: 0, startedAt: [], learned, ms: 0 }
@@ -99,6 +100,7 @@ export function playJobs(given, { slots = 10, heapLimitMb = 4096, learned = new 
 
   for (boot(); waiting.length + running.length > 0 && result.kills < 5 && now < 400_000; now += STEP_MS) {
     if (read().bytes > QUOTA) kill()
+    for (const { atMs, mb } of steps) if (atMs === now) kept += mb * MB
     const before = running
     if (now % 25 === 0) look()
     endJobs()

@@ -116,11 +116,8 @@ function attach(worker: Worker, guard: GuardForAdapters, { isOnRedis, canCountKi
   // BullMQ renews the lock of a job that waits in here.
   const keeperOf = (job: Job, token: string): Keeper => ({
     putBack: () => wayBack.putBack(job, token),
-    // Each fetch uses up some of a rate limit, and on Postgres we cannot take a start back.
-    isBetterKept:
-      Boolean(worker.opts.limiter) ||
-      wayBack.staysActive(job) ||
-      (!isOnRedis && Boolean(worker.opts.maxStartedAttempts)),
+    // Each fetch uses up some of a rate limit, and on Postgres a job goes back to the end of its queue.
+    isBetterKept: Boolean(worker.opts.limiter) || wayBack.staysActive(job) || !isOnRedis,
   })
 
   worker.callProcessJob = (job, token, signal) => {

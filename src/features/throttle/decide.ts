@@ -4,7 +4,7 @@ import { GB, MB } from '../../base/text.js'
 /** Jobs may fill this share of the quota, and of V8's limit. The rest is for what an estimate misses. */
 const MOST = { ofQuota: 0.92, ofHeap: 0.7 }
 /** Nothing has ended or grown for this long. The second is where one more job would be over the quota at once. */
-const STILL_MS = { usual: 4000, overQuota: 10_000, least: 250 }
+const STILL_MS = { usual: 4000, overQuota: 10_000, least: 250, toPass: 1000 }
 
 /** A job that needs less than this is never followed, and never waits. */
 export const LIGHT_BYTES = 2 * MB
@@ -69,13 +69,14 @@ export function decide(now: Situation): Verdict {
   const hasMemory = now.expectedBytes <= lineBytes
   const hasHeap = now.expectedHeapBytes <= now.heapLimitBytes * MOST.ofHeap
   const isAlone = now.runningBytes <= allowedBytes
-  // A far smaller job may pass one that waits for a large job to end. It may not keep that one waiting for ever.
-  const mayPass = needBytes < aheadBytes / 4 && now.runningBytes >= aheadBytes
+  // A job may pass one that waits for a large job to end: if it is far smaller, or may be what that job waits for.
+  const isSmaller = needBytes < aheadBytes && now.runningBytes >= aheadBytes
+  const mayPass = isSmaller && (needBytes < aheadBytes / 4 || now.stillMs >= STILL_MS.toPass)
   const isNext = aheadBytes === 0 || mayPass
   // Garbage that is freed while a job grows hides that growth, so it goes before the last job that fits.
   if (now.mayCollect && !(hasHeap && now.expectedBytes + needBytes <= lineBytes)) return 'collect'
   if (hasMemory && hasHeap && isNext) return 'start'
-  if (aheadBytes > 0) return 'memory'
+  if (aheadBytes > 0) return isSmaller && isStuck({ ...now, stillMs: 2 * now.stillMs }) ? 'start anyway' : 'memory'
   if (isAlone) return 'start'
   if (isStuck(now)) return 'start anyway'
   return hasMemory ? 'heap' : 'memory'

@@ -50,7 +50,7 @@ export class Followed {
   }
 
   get isSurprise(): boolean {
-    return this.topBytes > this.expectedBytes * 1.25 + LIGHT_BYTES
+    return this.topBytes > this.expectedBytes * 1.25 + this.kind.sizes.smallBytes
   }
 
   get isShared(): boolean {
@@ -98,7 +98,7 @@ export class Kind {
   constructor(
     readonly name: string,
     readonly queue: string | undefined,
-    private readonly sizes: Sizes,
+    readonly sizes: Sizes,
   ) {
     this.pattern = patternOf(name)
   }
@@ -140,7 +140,8 @@ export class Kind {
   get needBytes(): number {
     let bytes = this.knownBytes
     for (const { topBytes, isFirst, isSettled } of this.followed) {
-      const times = !this.isNew ? 1 : isSettled ? UNFINISHED.settled : UNFINISHED.growing
+      const times =
+        !this.isNew || topBytes < this.sizes.smallBytes ? 1 : isSettled ? UNFINISHED.settled : UNFINISHED.growing
       if (!(isFirst && this.#setupBytes > 0)) bytes = Math.max(bytes, topBytes * times)
     }
     return bytes
@@ -148,7 +149,8 @@ export class Kind {
 
   /** What a run is still expected to add, if `needBytes` is its peak. */
   remainingOf(run: Followed, needBytes: number, areSomeSmall: boolean): number {
-    return run.isSettled && areSomeSmall ? 0 : Math.max(0, needBytes - run.bytes)
+    const isDone = run.isSettled && (areSomeSmall || needBytes < this.sizes.smallBytes)
+    return isDone ? 0 : Math.max(0, needBytes - run.bytes)
   }
 
   /** What that many runs would take from the allocator's leftovers, going by the last few. */
@@ -238,7 +240,7 @@ export class Kind {
         bytes,
         heapBytes: run.top.heap,
         childBytes: run.top.children,
-        growsMs: isSmall ? 0 : Math.max(0, run.grewAt - run.since),
+        growsMs: bytes < LIGHT_BYTES ? 0 : Math.max(0, run.grewAt - run.since),
         tookMs: run.wasStuck && !this.isNew ? 0 : now - run.since,
         isGuess: run.isShared || (run.isSurprise && company > 1 && !this.isNew),
         isSmall,

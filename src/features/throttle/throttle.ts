@@ -177,7 +177,9 @@ export class Throttle implements StartRules {
     // A manager's children may have no Redis to meet in.
     if (this.#files || !(process.send || siblings().length > 0)) return this.#files
     const { SiblingFiles } = require('./siblings.js') as typeof import('./siblings.js')
-    this.#files = new SiblingFiles(`${config.me.boot} ${config.me.origin}`)
+    const { boot, bootIsExact, ppid } = config.me
+    // A host's name may stand for several apps.
+    this.#files = new SiblingFiles([boot, config.settings.appName, bootIsExact || ppid].join())
     return this.#files
   }
 

@@ -99,6 +99,12 @@ describe('light jobs', () => {
     expect(Math.max(...playJobs(times(100, job), { slots: 100 }).startedAt)).toBeLessThanOrEqual(mostMs)
   })
 
+  test('that each open a connection, while the code for that is still being compiled, are not taken for heavy', () => {
+    const job = { ...LIGHT, holdMs: 8000, area: 'other', mb: 0.2, growMs: 10 }
+    const { startedAt } = playJobs(times(300, job), { slots: 300, steps: [{ atMs: 120, mb: 9 }] })
+    expect(Math.max(...startedAt)).toBeLessThan(1000)
+  })
+
   test('whose first run starts a browser of 300 MB get all slots once a second run has ended', () => {
     const jobs = times(100, { ...LIGHT, holdMs: 500, loadsMb: 300 })
     const first = playJobs(jobs)
@@ -152,6 +158,14 @@ test.each([
   const { kills, left, startedAt } = playJobs(jobs)
   expect([kills, left]).toEqual([0, 0])
   expect(startedAt[1]).toBeLessThan(mostMs)
+})
+
+test("a job's child in another queue goes ahead of the next parent", () => {
+  const parent = { ...HEAVY, mb: 200 }
+  const child = { name: 'child', queue: 'children', mb: 60, holdMs: 100 }
+  const learned = learnedFrom([parent, { ...child, atMs: 5000 }])
+  const { kills, startedAt } = playJobs([{ ...parent, awaits: 2 }, parent, { ...child, atMs: 700 }], learned)
+  expect([kills, startedAt[2] < 2000]).toEqual([0, true])
 })
 
 const anyJobs = (shape) =>

@@ -97,6 +97,15 @@ describe.concurrent('the throttle', () => {
     expect(mostAtOnce(world)).toBe(2)
   })
 
+  test("counts them under Node's cluster too, on a host with no platform", async ({ world }) => {
+    await world.start()
+    world.local({ ...TEN, MEMORY_AVAILABLE: '500', HOSTNAME: undefined }, ['test/fixtures/clustered.cjs'])
+    await world.registered(2)
+    await burst(world, 8, { ms: 400 })
+    await allDone(world, 8)
+    expect(mostAtOnce(world)).toBe(2)
+  })
+
   test.for([
     ['off', { JOBS_THROTTLE: 'off' }, []],
     [

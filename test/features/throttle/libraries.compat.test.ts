@@ -1,7 +1,8 @@
 // The throttle on each real queue library, and on queues with no adapter.
 import { describe, expect } from 'vitest'
+import { CHOSEN } from '../../support/chosen-releases.js'
 import { HEAVY, mostAtOnce } from '../../support/heavy.js'
-import { forEachLibrary, PINNED } from '../../support/libraries.js'
+import { forEachLibrary } from '../../support/libraries.js'
 import { test, until } from '../../support/world.js'
 
 const ROOM_FOR_TWO = { MEMORY_AVAILABLE: '450' }
@@ -10,7 +11,7 @@ const LOCK = { lockDuration: 1800, lockRenewTime: 200, stalledInterval: 250 }
 const OPTIONS = { BullMQ: { ...LOCK, concurrency: 6 }, Bull: LOCK }
 const startedIds = (world) => world.lines({ app: 'started' }).map(({ id }) => id)
 
-forEachLibrary(PINNED, (guarded, { family }) => {
+forEachLibrary(CHOSEN, (guarded, { family }) => {
   test('a job that waits for memory keeps its lock, order, attempts and time, and goes back in a quiet', async ({
     world,
   }) => {
@@ -18,7 +19,7 @@ forEachLibrary(PINNED, (guarded, { family }) => {
       ...ROOM_FOR_TWO,
       CONCURRENCY: '6',
       WORKERS: '6',
-      WORKER_OPTIONS: JSON.stringify(OPTIONS[family] ?? {}),
+      WORKER_OPTIONS: JSON.stringify(OPTIONS[family.replace(' on Postgres', '')] ?? {}),
     }
     const { queue, running, completes, dyno } = await guarded(world, config)
     const ids = [await queue.add({ ...HEAVY, ms: 200 })]
@@ -26,8 +27,10 @@ forEachLibrary(PINNED, (guarded, { family }) => {
     for (const gate of ['first', 'second']) ids.push((await running({ ...HEAVY, gate })).id)
     for (let n = 0; n < 3; n++) ids.push(await queue.add({ ...HEAVY, ms: 50 }, { timeout: 2000 }))
     await world.saw({ event: 'throttled' })
+    // That back end would put it at the end of its queue, so its worker keeps one.
+    const kept = Number(family === 'BullMQ on Postgres')
     const areWaiting = async () =>
-      (await Promise.all(ids.slice(3).map(queue.look))).every(({ state }) => state === 'waiting')
+      (await Promise.all(ids.slice(3 + kept).map(queue.look))).every(({ state }) => state === 'waiting')
     await until(areWaiting)
     world.open('first')
     await world.saw({ app: 'started', id: ids[3] })
@@ -38,7 +41,9 @@ forEachLibrary(PINNED, (guarded, { family }) => {
     dyno.signal('SIGCONT')
     for (const id of ids) await completes(id)
     expect([startedIds(world).toSorted(), mostAtOnce(world)]).toEqual([ids.toSorted(), 2])
-    if (!/pg-boss|Graphile/.test(family)) expect(startedIds(world)).toEqual(ids)
+    // Workers that each poll for themselves may overtake each other.
+    const ordered = /pg-boss|Graphile|Postgres/.test(family) ? 4 : ids.length
+    expect(startedIds(world).slice(0, ordered)).toEqual(ids.slice(0, ordered))
     expect(world.lines({ app: 'library error' })).toEqual([])
   })
 })
