@@ -28,7 +28,7 @@ async function pair(
   const sides: { worker: ChildProcess; source: ChildProcess }[] = []
   for (const isGuarded of areGuarded) {
     const PORT = String(await freePort())
-    const own = { ...env, PORT, QUEUE: `work${PORT}` }
+    const own = { ...env, MEMORY_AVAILABLE: '1024', PORT, QUEUE: `work${PORT}` }
     const ready = async (child: ChildProcess): Promise<ChildProcess> => messageFrom(child).then(() => child)
     const worker = await ready(start('way-in.mjs', { ...own, GUARD: isGuarded ? '1' : '' }))
     sides.push({ worker, source: await ready(start('way-in.mjs', { ...own, SOURCE: '1' })) })
@@ -77,7 +77,12 @@ export function loading(): Promise<void> {
     type Loaded = { requireMs: number; guardMs: number; files: string[]; bytes: number }
     const load = async (waitMs: number): Promise<Loaded> => {
       await redis.flushall()
-      const child = start('loading.cjs', { DYNO: 'worker.1', HEROKU_DYNO_ID: 'one', WAIT_MS: String(waitMs) })
+      const child = start('loading.cjs', {
+        DYNO: 'worker.1',
+        HEROKU_DYNO_ID: 'one',
+        MEMORY_AVAILABLE: '512',
+        WAIT_MS: String(waitMs),
+      })
       return messageFrom<Loaded>(child).finally(() => child.kill('SIGKILL'))
     }
     const all: Loaded[] = []

@@ -13,6 +13,8 @@ export interface Reading {
   /** The parts of `bytes` that sandboxes and other child processes hold. */
   sandboxBytes?: number
   childBytes?: number
+  /** The part of those two that this process would hold without them. */
+  lentBytes?: number
 }
 
 /** `close` is for a time in which a job may be growing fast. */
@@ -44,6 +46,7 @@ export class Gauge {
   /** The part of the last RSS that V8 does not count. */
   #outsideV8Bytes = 0
   #beyondBytes = 0
+  #lentBytes = 0
   #inChildren = { sandboxBytes: 0, childBytes: 0 }
   readonly #refreshAt = { usual: -SAVED_MS, close: -SAVED_MS }
   #exactAt = 0
@@ -71,6 +74,7 @@ export class Gauge {
       bufferBytes: heap.external_memory,
       sandboxBytes: this.#inChildren.sandboxBytes,
       childBytes: this.#inChildren.childBytes,
+      lentBytes: this.#lentBytes,
     }
   }
 
@@ -118,6 +122,7 @@ export class Gauge {
     const own = readSize(process.pid)
     if (own.bytes === 0) return
     const ownElsewhere = this.#countedElsewhere.get(process.pid) ?? 0
+    this.#lentBytes = ownElsewhere
     this.sharedBytes = Math.max(0, own.fileBytes - ownElsewhere)
     this.#beyondBytes = own.swapBytes - ownElsewhere
     this.strayBytes = 0

@@ -5,10 +5,14 @@ import { AREAS, type Area, type Areas, areasOf, hasSmallRuns } from './peaks.js'
 
 /** An unexpected rise is laid on one run, unless it would be less than this for each. */
 const EVEN_BYTES = 4 * MB
+const ALIKE_RUNS = 5
 
 const sumOf = (values: number[]): number => values.reduce((sum, value) => sum + value, 0)
 const startedOf = (kind: Kind): Followed[] => [...kind.followed].filter((run) => run.hasStarted)
 const isUnknown = (kind: Kind): boolean => kind.isNew || kind.peaks.killed !== undefined
+
+/** Until several runs have been alike. */
+const mayBeUneven = ({ peaks }: Kind): boolean => peaks.recentBytes.length < ALIKE_RUNS || hasSmallRuns(peaks)
 
 /** `priorOf` is what a name is taken to need while nothing is known of it. */
 export function blameRise(rise: Areas, busy: Kind[], priorOf: (kind: Kind) => number, now: number): void {
@@ -50,8 +54,13 @@ function sharesOf(bytes: number, area: Area, kinds: Kind[], expectedOf: (kind: K
       .reverse()
       .sort((a, b) => sizeOf(b) - sizeOf(a))
   const expected = kinds.map((kind) => {
-    const [needBytes, isUneven, runs] = [expectedOf(kind), hasSmallRuns(kind.peaks), largestFirst(kind)]
-    const remaining = runs.map((run) => (run.isSettled && isUneven ? 0 : Math.max(0, needBytes - run.held[area])))
+    const [needBytes, isUneven, runs] = [expectedOf(kind), mayBeUneven(kind), largestFirst(kind)]
+    const areSomeSmall = hasSmallRuns(kind.peaks)
+    const remaining = runs.map((run, index) => {
+      if (run.isSettled && areSomeSmall) return 0
+      // A peak that is known too low would never be put right if the small runs took all that is beyond it.
+      return Math.max(0, needBytes * (areSomeSmall && index === 0 ? 2 : 1) - run.held[area])
+    })
     return { runs, isUneven, remaining }
   })
   const expectedBytes = sumOf(expected.flatMap(({ remaining }) => remaining))
@@ -69,7 +78,7 @@ function sharesOf(bytes: number, area: Area, kinds: Kind[], expectedOf: (kind: K
   for (const kind of suspects) {
     const [more, runs] = [(bytes - expectedBytes) / suspects.length, largestFirst(kind)]
     const evenBytes = (more + sumOf(runs.map((run) => run.bytes))) / runs.length
-    const isUneven = !kind.isNew && (hasSmallRuns(kind.peaks) || kind.knownBytes < EVEN_BYTES)
+    const isUneven = mayBeUneven(kind) || kind.knownBytes < EVEN_BYTES
     const blamed = isUneven && evenBytes >= EVEN_BYTES ? runs.slice(0, 1) : runs
     for (const run of blamed) give(run, more / blamed.length)
   }

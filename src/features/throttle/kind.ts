@@ -16,6 +16,7 @@ const UNFINISHED = { growing: 3, settled: 1.5 }
 const SLACK = 1.5
 /** What a killed process last said may be half of its jobs' real age. */
 const KILLED_SLACK = 2 * SLACK
+const CAREFUL_WINDOW = 8
 const KEPT_ADDED = 4
 
 /** A run, or a place that is kept for one which is about to start. */
@@ -181,7 +182,11 @@ export class Kind {
   get #watchMs(): number {
     const { growsMs, killed } = this.peaks
     const isSuspected = killed && this.#calmRuns < 4 ** (killed.times - 1)
-    const leastMs = isSuspected ? killed.ageMs * KILLED_SLACK : this.#calmRuns > 0 ? WATCH_MS.later : WATCH_MS.first
+    const leastMs = isSuspected
+      ? killed.ageMs * KILLED_SLACK
+      : this.#calmRuns > 0 && !killed
+        ? WATCH_MS.later
+        : WATCH_MS.first
     return Math.max(leastMs, growsMs * SLACK)
   }
 
@@ -217,12 +222,17 @@ export class Kind {
     if (run.isJudged || run.isSurprise) return
     run.isJudged = true
     this.#calmRuns++
-    this.#window += 3
+    // Some of its jobs may be large.
+    this.#window += this.peaks.killed || this.#window < CAREFUL_WINDOW ? 1 : 3
   }
 
   /** Learns from a run that has ended. */
   end(run: Followed, now: number): void {
-    const { topBytes, company } = run
+    const { company, top } = run
+    // Beside its child process, a first run's small rise is this process warming up.
+    const isWarmUp =
+      run.isFirst && top.children > run.topBytes * 0.8 && run.topBytes - top.children < this.sizes.allowedBytes
+    const topBytes = isWarmUp ? top.children : run.topBytes
     this.followed.delete(run)
     this.#judge(run)
     this.#doubtFirstRun(run, true)
@@ -242,7 +252,7 @@ export class Kind {
         childBytes: run.top.children,
         growsMs: bytes < LIGHT_BYTES ? 0 : Math.max(0, run.grewAt - run.since),
         tookMs: run.wasStuck && !this.isNew ? 0 : now - run.since,
-        isGuess: run.isShared || (run.isSurprise && company > 1 && !this.isNew),
+        isGuess: run.isShared || (run.isSurprise && company > 1 && !run.isFirst),
         isSmall,
       }),
     )

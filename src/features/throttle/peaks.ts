@@ -104,7 +104,6 @@ export function afterRun(peaks: Peaks, sample: Sample): Peaks {
     ...after,
     recentBytes: recent,
     largestBytes: Math.max(bytes, Math.floor(largestBytes * (isConfirmed ? 1 : KEEP.measured))),
-    guessedBytes: recentBytes.length > 0 ? after.guessedBytes : 0,
   }
 }
 

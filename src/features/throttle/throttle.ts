@@ -204,8 +204,8 @@ export class Throttle implements StartRules {
   }
 
   #read(): Memory {
-    const { bytes, childBytes = 0, sandboxBytes = 0 } = this.core.meter.read()
-    return { bytes, heapBytes: oldPageBytes(), childBytes: childBytes + sandboxBytes }
+    const { bytes, childBytes = 0, sandboxBytes = 0, lentBytes = 0 } = this.core.meter.read()
+    return { bytes, heapBytes: oldPageBytes(), childBytes: childBytes + sandboxBytes - lentBytes }
   }
 
   /** `ended` is no longer among the running jobs, but the reading may be its doing. */

@@ -1,6 +1,7 @@
 // The throttle's decisions, on a virtual clock. The dyno has 512 MB and boots at 90, so three jobs of 120 MB fit.
 import fc from 'fast-check'
 import { describe, expect, test } from 'vitest'
+import { seeded } from '../../../bench/support.js'
 import { MB } from '../../../src/base/text.js'
 import { playJobs } from '../../simulation/dyno-memory.js'
 
@@ -81,6 +82,15 @@ describe('a name with small and large jobs', () => {
     const result = playJobs(times(80, uneven))
     expect([result.kills, needMb(result, 'export') >= 110]).toEqual([0, true])
     expect(result.mostAtOnce).toBeGreaterThan(3)
+  })
+
+  test('in any order seldom gets a first boot killed, and never twice', () => {
+    const kills = times(40, (seed) => {
+      const random = seeded(seed + 1)
+      const jobs = times(60, () => (random() < 0.3 ? { mb: 110, growMs: 150 } : { holdMs: 200 }))
+      return playJobs(jobs).kills
+    })
+    expect([Math.max(...kills) <= 1, kills.filter(Boolean).length <= 4]).toEqual([true, true])
   })
 
   test('that was light until now is killed once at most', () => {
