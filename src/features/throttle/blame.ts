@@ -54,12 +54,11 @@ function sharesOf(bytes: number, area: Area, kinds: Kind[], expectedOf: (kind: K
       .reverse()
       .sort((a, b) => sizeOf(b) - sizeOf(a))
   const expected = kinds.map((kind) => {
-    const [needBytes, isUneven, runs] = [expectedOf(kind), mayBeUneven(kind), largestFirst(kind)]
-    const areSomeSmall = hasSmallRuns(kind.peaks)
+    const [needBytes, isUneven, runs] = [expectedOf(kind), hasSmallRuns(kind.peaks), largestFirst(kind)]
     const remaining = runs.map((run, index) => {
-      if (run.isSettled && areSomeSmall) return 0
+      if (run.isSettled && isUneven) return 0
       // A peak that is known too low would never be put right if the small runs took all that is beyond it.
-      return Math.max(0, needBytes * (areSomeSmall && index === 0 ? 2 : 1) - run.held[area])
+      return Math.max(0, needBytes * (isUneven && index === 0 ? 2 : 1) - run.held[area])
     })
     return { runs, isUneven, remaining }
   })
