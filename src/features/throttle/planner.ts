@@ -115,17 +115,19 @@ export class Planner {
 
   /** What the process holds that no running job owns, and that the next one cannot use. */
   get keptBytes(): number {
-    return this.#keptBeside((run) => run.bytes)
+    return this.#beside((run) => run.bytes) - this.#latestEnded.reduce((sum, kind) => sum + kind.reusedBy(1), 0)
   }
 
-  /** The same, if every running job is at its peak. */
+  /** What it holds with no job, at least. A leak can look like memory that is used again, so that counts too. */
   get leastKeptBytes(): number {
-    return this.#keptBeside((run) => Math.max(run.topBytes, run.kind.knownBytes))
+    return this.#beside((run) => Math.max(run.topBytes, run.kind.knownBytes))
   }
 
-  #keptBeside(bytesOf: (run: Followed) => number): number {
-    const heldBytes = [...this.#runs.values()].reduce((sum, run) => sum + bytesOf(run), this.#unreturned.other)
-    return this.memory.bytes - heldBytes - this.#latestEnded.reduce((sum, kind) => sum + kind.reusedBy(1), 0)
+  #beside(bytesOf: (run: Followed) => number): number {
+    return [...this.#runs.values()].reduce(
+      (left, run) => left - bytesOf(run),
+      this.memory.bytes - this.#unreturned.other,
+    )
   }
 
   /** What ended runs have left in the heap. Until a garbage collection, it may all be garbage. */

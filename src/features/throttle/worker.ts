@@ -185,8 +185,9 @@ class ThrottleFeature implements Feature {
     const { config, meter, restarts } = this.core
     const { planner, others } = this.#throttle
     const { lineBytes, allowedBytes } = planner.sizes
-    const keptBytes = (): number => planner.leastKeptBytes + Math.max(0, others.expectedBytes - others.runningBytes)
-    const [bytes, bootBytes, limitBytes] = [Math.round(keptBytes()), this.#resting.bytes, lineBytes - kind.knownBytes]
+    const othersBytes = Math.max(0, others.expectedBytes - others.runningBytes)
+    const bytes = Math.round(planner.leastKeptBytes + othersBytes)
+    const [bootBytes, limitBytes] = [this.#resting.bytes, lineBytes - kind.knownBytes]
     const wouldHelp = kind.peaks.givesBack && bootBytes + 2 * allowedBytes < limitBytes && meter.usage.others.isLargest
     if (config.limits.limitBytes === undefined || kind.knownBytes < allowedBytes || bytes <= limitBytes || !wouldHelp)
       return
@@ -194,7 +195,8 @@ class ThrottleFeature implements Feature {
     const text = `${grown}, which leaves too little for "${clip(kind.name, 40)}" (${formatBytes(kind.knownBytes)})`
     void restarts.request({
       cause: { kind: 'memory', text, bytes, limitBytes: Math.round(limitBytes) },
-      isNeeded: () => keptBytes() > limitBytes * 0.9,
+      // The next job may be running by now, so only a clear fall calls the restart off.
+      isNeeded: () => meter.reading.bytes + othersBytes > limitBytes * 0.9,
       isUrgent: () => meter.isUrgent,
       hasFreeMemory: () => meter.hasFreeMemory,
       mayRecycle: true,
