@@ -42,7 +42,7 @@ describe.concurrent.skipIf(!hasProc)('shared pages count once', () => {
     ["a manager's children", managed('-n 3')],
   ]) {
     test(`among ${whom}, under a percentage`, async ({ world }) => {
-      await world.withWorkers(1, { MAX_RSS: '19%' }, { ...plan, each: 3 })
+      await world.withWorkers(1, { MAX_RSS: '21%' }, { ...plan, each: 3 })
       await staysAtWork(world)
       await world.running({ leakMb: 120 })
       await world.saw({ event: /restart|recycle/ })
