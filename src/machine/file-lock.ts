@@ -19,9 +19,14 @@ export interface FileLock {
   free(): void
 }
 
+/** The same for each process of this machine, whatever characters the name has. */
+export function sharedPathOf(name: string, extension: string): string {
+  return join(tmpdir(), `heroku-jobs-${createHash('sha256').update(name).digest('hex').slice(0, 16)}.${extension}`)
+}
+
 /** A lock among the processes of this machine. It falls free when its owner dies, or after `lastsMs`. */
 function fileLock(name: string, lastsMs: number): FileLock {
-  const file = join(tmpdir(), `heroku-jobs-${createHash('sha256').update(name).digest('hex').slice(0, 16)}.lock`)
+  const file = sharedPathOf(name, 'lock')
   let isOwn = false
   const create = (): boolean => {
     try {

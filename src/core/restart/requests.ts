@@ -1,12 +1,10 @@
 // Every cause of a restart asks here, and one is pursued at a time.
 
-import { createHash } from 'node:crypto'
 import { appendFileSync, statSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
 import { threadId } from 'node:worker_threads'
 import { orNothing } from '../../base/text.js'
 import { ignore, uptimeMs } from '../../base/time.js'
+import { sharedPathOf } from '../../machine/file-lock.js'
 import type { Store } from '../../redis/store.js'
 import type { Config } from '../process/config.js'
 import { isQuietByOperator } from '../process/state.js'
@@ -150,7 +148,7 @@ export class Boots {
       const counted = await store.redis.multi().incr(key).pexpire(key, this.#keptMs).exec().catch(ignore)
       this.#count = Number(counted?.[0]?.[1] ?? 0)
     } else {
-      const file = join(tmpdir(), `heroku-jobs-${createHash('sha256').update(boot).digest('hex').slice(0, 16)}.boots`)
+      const file = sharedPathOf(boot, 'boots')
       const isOld = Date.now() - (orNothing(() => statSync(file).mtimeMs) ?? 0) > this.#keptMs
       orNothing(() => appendFileSync(file, '.', { flag: isOld ? 'w' : 'a' }))
       this.#count = orNothing(() => statSync(file).size) ?? 0

@@ -15,7 +15,7 @@ const LISTED_NAMES = 25
 /** Ages beyond this teach nothing more. */
 const OLDEST_MS = 64_000
 
-interface Needs extends Pick<Core, 'config' | 'log'> {
+interface Needs extends Pick<Core, 'config'> {
   planner: Planner
   resting(): Resting
 }

@@ -1,10 +1,8 @@
 // What the jobs of the dyno's other processes will add. A heartbeat is too slow for that, so each keeps it in a file.
-import { createHash } from 'node:crypto'
 import { mkdirSync, readdirSync, rmdirSync, rmSync, writeFileSync } from 'node:fs'
-import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { orNothing, parseObject } from '../../base/text.js'
-import { type FileLock, thisMachine } from '../../machine/file-lock.js'
+import { type FileLock, sharedPathOf, thisMachine } from '../../machine/file-lock.js'
 import { isRunning, readText } from '../../machine/processes.js'
 import type { Load, Planner } from './planner.js'
 
@@ -27,7 +25,7 @@ export class SiblingFiles {
 
   /** `dyno` is the same for all processes of one boot. */
   constructor(dyno: string) {
-    this.#folder = join(tmpdir(), `heroku-jobs-${createHash('sha256').update(dyno).digest('hex').slice(0, 16)}.loads`)
+    this.#folder = sharedPathOf(dyno, 'loads')
     this.lock = thisMachine.fileLock(this.#folder, LOCK_MS)
   }
 
